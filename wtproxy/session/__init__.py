@@ -1,0 +1,1 @@
+"""The session contract that every carriage implements, and what its implementations share."""

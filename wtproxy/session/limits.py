@@ -1,0 +1,44 @@
+"""The bounds on what a peer can make us hold, and for how long."""
+
+from dataclasses import dataclass
+
+KIB = 1024
+MIB = 1024 * KIB
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """Sizes and counts. Each applies to one hop."""
+
+    #: Bytes that a peer may send on one stream ahead of our forwarding them. A sixteenth of the
+    #: session's window, so that unread streams leave room for their siblings.
+    stream_window: int = 512 * KIB
+    #: The same for all streams of a session together.
+    session_window: int = 8 * MIB
+    #: Streams of each kind that a peer may have open in a session. Servers commonly allow 100.
+    streams: int = 256
+    #: Sessions on one connection, where the dialect lets them share it.
+    sessions_per_connection: int = 100
+    #: Streams held on a connection for sessions whose request has not arrived (H3 §4.6).
+    early_streams: int = 64
+    #: Bytes of datagrams that wait for one hop before the oldest are dropped.
+    datagram_queue: int = 256 * KIB
+    #: The decoded size of a request's or response's header fields.
+    header_size: int = 64 * KIB
+
+
+@dataclass(frozen=True, slots=True)
+class Timeouts:
+    """Durations in seconds."""
+
+    #: From a client's request until the upstream's response, dialling included.
+    connect: float = 5.0
+    #: For a connection to finish TLS and send its SETTINGS.
+    handshake: float = 10.0
+    #: A connection ends after this long with no session, or with no sign of life from its peer.
+    #: Keep-alives go out at a third of it, well inside the 30 s after which NATs forget UDP.
+    idle: float = 30.0
+    #: How long a reset or a close waits for the bytes ahead of it once they have stopped moving.
+    linger: float = 5.0
+    #: How long open sessions may go on after SIGTERM.
+    drain: float = 30.0

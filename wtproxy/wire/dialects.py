@@ -1,0 +1,166 @@
+"""How the drafts and the real peers differ, as data. `negotiation` reads these tables."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum, StrEnum
+from typing import ClassVar
+
+from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.subprotocols import STRINGS, TOKENS, Spelling
+
+
+class Carriage(StrEnum):
+    """What carries a session. The values appear in the configuration, logs and metrics."""
+
+    H3 = "h3"
+    H2 = "h2"
+
+
+class Setting(IntEnum):
+    """The SETTINGS that WebTransport adds or relies on, in both HTTP versions."""
+
+    ENABLE_CONNECT_PROTOCOL = 0x08
+    H3_DATAGRAM = 0x33
+    ENABLE_WTHEADERS = 0xFB
+    H2_MAX_SESSIONS = 0x2B60
+    MAX_DATA = 0x2B61
+    MAX_STREAM_DATA_UNI = 0x2B62
+    MAX_STREAM_DATA_BIDI = 0x2B63
+    MAX_STREAMS_UNI = 0x2B64
+    MAX_STREAMS_BIDI = 0x2B65
+    #: From HTTP/2 draft 14: the limit on bidirectional streams that the setting's receiver opens.
+    MAX_STREAM_DATA_BIDI_REMOTE = 0x2B66
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Dialect:
+    """One variant of WebTransport on one carriage."""
+
+    carriage: ClassVar[Carriage]
+
+    name: str
+    #: The SETTINGS id by which a peer shows support, if there is one.
+    setting: int | None = None
+    #: Whether that setting's value is a session limit; if not, it is exactly 1.
+    counts_sessions: bool = False
+    #: The value of `:protocol`.
+    token: bytes = b"webtransport"
+    #: The status that says "no WebTransport at this path".
+    no_route: int
+    #: The spellings in which subprotocols are offered; both where the peer's draft is uncertain.
+    offers: tuple[Spelling, ...] = (STRINGS,)
+    #: Whether a flow-control capsule that only repeats the limit is an error.
+    limits_must_rise: bool = False
+    #: Whether limits that stand in SETTINGS are sent as capsules too when a session starts.
+    repeats_limits: bool = False
+    #: Fields that mark the draft in a request and in a response. Sent, but never required.
+    request_markers: tuple[tuple[bytes, bytes], ...] = ()
+    response_markers: tuple[tuple[bytes, bytes], ...] = ()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class H3Dialect(Dialect):
+    carriage = Carriage.H3
+
+    no_route: int = 404
+    #: Whether the draft has session flow control. Both ends must also declare it (H3 §5.1).
+    flow_control: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class H2Dialect(Dialect):
+    carriage = Carriage.H2
+
+    no_route: int = 406
+    #: Whether only the server sends `setting`.
+    server_announces: bool = False
+    #: Whether streams are capsules; if not, each is an HTTP/2 stream opened by WTHEADERS.
+    capsules: bool = True
+    #: The WT_STREAM types without and with FIN.
+    stream_type: int = Capsule.STREAM_3B
+    fin_type: int = Capsule.STREAM_3C
+    #: Whether WT_RESET_STREAM has a Reliable Size. We read it with or without.
+    reliable_size: bool = True
+    #: The low bit of the ids of streams that the client opens.
+    client_parity: int = 0
+    #: The STREAMS_BLOCKED types for bidirectional and for unidirectional streams.
+    streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
+    #: Whether capsule credit is awaited and enforced; if not, HTTP/2's window holds writers back.
+    credit: bool = True
+    #: Whether capsules that do not fit a stream's state are ignored rather than session errors.
+    forgiving: bool = False
+    #: Whether RST_STREAM(NO_ERROR) on the CONNECT stream is a clean close.
+    closes_by_reset: bool = False
+
+
+#: Newest first: the first that both ends announce is used (H3 §7.1).
+H3_DIALECTS = (
+    H3Dialect(
+        name="draft-15",  # and 16
+        setting=0x2C7CF000,
+        token=b"webtransport-h3",
+        no_route=405,
+        flow_control=True,
+        limits_must_rise=True,
+    ),
+    H3Dialect(
+        name="draft-14",  # and 13
+        setting=0x14E9CD29,
+        counts_sessions=True,
+        flow_control=True,
+        repeats_limits=True,  # Safari is reported to wait for the capsules
+    ),
+    H3Dialect(
+        name="draft-07",  # up to 12
+        setting=0xC671706A,
+        counts_sessions=True,
+        offers=(STRINGS, TOKENS),
+    ),
+    H3Dialect(
+        name="draft-02",
+        setting=0x2B603742,
+        offers=(STRINGS, TOKENS),
+        request_markers=((b"sec-webtransport-http3-draft02", b"1"),),
+        response_markers=((b"sec-webtransport-http3-draft", b"draft02"),),
+    ),
+)
+
+_DRAFT_09 = H2Dialect(
+    name="draft-09", setting=Setting.H2_MAX_SESSIONS, counts_sessions=True, offers=(TOKENS,)
+)
+
+#: By the name that `h2_dialect` takes.
+H2_DIALECTS = {
+    dialect.name: dialect
+    for dialect in (
+        replace(_DRAFT_09, name="draft-08", reliable_size=False),
+        _DRAFT_09,
+        H2Dialect(name="draft-14"),  # 10 to 14
+        H2Dialect(
+            name="draft-15",
+            setting=Setting.H2_MAX_SESSIONS,
+            server_announces=True,
+            no_route=405,
+            stream_type=Capsule.STREAM_3C,
+            fin_type=Capsule.STREAM_3B,
+        ),
+        H2Dialect(
+            name="fails-components",
+            reliable_size=False,
+            client_parity=1,
+            streams_blocked=(Capsule.STREAMS_BLOCKED_UNI, Capsule.STREAMS_BLOCKED_BIDI),
+            forgiving=True,
+        ),
+        H2Dialect(
+            name="webtransport-py",
+            repeats_limits=True,
+            credit=False,
+            forgiving=True,
+            closes_by_reset=True,
+        ),
+        H2Dialect(name="wtheaders", setting=Setting.ENABLE_WTHEADERS, capsules=False, offers=()),
+    )
+}
+
+#: The `h2_dialect` that chooses by the peer's SETTINGS.
+AUTO = "auto"
+H2_DIALECT_NAMES = (AUTO, *H2_DIALECTS)

@@ -1,0 +1,56 @@
+"""Header fields: what makes a message well formed, and which fields belong to one hop."""
+
+import re
+from collections.abc import Container, Iterable, Sequence
+
+from wtproxy.wire.errors import Code, Violation
+
+Field = tuple[bytes, bytes]
+Fields = Sequence[Field]
+
+_NAME = re.compile(rb"[a-z0-9!#$%&'*+\-.^_`|~]+")
+_BAD_VALUE = re.compile(rb"[\x00\r\n]|\A[ \t]|[ \t]\Z")
+_BAD_PSEUDO_VALUE = re.compile(rb"[\x00-\x20\x7f]|\A\Z")
+_CONNECTION_SPECIFIC = frozenset(
+    {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
+)
+
+
+def values(fields: Iterable[Field], name: bytes) -> list[bytes]:
+    return [value for key, value in fields if key == name]
+
+
+def combined(fields: Iterable[Field], name: bytes) -> bytes | None:
+    """Return all lines of a list-valued field as one, or None if there are none."""
+    lines = values(fields, name)
+    return b", ".join(lines) if lines else None
+
+
+def without(fields: Iterable[Field], names: Container[bytes]) -> tuple[Field, ...]:
+    return tuple(field for field in fields if field[0] not in names)
+
+
+def split(block: Fields, allowed: Container[bytes]) -> tuple[dict[bytes, bytes], tuple[Field, ...]]:
+    """Check a header block (RFC 9113 §8.2, RFC 9114 §4.2); return its pseudo and other fields."""
+    pseudo: dict[bytes, bytes] = {}
+    fields: list[Field] = []
+    for name, value in block:
+        if name.startswith(b":"):
+            if fields or name in pseudo or name not in allowed:
+                raise _malformed("unexpected pseudo-header", name)
+            if _BAD_PSEUDO_VALUE.search(value):
+                raise _malformed("invalid value in", name)
+            pseudo[name] = value
+        elif not _NAME.fullmatch(name):
+            raise _malformed("invalid field name", name)
+        elif _BAD_VALUE.search(value):
+            raise _malformed("invalid value in", name)
+        elif name in _CONNECTION_SPECIFIC or (name == b"te" and value.lower() != b"trailers"):
+            raise _malformed("connection-specific field", name)
+        else:
+            fields.append((name, value))
+    return pseudo, tuple(fields)
+
+
+def _malformed(problem: str, name: bytes) -> Violation:
+    return Violation(Code.MALFORMED, f"{problem} {name[:64].decode('latin-1')!a}")

@@ -1,0 +1,79 @@
+"""Subprotocol offers and choices, in each of their spellings (H2 §3.4, H3 §3.3)."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import http_sf
+
+from wtproxy.wire.fields import Field, Fields, combined
+
+_TOKEN = re.compile(r"[A-Za-z*][A-Za-z0-9!#$%&'*+\-.^_`|~:/]*")
+
+
+@dataclass(frozen=True, slots=True)
+class Spelling:
+    offer_field: bytes
+    choice_field: bytes
+    #: Whether names are structured-field strings; if not, tokens.
+    quoted: bool
+
+
+STRINGS = Spelling(b"wt-available-protocols", b"wt-protocol", quoted=True)
+TOKENS = Spelling(b"webtransport-subprotocols-available", b"webtransport-subprotocol", quoted=False)
+
+FIELD_NAMES = frozenset(
+    name for spelling in (STRINGS, TOKENS) for name in (spelling.offer_field, spelling.choice_field)
+)
+
+
+def read_offer(fields: Fields) -> dict[Spelling, tuple[str, ...]]:
+    """Return the names offered in each spelling that the client used, the newest first."""
+    offers = {}
+    for spelling in (STRINGS, TOKENS):
+        if items := _parse(combined(fields, spelling.offer_field)):
+            used = replace(spelling, quoted=isinstance(items[0], str))
+            offers[used] = tuple(map(str, items))
+    return offers
+
+
+def write_offer(names: Sequence[str], spelling: Spelling) -> list[Field]:
+    """Return the offer's field. A name that the spelling cannot hold is left out."""
+    items = [item for name in names if (item := _spell(name, spelling))]
+    return [(spelling.offer_field, b", ".join(items))] if items else []
+
+
+def read_choice(fields: Fields, offered: Sequence[str]) -> str | None:
+    """Return the server's choice, unless it is none of those offered."""
+    for spelling in (STRINGS, TOKENS):
+        items = _parse(combined(fields, spelling.choice_field))
+        if len(items) == 1 and str(items[0]) in offered:
+            return str(items[0])
+    return None
+
+
+def write_choice(name: str, spelling: Spelling) -> Field:
+    return spelling.choice_field, _spell(name, spelling) or _quote(name)
+
+
+def _spell(name: str, spelling: Spelling) -> bytes | None:
+    if spelling.quoted:
+        return _quote(name)
+    return name.encode() if _TOKEN.fullmatch(name) else None
+
+
+def _quote(name: str) -> bytes:
+    return http_sf.ser([(name, {})]).encode()
+
+
+def _parse(value: bytes | None) -> list[str | http_sf.Token]:
+    """Return a list's members. One that is neither string nor token voids the field."""
+    if not value:
+        return []
+    try:
+        members = http_sf.parse(value, tltype="list")
+    except ValueError:
+        return []
+    items = [member[0] for member in members if isinstance(member, tuple)]
+    names = [item for item in items if isinstance(item, str | http_sf.Token)]
+    return names if len(names) == len(items) else []
