@@ -1,0 +1,94 @@
+"""Hosts and ports, as people write them."""
+
+import re
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import Self
+
+from wtproxy.config.wording import quote
+
+_HOST_PORT = re.compile(r"(?:\[(?P<bracketed>[^\]]*:[^\]]*)\]|(?P<host>[^:]*))(?::(?P<port>.*))?")
+# Underscores are not legal in host names, but container platforms hand them out.
+_LABEL = re.compile(r"(?!-)[a-z0-9_-]{1,63}(?<!-)")
+# Resolvers take a name that ends in a number, such as 127.1, for an IPv4 address.
+_NUMBER = re.compile(r"[0-9]+|0x[0-9a-f]*")
+_LONGEST_NAME = 253
+_LOCAL_HOSTS = {"": "0.0.0.0", "localhost": "127.0.0.1"}
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    #: A DNS name in lower case, or an IP address in its shortest form and without brackets.
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @classmethod
+    def parse(cls, text: str, default_port: int | None = None) -> Self:
+        """An address to dial. Raises ValueError with a message for the user."""
+        host, port = _split(text)
+        if not host:
+            raise ValueError(f"{quote(text)} has no host; write host:port, such as 127.0.0.1:4433")
+        if port is None and default_port is not None:
+            return cls(parse_host(host), default_port)
+        return cls(parse_host(host), _parse_port(text, port, lowest=1))
+
+    @classmethod
+    def parse_local(cls, text: str) -> Self:
+        """An address to bind, where port 0 is any free port. Raises ValueError like `parse`."""
+        host, port = _split(text)
+        ip = _LOCAL_HOSTS.get(host.lower()) or _parse_ip(host)
+        if ip is None:
+            raise ValueError(
+                f"{quote(host)} is not an IP address; "
+                "use one of this machine's, localhost, or 0.0.0.0 for all of them"
+            )
+        return cls(ip, _parse_port(text, port, lowest=0))
+
+
+def parse_host(text: str) -> str:
+    """An IP address or a DNS name, in the form that `Address.host` has."""
+    if ip := _parse_ip(text[1:-1] if text.startswith("[") and text.endswith("]") else text):
+        return ip
+    if not text.isascii():
+        raise ValueError(f"{quote(text)} is not ASCII; write an international name as xn--...")
+    name = text.lower().removesuffix(".")
+    labels = name.split(".")
+    if (
+        len(name) > _LONGEST_NAME
+        or not all(map(_LABEL.fullmatch, labels))
+        or _NUMBER.fullmatch(labels[-1])
+    ):
+        raise ValueError(
+            f"{quote(text)} is not a host; write a DNS name or an IP address, and nothing else"
+        )
+    return name
+
+
+def _parse_ip(text: str) -> str | None:
+    try:
+        # An IPv6 zone may hold anything at all as far as `ip_address` is concerned.
+        return str(ip_address(text)) if re.fullmatch(r"[\w.:%-]+", text, re.ASCII) else None
+    except ValueError:
+        return None
+
+
+def _split(text: str) -> tuple[str, str | None]:
+    if "://" in text:
+        raise ValueError(f"{quote(text)} is a URL; write only host:port")
+    if text.isdecimal():
+        raise ValueError(f"{quote(text)} is only a port; write host:port, such as 127.0.0.1:4433")
+    match = _HOST_PORT.fullmatch(text)
+    if match is None or ":" in (match["port"] or ""):
+        raise ValueError(f"{quote(text)} is not an address; write host:port, or [::1]:443 for IPv6")
+    return match["bracketed"] or match["host"], match["port"]
+
+
+def _parse_port(address: str, port: str | None, lowest: int) -> int:
+    if not port:
+        raise ValueError(f"{quote(address)} has no port; add one, such as :443")
+    if not re.fullmatch(r"[0-9]{1,5}", port) or not lowest <= int(port) <= 65535:
+        raise ValueError(f"{quote(port)} is not a port; use a number from {lowest} to 65535")
+    return int(port)
