@@ -74,6 +74,7 @@ def _parse(value: bytes | None) -> list[str | http_sf.Token]:
         members = http_sf.parse(value, tltype="list")
     except ValueError:
         return []
+    assert isinstance(members, list)
     items = [member[0] for member in members if isinstance(member, tuple)]
     names = [item for item in items if isinstance(item, str | http_sf.Token)]
     return names if len(names) == len(items) else []

@@ -1,0 +1,229 @@
+"""A QUIC connection that runs on the scheduler: packets in, calls to a handler, packets out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from aioquic.quic import events
+from aioquic.quic.configuration import QuicConfiguration
+
+from wtproxy import log
+from wtproxy.quic.engine import Engine, StreamOpened, StreamResetAt
+from wtproxy.quic.handshake import ChooseIdentity
+from wtproxy.quic.lane import Lane
+from wtproxy.quic.stream import Stream
+from wtproxy.session.context import Context
+from wtproxy.session.failure import INTERNAL_ERROR, Failure
+from wtproxy.wire.errors import ConnectionViolation, H3Error
+
+#: Where a packet came from or goes to. Only the link looks inside.
+Path = Any
+Packets = list[tuple[bytes, Path]]
+
+#: aioquic may name a deadline that rounding keeps it from meeting; never spin on it.
+_MIN_DELAY = 0.0001
+
+
+class Link(Protocol):
+    """What a connection needs from its socket."""
+
+    def send(self, packets: Packets) -> None: ...
+
+    def route(self, connection_id: bytes, active: bool) -> None:
+        """Packets with this id are, or are no longer, for this connection."""
+
+    def close(self) -> None: ...
+
+
+class ConnectionHandler(Protocol):
+    """Any of these may raise `ConnectionViolation`, and so may a stream's handler."""
+
+    def on_quic_ready(self) -> None:
+        """Streams may be opened. For a server, that is a round trip before the handshake ends."""
+
+    def on_quic_stream(self, stream: Stream) -> None:
+        """The peer opened a stream. Set its handler."""
+
+    def on_quic_datagram(self, payload: bytes) -> None: ...
+
+    def on_quic_streams_allowed(self) -> None: ...
+
+    def on_quic_closed(self, failure: Failure) -> None: ...
+
+
+class Connection:
+    handler: ConnectionHandler
+
+    def __init__(
+        self,
+        context: Context,
+        configuration: QuicConfiguration,
+        link: Link,
+        *,
+        first_id: bytes | None = None,
+        choose_identity: ChooseIdentity | None = None,
+    ) -> None:
+        self.context = context
+        self.is_client = configuration.is_client
+        self.closed = False
+        self._link = link
+        self._scheduler = scheduler = context.scheduler
+        self._timer = context.timer()
+        self._allowance = 0
+        self._engine = Engine(
+            context,
+            configuration,
+            lambda: scheduler.last(self._flush),
+            lambda: scheduler.soon(self._process),
+            original_destination_connection_id=first_id,
+        )
+        self._engine.choose_identity = choose_identity
+
+    @property
+    def connection_id(self) -> bytes:
+        return self._engine.host_cid
+
+    @property
+    def has_decrypted(self) -> bool:
+        return self._engine.has_decrypted
+
+    @property
+    def idle_timeout(self) -> float:
+        """The shorter of ours and the peer's."""
+        return self._engine.idle_timeout
+
+    @property
+    def max_datagram_payload(self) -> int | None:
+        return self._engine.max_datagram_payload
+
+    # From the socket.
+
+    def connect(self, path: Path) -> None:
+        self._engine.connect(path, self._scheduler.now())
+        self._scheduler.last(self._flush)
+
+    def receive(self, packet: bytes, path: Path, now: float) -> None:
+        """Take one packet of a batch. Handlers hear of it when the scheduler next runs."""
+        try:
+            self._engine.receive_datagram(packet, path, now)
+        except Exception:
+            log.bug("quic")
+            self.lost(INTERNAL_ERROR)
+        self._scheduler.soon(self._process)
+
+    def lost(self, failure: Failure) -> None:
+        """End without a word to the peer."""
+        if not self.closed:
+            self.closed = True
+            self._timer.cancel()
+            self._link.close()
+            self.handler.on_quic_closed(failure)
+
+    # From the handler.
+
+    def can_open(self, *, unidirectional: bool) -> bool:
+        return self._engine.can_open(unidirectional)
+
+    def open(self, *, unidirectional: bool) -> Stream:
+        """Take the next id, which `can_open` must allow. Set the stream's handler."""
+        return self._engine.open(unidirectional)
+
+    def send_datagram(self, lane: Lane, payload: bytes) -> bool:
+        self._engine.outbox.schedule_lane(lane)
+        return lane.datagrams.push(payload)
+
+    def widen(self, data: int, streams: int) -> None:
+        """Change what the peer may have outstanding on the connection as a whole."""
+        self._engine.data_window.size += data
+        for window in self._engine.stream_windows:
+            window.size += streams
+        self._scheduler.last(self._flush)
+
+    def ping(self) -> None:
+        self._engine.send_ping(0)
+        self._scheduler.last(self._flush)
+
+    def close(self, code: int, reason: str) -> None:
+        self._engine.close(code, reason_phrase=reason)
+        self._scheduler.last(self._flush)
+
+    # On the scheduler.
+
+    def _process(self) -> None:
+        engine = self._engine
+        self._scheduler.last(self._flush)
+        with self._guard():
+            # A close may share its batch with the capsule that explains it, so read on past it.
+            while not self.closed and (event := engine.next_event()):
+                self._dispatch(event)
+            if engine.is_closing() or self.closed:
+                return
+            touched, engine.touched = engine.touched, {}
+            for stream in touched:
+                stream.settle()
+            if engine.stream_allowance != self._allowance:
+                self._allowance = engine.stream_allowance
+                self.handler.on_quic_streams_allowed()
+
+    def _dispatch(self, event: events.QuicEvent) -> None:
+        streams = self._engine.streams
+        match event:
+            case events.StreamDataReceived():
+                stream = streams[event.stream_id]
+                stream.handler.on_quic_data(event.data, event.end_stream)
+                stream.touch()
+            case events.DatagramFrameReceived():
+                self.handler.on_quic_datagram(event.data)
+            case StreamOpened():
+                self.handler.on_quic_stream(event.stream)
+            case StreamResetAt():
+                stream = streams[event.stream_id]
+                stream.consume(event.lost)
+                stream.handler.on_quic_reset(
+                    event.error_code, event.reliable_size, event.final_size
+                )
+                stream.touch()
+            case events.StopSendingReceived():
+                streams[event.stream_id].on_stop(event.error_code)
+            case events.ProtocolNegotiated() if not self.is_client:
+                self.handler.on_quic_ready()
+            case events.HandshakeCompleted() if self.is_client:
+                self.handler.on_quic_ready()
+            case events.ConnectionIdIssued() | events.ConnectionIdRetired():
+                self._link.route(event.connection_id, isinstance(event, events.ConnectionIdIssued))
+
+    def _flush(self) -> None:
+        if self.closed:
+            return
+        engine, now = self._engine, self._scheduler.now()
+        try:
+            if packets := engine.packets(now):
+                self._link.send(packets)
+            if engine.is_closing():
+                self.lost(engine.failure())
+                return
+            if engine.has_events:
+                self._scheduler.soon(self._process)
+            if (deadline := engine.get_timer()) is not None:
+                self._timer.start_at(max(deadline, now + _MIN_DELAY), self._on_timer)
+        except Exception:
+            log.bug("quic")
+            self.lost(INTERNAL_ERROR)
+
+    def _on_timer(self) -> None:
+        with self._guard():
+            self._engine.handle_timer(self._scheduler.now())
+        self._scheduler.soon(self._process)
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        """Whatever goes wrong costs this connection and nothing else."""
+        try:
+            yield
+        except ConnectionViolation as violation:
+            self.close(violation.code, str(violation))
+            self._flush()
+        except Exception:
+            log.bug("quic")
+            self.close(H3Error.H3_INTERNAL_ERROR, INTERNAL_ERROR.detail)
+            self._flush()

@@ -1,0 +1,141 @@
+"""The start and the end of a QUIC connection: certificates, transport parameters, the close."""
+
+import ssl
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from aioquic import tls
+from aioquic.buffer import Buffer
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.wire import records
+from wtproxy.wire.errors import H3Error, describe
+
+#: The id of `reset_stream_at` in the draft that H3 cites. aioquic knows only its successor, 0x1d.
+EARLIER_RESET_STREAM_AT = 0x17F7586D2CB571
+#: A longer reason may not fit its packet, and then aioquic can never send the close.
+MAX_REASON = 200
+
+_Alert = tls.AlertDescription
+_CERTIFICATE_ALERTS = range(_Alert.bad_certificate, _Alert.certificate_unknown + 1)
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    chain: tuple[x509.Certificate, ...]
+    key: PrivateKeyTypes
+
+
+#: Picks a server's identity by the name that the client asked for, if it asked for one.
+ChooseIdentity = Callable[[str | None], Identity]
+
+
+def server_configuration(context: Context, default: Identity) -> QuicConfiguration:
+    configuration = _configuration(context, is_client=False)
+    configuration.certificate, *configuration.certificate_chain = default.chain
+    configuration.private_key = default.key
+    return configuration
+
+
+def client_configuration(context: Context, server_name: str, ca: str | None) -> QuicConfiguration:
+    """`server_name` is required because aioquic checks no name without one."""
+    configuration = _configuration(context, is_client=True)
+    configuration.server_name = server_name
+    configuration.migrate_to_preferred_address = False  # our sockets are connected
+    if ca is None:
+        system = ssl.get_default_verify_paths()
+        configuration.load_verify_locations(system.cafile, system.capath)
+    else:
+        configuration.load_verify_locations(cadata=ca.encode())
+    return configuration
+
+
+def _configuration(context: Context, *, is_client: bool) -> QuicConfiguration:
+    return QuicConfiguration(
+        is_client=is_client,
+        alpn_protocols=["h3"],
+        idle_timeout=context.timeouts.idle,
+        max_datagram_frame_size=65535,
+        max_stream_data=context.limits.stream_window,
+        reliable_stream_reset=True,
+    )
+
+
+class Handshake(QuicConnection):
+    choose_identity: ChooseIdentity | None = None
+    peer_max_udp_payload = 65527
+    #: The whole reason for a close that began at this end.
+    _own_reason: str | None = None
+
+    def close(
+        self,
+        error_code: int = QuicErrorCode.NO_ERROR,
+        frame_type: int | None = None,
+        reason_phrase: str = "",
+    ) -> None:
+        if not self.is_closing():
+            self._own_reason = reason_phrase
+        short = reason_phrase.encode(errors="replace")[:MAX_REASON].decode(errors="ignore")
+        super().close(error_code, frame_type, short)
+
+    def failure(self) -> Failure:
+        """Say why the connection is closing."""
+        event, own = self._close_event, self._own_reason
+        assert event is not None
+        code, reason = event.error_code, own or event.reason_phrase[:MAX_REASON]
+        alert = code - QuicErrorCode.CRYPTO_ERROR
+        if event.frame_type is not None and 0 <= alert <= 0xFF:
+            if own is not None and alert in _CERTIFICATE_ALERTS:
+                return Failure(Cause.CERTIFICATE, f"certificate rejected: {reason}")
+            if alert == _Alert.no_application_protocol:
+                return Failure(Cause.NO_WEBTRANSPORT, "it speaks QUIC but not HTTP/3")
+            return Failure(Cause.TLS, f"TLS alert {describe(_Alert, alert)}: {reason}")
+        if own is not None:
+            return Failure(Cause.PROTOCOL, reason)
+        if reason == "Idle timeout":
+            return Failure(Cause.READ_TIMEOUT, "no packet within the idle timeout")
+        name = describe(H3Error if event.frame_type is None else QuicErrorCode, code)
+        return Failure(Cause.TERMINATED, f"connection closed with {name} {reason}".rstrip())
+
+    def _initialize(self, peer_cid: bytes) -> None:
+        super()._initialize(peer_cid)
+        # Our connections have a handshake deadline of their own, and it can be configured.
+        self._handshake_deadline = None
+        if choose := self.choose_identity:
+            _choose_by_server_name(self.tls, choose)
+
+    def _serialize_transport_parameters(self) -> bytes:
+        return super()._serialize_transport_parameters() + records.encode(EARLIER_RESET_STREAM_AT)
+
+    def _parse_transport_parameters(
+        self, extensions: Iterable[tls.Extension], from_session_ticket: bool = False
+    ) -> QuicTransportParameters:
+        by_type = dict(extensions)
+        parameters = super()._parse_transport_parameters(by_type.items(), from_session_ticket)
+        encoded = by_type[tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS]
+        ids = {kind for kind, _, _ in records.RecordReader(lambda *_: True).feed(encoded)}
+        if EARLIER_RESET_STREAM_AT in ids:
+            parameters.reset_stream_at = True
+        self.peer_max_udp_payload = parameters.max_udp_payload_size or self.peer_max_udp_payload
+        return parameters
+
+
+def _choose_by_server_name(context: tls.Context, choose: ChooseIdentity) -> None:
+    """aioquic has no SNI callback, so read the ClientHello just before it does."""
+    handle_hello = context._server_handle_hello
+
+    def choose_then_handle(input_buf: Buffer, initial_buf: Buffer, handshake_buf: Buffer) -> None:
+        start = input_buf.tell()
+        identity = choose(tls.pull_client_hello(input_buf).server_name)
+        input_buf.seek(start)
+        context.certificate, *context.certificate_chain = identity.chain
+        context.certificate_private_key = identity.key
+        handle_hello(input_buf, initial_buf, handshake_buf)
+
+    context._server_handle_hello = choose_then_handle  # type: ignore[method-assign]

@@ -1,0 +1,121 @@
+"""What a session tells its handler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from wtproxy.session.failure import Failure
+from wtproxy.wire.messages import Response
+
+if TYPE_CHECKING:
+    from wtproxy.session.stream import Stream
+
+
+@dataclass(frozen=True, slots=True)
+class Answered:
+    """The server's response: a client's first event, and its last unless the response accepts."""
+
+    response: Response
+
+
+@dataclass(frozen=True, slots=True)
+class StreamOpened:
+    """The peer opened a stream. Its place under the stream limit is taken until `release`."""
+
+    stream: Stream
+
+
+@dataclass(frozen=True, slots=True)
+class StreamData:
+    """Bytes arrived. They count against the peer's credit until `consume` or `discard`."""
+
+    stream: Stream
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class StreamFinished:
+    stream: Stream
+
+
+@dataclass(frozen=True, slots=True)
+class StreamReset:
+    """The peer gave up writing. The first `reliable_size` bytes came before this event."""
+
+    stream: Stream
+    code: int
+    reliable_size: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class StreamStopped:
+    """The peer gave up reading. The session has already answered with a reset."""
+
+    stream: Stream
+    code: int
+
+
+@dataclass(frozen=True, slots=True)
+class StreamWritable:
+    """A stream that took less than it was offered can take more."""
+
+    stream: Stream
+
+
+@dataclass(frozen=True, slots=True)
+class StreamClosed:
+    """Both directions have ended on this hop: the stream's last event."""
+
+    stream: Stream
+
+
+@dataclass(frozen=True, slots=True)
+class Datagram:
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class UnknownCapsule:
+    kind: int
+    body: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Draining:
+    """The peer would like the session to end soon. Reported once."""
+
+
+@dataclass(frozen=True, slots=True)
+class Closed:
+    """The peer closed the session cleanly: the last event."""
+
+    code: int = 0
+    message: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Aborted:
+    """The session ended abruptly: the last event."""
+
+    failure: Failure
+
+
+Event = (
+    Answered
+    | StreamOpened
+    | StreamData
+    | StreamFinished
+    | StreamReset
+    | StreamStopped
+    | StreamWritable
+    | StreamClosed
+    | Datagram
+    | UnknownCapsule
+    | Draining
+    | Closed
+    | Aborted
+)
+
+Handler = Callable[[Event], None]

@@ -1,0 +1,80 @@
+"""The events of a session that its handler has yet to see."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from wtproxy.session import events
+from wtproxy.session.context import Context
+from wtproxy.session.datagrams import OVERHEAD, DatagramQueue
+from wtproxy.session.stream import Stream
+from wtproxy.session.tally import Drop
+from wtproxy.wire.capsules import MAX_UNKNOWN_SIZE
+
+#: An event, or a stream that has unread bytes or an unreported ending.
+Item = events.Event | Stream
+
+#: The bytes of unknown capsules that may wait in one place.
+CAPSULE_QUEUE = 2 * MAX_UNKNOWN_SIZE
+
+
+class Mailbox:
+    """Holds everything until the session is accepted, and after that for one batch of input.
+
+    Credit bounds the streams. Datagrams and capsules have no credit, so they are bounded here
+    for as long as the session waits (H2 §3.3, H3 §4.6).
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._tally = context.tally
+        self._items: deque[Item] = deque()
+        self._early_datagrams: DatagramQueue | None = DatagramQueue(context)
+        self._early_capsule_bytes = 0
+
+    def put(self, item: Item) -> None:
+        if self._early_datagrams is not None:
+            if isinstance(item, events.Datagram):
+                self._early_datagrams.push(item.payload)
+                return
+            if isinstance(item, events.UnknownCapsule):
+                size = len(item.body) + OVERHEAD
+                if self._early_capsule_bytes + size > CAPSULE_QUEUE:
+                    self._tally.dropped_capsules[Drop.QUEUE_FULL] += 1
+                    return
+                self._early_capsule_bytes += size
+        self._items.append(item)
+
+    def open(self, first: events.Event | None) -> None:
+        """Stop holding. `first` goes ahead of all that was held."""
+        early, self._early_datagrams = self._early_datagrams, None
+        if early is not None:
+            self._items.extend(map(events.Datagram, early.items))
+        if first is not None:
+            self._items.appendleft(first)
+
+    def take(self) -> Iterator[events.Event]:
+        while self._items and self._early_datagrams is None:
+            item = self._items[0]
+            # A stream keeps its place until it is empty, so that `clear` can still find it.
+            event = item.take_unread() if isinstance(item, Stream) else item
+            if not isinstance(item, Stream) or not item.has_unread:
+                self._items.popleft()
+            if event is not None:
+                yield event
+
+    def clear(self) -> None:
+        self.open(None)
+        while self._items:
+            self.drop(self._items.popleft())
+
+    def drop(self, item: Item) -> None:
+        """Account for something that the handler will never see."""
+        match item:
+            case Stream():
+                item.drop_unread(Drop.NO_SESSION)
+            case events.StreamOpened(stream):
+                self._tally.dropped_streams[Drop.NO_SESSION] += 1
+                stream.release()
+            case events.Datagram():
+                self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
+            case events.UnknownCapsule():
+                self._tally.dropped_capsules[Drop.NO_SESSION] += 1

@@ -1,0 +1,127 @@
+"""Deferred calls and timers for code that does no I/O. Whoever owns the clock calls `run`."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+
+from wtproxy import log
+
+Callback = Callable[[], None]
+
+
+class Scheduler:
+    """One timer heap and two queues of calls, for a whole process.
+
+    `wake` tells the owner that `deadline` has moved closer while `run` was not running.
+    """
+
+    def __init__(self, clock: Callable[[], float], wake: Callback = lambda: None) -> None:
+        self.now = clock
+        self._wake = wake
+        self._soon: dict[Callback, None] = {}
+        self._last: dict[Callback, None] = {}
+        self._heap: list[tuple[float, int, Timer]] = []
+        self._order = itertools.count()
+        self._running = False
+
+    @property
+    def deadline(self) -> float:
+        """When `run` next has something to do."""
+        if self._soon or self._last:
+            return -math.inf
+        return self._heap[0][0] if self._heap else math.inf
+
+    def soon(self, callback: Callback) -> None:
+        """Call `callback` in the current or next run, once however often it is asked for."""
+        self._soon[callback] = None
+        if not self._running:
+            self._wake()
+
+    def last(self, callback: Callback) -> None:
+        """Like `soon`, but after those calls, so that a batch of input is flushed once."""
+        self._last[callback] = None
+        if not self._running:
+            self._wake()
+
+    def run(self) -> None:
+        """Fire the timers that are due, then make deferred calls until none is left."""
+        self._running = True
+        try:
+            now = self.now()
+            while self._heap and self._heap[0][0] <= now:
+                self._call(heapq.heappop(self._heap)[2].reached)
+            while self._soon or self._last:
+                if self._soon:
+                    calls, self._soon = self._soon, {}
+                else:
+                    calls, self._last = self._last, {}
+                for callback in calls:
+                    self._call(callback)
+        finally:
+            self._running = False
+
+    def enqueue(self, when: float, timer: "Timer") -> None:
+        earliest = when < self.deadline
+        heapq.heappush(self._heap, (when, next(self._order), timer))
+        if earliest and not self._running:
+            self._wake()
+
+    @staticmethod
+    def _call(callback: Callback) -> None:
+        try:
+            callback()
+        except Exception:
+            log.bug("scheduler")
+
+
+class Timer:
+    """A timer that is cheap to move: putting it off leaves the heap alone."""
+
+    __slots__ = ("_callback", "_entries", "_scheduler", "_when")
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._callback: Callback | None = None
+        self._when = math.inf
+        #: The times under which this timer stands in the heap, the earliest last.
+        self._entries: list[float] = []
+
+    @property
+    def running(self) -> bool:
+        return self._callback is not None
+
+    def start(self, delay: float, callback: Callback) -> None:
+        self.start_at(self._scheduler.now() + delay, callback)
+
+    def start_at(self, when: float, callback: Callback) -> None:
+        self._when, self._callback = when, callback
+        if not self._entries or when < self._entries[-1]:
+            self._entries.append(when)
+            self._scheduler.enqueue(when, self)
+
+    def start_patient(self, delay: float, progress: Callable[[], int], callback: Callback) -> None:
+        """Call `callback` once `progress` has not changed for a whole `delay`."""
+        before = progress()
+
+        def check() -> None:
+            if progress() == before:
+                callback()
+            else:
+                self.start_patient(delay, progress, callback)
+
+        self.start(delay, check)
+
+    def cancel(self) -> None:
+        self._callback = None
+
+    def reached(self) -> None:
+        """The scheduler has come to this timer's earliest entry."""
+        entry, callback = self._entries.pop(), self._callback
+        if callback is None:
+            return
+        if self._when <= entry:
+            self._callback = None
+            callback()
+        else:
+            self.start_at(self._when, callback)

@@ -1,0 +1,276 @@
+"""The contract's session: what a user may call, what a carriage reports, and what it supplies."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+
+from wtproxy import log
+from wtproxy.session import events
+from wtproxy.session.context import Context
+from wtproxy.session.failure import INTERNAL_ERROR, Failure
+from wtproxy.session.mailbox import Item, Mailbox
+from wtproxy.session.states import Misuse, Phase
+from wtproxy.session.stream import Stream
+from wtproxy.session.tally import Drop
+from wtproxy.wire.dialects import Dialect
+from wtproxy.wire.errors import Code
+from wtproxy.wire.messages import Request, Response
+
+
+class Session(ABC):
+    """One WebTransport session on one hop, as its client or its server.
+
+    No call here ever calls `handler`: events come from the scheduler, so a handler may call
+    anything on any session. After the user's own `close`, `abort` or refusal there are none.
+    """
+
+    def __init__(
+        self, context: Context, dialect: Dialect, request: Request, *, is_client: bool
+    ) -> None:
+        self.context = context
+        self.dialect = dialect
+        self.request = request
+        self.is_client = is_client
+        self.phase = Phase.PENDING
+        #: Whether the user may still send and receive: the phase is PENDING or OPEN.
+        self.live = True
+        #: Set this in the call that creates or hands over the session.
+        self.handler: events.Handler | None = None
+        #: The streams that have an id and are not closed.
+        self.streams: dict[int, Stream] = {}
+        #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
+        self.suggested_dialect: str | None = None
+        self._mailbox = Mailbox(context)
+        #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
+        self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
+        #: Streams that wait for the session's room, in the order in which they get it.
+        self._hungry: dict[Stream, None] = {}
+        self._drain_sent = self._drain_received = False
+        self._early_close: events.Closed | None = None
+        self._own_close = events.Closed()
+        self._close_timer = context.timer()
+
+    # For the user.
+
+    def answer(self, response: Response) -> None:
+        """Accept or refuse a client's request."""
+        if self.is_client or self.phase in (Phase.OPEN, Phase.CLOSING):
+            raise Misuse("only a server answers, and only once")
+        if self.phase is Phase.PENDING:
+            self._send_response(response)
+            if response.accepts:
+                self._establish(None)
+            else:
+                self._end(None, Code.NONE)
+
+    def open_stream(self, *, unidirectional: bool = False) -> Stream:
+        """Return a new stream. At the peer's limit it waits its turn, with no capacity."""
+        stream = self._new_stream(unidirectional)
+        if self._may_send():
+            self._unopened[unidirectional].append(stream)
+            self._open_streams()
+        return stream
+
+    def send_datagram(self, payload: bytes) -> bool:
+        """Return False if this datagram was dropped, or an older one to make room for it."""
+        if not self._may_send():
+            reason = Drop.NO_SESSION
+        elif (limit := self.max_datagram_size) is None:
+            reason = Drop.UNSUPPORTED
+        elif len(payload) > limit:
+            reason = Drop.TOO_LARGE
+        else:
+            return self._send_datagram(payload)
+        self.context.tally.dropped_datagrams[reason] += 1
+        return False
+
+    def send_capsule(self, kind: int, body: bytes) -> None:
+        """Pass on a capsule that some other hop did not know."""
+        reason = self._send_unknown(kind, body) if self._may_send() else Drop.NO_SESSION
+        if reason:
+            self.context.tally.dropped_capsules[reason] += 1
+
+    def drain(self) -> None:
+        """Ask the peer to end the session soon."""
+        if self._may_send() and not self._drain_sent:
+            self._drain_sent = True
+            self._send_drain()
+
+    def close(self, code: int = 0, message: str = "") -> None:
+        """End cleanly, once what was written has arrived or has stopped moving."""
+        if not self._may_send():
+            return
+        self.phase, self.live = Phase.CLOSING, False
+        self._own_close = events.Closed(code, message)
+        self._mailbox.clear()
+        self._hungry.clear()
+        self._close_timer.start_patient(
+            self.context.timeouts.linger, self._undelivered, self._finish_close
+        )
+        self.wake()
+
+    def abort(self) -> None:
+        """End abruptly, now."""
+        self._end(None, Code.CANCELLED)
+
+    # For the carriage and the streams.
+
+    def post(self, item: Item) -> None:
+        if self.live:
+            self._mailbox.put(item)
+            self.wake()
+        else:
+            self._mailbox.drop(item)
+
+    def wake(self) -> None:
+        """Something has changed that may let streams open, write or end."""
+        self.context.scheduler.soon(self._dispatch)
+
+    def await_room(self, stream: Stream) -> None:
+        self._hungry[stream] = None
+        self.wake()
+
+    def adopt(self, stream: Stream, stream_id: int) -> None:
+        """The peer has opened `stream`."""
+        stream.id = stream_id
+        self.streams[stream_id] = stream
+        self.post(events.StreamOpened(stream))
+
+    def forget(self, stream: Stream) -> None:
+        if stream.id is not None:
+            self.streams.pop(stream.id, None)
+        self._hungry.pop(stream, None)
+        self.post(events.StreamClosed(stream))
+
+    def on_response(self, response: Response) -> None:
+        if self.phase is not Phase.PENDING:
+            return
+        if response.accepts:
+            self._establish(events.Answered(response))
+        else:
+            self._end(events.Answered(response), Code.NONE)
+
+    def on_drain(self) -> None:
+        if not self._drain_received:
+            self._drain_received = True
+            self.post(events.Draining())
+
+    def on_close(self, close: events.Closed) -> None:
+        if self.phase is not Phase.PENDING:
+            self._end(close, Code.NONE)
+        elif self._early_close is None:
+            self._early_close = close
+
+    def fail(self, failure: Failure, code: Code = Code.CANCELLED) -> None:
+        self._end(events.Aborted(failure), code)
+
+    def _may_send(self) -> bool:
+        if self.phase is Phase.PENDING and not self.is_client:
+            raise Misuse("a server must answer before it sends")
+        return self.live
+
+    def _establish(self, first: events.Event | None) -> None:
+        self.phase = Phase.OPEN
+        self._mailbox.open(first)
+        self.wake()
+        if self._early_close:
+            self.on_close(self._early_close)
+
+    def _dispatch(self) -> None:
+        try:
+            self._open_streams()
+            for event in self._mailbox.take():
+                self._tell(event)
+            while self._hungry and self.room() > 0:
+                stream = next(iter(self._hungry))
+                del self._hungry[stream]
+                if stream.take_turn():
+                    self._tell(events.StreamWritable(stream))
+            if self._hungry:
+                self._report_blocked()
+            if self.phase is Phase.CLOSING and not any(self._unopened) and not self._undelivered():
+                self._finish_close()
+        except Exception:
+            log.bug("session")
+            self.fail(INTERNAL_ERROR, Code.INTERNAL)
+            self.wake()
+        else:
+            if self.phase is Phase.ENDED:
+                self.handler = None
+
+    def _tell(self, event: events.Event) -> None:
+        if self.handler is None:
+            raise Misuse("a session needs a handler")
+        self.handler(event)
+
+    def _open_streams(self) -> None:
+        for waiting in self._unopened:
+            while waiting and self._claim_stream(waiting[0].unidirectional):
+                waiting.popleft().begin()
+
+    def _finish_close(self) -> None:
+        self._send_close(self._own_close)
+        self._end(None, Code.NONE)
+
+    def _end(self, last: events.Event | None, code: Code) -> None:
+        """`last` is the event that tells the user; None if the user ended the session."""
+        if last is None or self.phase is Phase.PENDING:
+            self._mailbox.clear()
+        if self.phase is Phase.ENDED:
+            return
+        if last is not None and self.live:
+            self.post(last)
+        self.phase, self.live = Phase.ENDED, False
+        self._close_timer.cancel()
+        for waiting in self._unopened:
+            if waiting:
+                self.context.tally.dropped_streams[Drop.NO_SESSION] += len(waiting)
+                waiting.clear()
+        self._hungry.clear()
+        self._shut(code)
+        self.streams.clear()
+        self.wake()
+
+    # What a carriage supplies. None of these calls the user.
+
+    @property
+    @abstractmethod
+    def max_datagram_size(self) -> int | None:
+        """The largest datagram that this hop carries; None if it carries none."""
+
+    @abstractmethod
+    def room(self) -> int:
+        """The bytes that all streams together could take now."""
+
+    @abstractmethod
+    def _report_blocked(self) -> None:
+        """Streams wait for room: tell the peer if its limit is the reason."""
+
+    @abstractmethod
+    def _new_stream(self, unidirectional: bool) -> Stream: ...
+
+    @abstractmethod
+    def _claim_stream(self, unidirectional: bool) -> bool:
+        """Take the credit for one more stream, or tell the peer that we have none."""
+
+    @abstractmethod
+    def _send_response(self, response: Response) -> None: ...
+
+    @abstractmethod
+    def _send_datagram(self, payload: bytes) -> bool: ...
+
+    @abstractmethod
+    def _send_unknown(self, kind: int, body: bytes) -> Drop | None: ...
+
+    @abstractmethod
+    def _send_drain(self) -> None: ...
+
+    @abstractmethod
+    def _undelivered(self) -> int:
+        """How much a close would overtake if it went now. It falls as things arrive."""
+
+    @abstractmethod
+    def _send_close(self, close: events.Closed) -> None: ...
+
+    @abstractmethod
+    def _shut(self, code: Code) -> None:
+        """End the session on the wire, cleanly for `Code.NONE`, and let go of its streams."""

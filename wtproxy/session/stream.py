@@ -1,0 +1,239 @@
+"""The contract's stream: what a user may call, what a carriage reports, and what it supplies."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from wtproxy.session import events
+from wtproxy.session.states import TRANSITIONS, Misuse, Signal, State
+from wtproxy.session.tally import Drop
+
+if TYPE_CHECKING:
+    from wtproxy.session.session import Session
+
+_ARRIVING = (State.OPEN, State.STOPPED)
+
+
+class Stream(ABC):
+    """One WebTransport stream on one hop.
+
+    Events reach the user a moment after the fact, so a call on a direction that the peer has
+    just ended, or on a session that has, does nothing. A call against the user's own earlier
+    calls raises `Misuse`.
+    """
+
+    def __init__(self, session: Session, *, unidirectional: bool, local: bool) -> None:
+        self.session = session
+        self.unidirectional = unidirectional
+        #: Whether we opened it.
+        self.local = local
+        #: None while the stream waits for the peer to allow another.
+        self.id: int | None = None
+        self.sending = State.ABSENT if unidirectional and not local else State.OPEN
+        self.receiving = State.ABSENT if unidirectional and local else State.OPEN
+        self.written = 0
+        self.received = 0
+        self.closed = False
+        self._tally = session.context.tally
+        self._inbox = bytearray()
+        self._inbox_ending: events.Event | None = None
+        self._wants_room = False
+        self._all_sent = self.sending is State.ABSENT
+        self._released = False
+        #: Endings asked for before the stream had an id.
+        self._deferred: list[Callable[[], None]] = []
+
+    def __repr__(self) -> str:
+        return f"<{'uni' if self.unidirectional else 'bidi'} stream {self.id}>"
+
+    # For the user.
+
+    @property
+    def capacity(self) -> int:
+        """How many bytes `write` would take now."""
+        if self.id is None or self.sending is not State.OPEN or not self.session.live:
+            return 0
+        return max(0, min(self._room(), self.session.room()))
+
+    def write(self, data: bytes | bytearray) -> int:
+        """Take what fits and return how much. If that is not all, `StreamWritable` will follow."""
+        if not self._may_send():
+            return 0
+        count = min(len(data), self.capacity)
+        if count:
+            self.written += count
+            self._send(bytes(data[:count]))
+        if count < len(data):
+            self._wants_room = True
+            self.on_room()
+        return count
+
+    def finish(self) -> None:
+        if self._may_send():
+            self._end_sending(self._send_fin)
+
+    def reset(self, code: int, reliable_size: int = 0) -> None:
+        """Give up writing. The first `reliable_size` bytes still arrive, and before the reset."""
+        if reliable_size > self.written:
+            raise Misuse("a reliable size cannot exceed the bytes written")
+        if self._may_send():
+            self._end_sending(partial(self._send_reset, code, reliable_size))
+
+    def stop(self, code: int) -> None:
+        """Give up reading. No more data, FIN or reset is reported."""
+        before = self.receiving
+        self.receiving = TRANSITIONS[before].get(Signal.STOP, before)
+        self.drop_unread(Drop.STOPPED)
+        if before is State.OPEN and self.session.live:
+            self._when_open(partial(self._send_stop, code))
+
+    def consume(self, count: int) -> None:
+        """Give the peer credit for bytes that have left. Owed for each byte, even after the end."""
+        self._tally.buffered -= count
+        self._return_data_credit(count)
+
+    def discard(self, count: int, reason: Drop) -> None:
+        """Like `consume`, for bytes that went nowhere."""
+        if count:
+            self._tally.dropped_bytes[reason] += count
+            self.consume(count)
+
+    def release(self) -> None:
+        """Let the peer open another stream in place of this one, once it is closed."""
+        if not self._released and not self.local:
+            self._released = True
+            if self.closed:
+                self._return_stream_credit()
+
+    # For the carriage and the session.
+
+    def begin(self) -> None:
+        """The peer allows this stream of ours: put it on the wire."""
+        self.id = self._open()
+        self.session.streams[self.id] = self
+        while self._deferred:
+            self._deferred.pop(0)()
+        self.on_room()
+
+    def on_data(self, data: bytes) -> None:
+        self.received += len(data)
+        self._tally.buffered += len(data)
+        if self.receiving is not State.OPEN:
+            self.discard(len(data), Drop.STOPPED)
+        elif not self.session.live:
+            self.discard(len(data), Drop.NO_SESSION)
+        else:
+            if not self._inbox:
+                self.session.post(self)
+            self._inbox += data
+
+    def on_fin(self) -> None:
+        self._end_receiving(events.StreamFinished(self))
+
+    def on_reset(self, code: int, reliable_size: int) -> None:
+        self._end_receiving(events.StreamReset(self, code, reliable_size))
+
+    def on_stop(self, code: int) -> None:
+        before = self.sending
+        self.sending = TRANSITIONS[before].get(Signal.STOP, before)
+        if before is State.OPEN:
+            self.session.post(events.StreamStopped(self, code))
+            self._end_sending(partial(self._send_reset, code, 0))  # RFC 9000 §3.5
+
+    def on_room(self) -> None:
+        """The stream's own room may have grown."""
+        if not self._wants_room or self.id is None or self.sending is not State.OPEN:
+            return
+        if self._room() > 0:
+            self.session.await_room(self)
+        else:
+            self._report_blocked()
+
+    def on_all_sent(self) -> None:
+        """Our FIN or reset has gone as far as this carriage can tell."""
+        self._all_sent = True
+        self._check_closed()
+
+    def take_turn(self) -> bool:
+        """Whether the user should be told now that it can write."""
+        wanted, self._wants_room = self._wants_room, False
+        return wanted and self.sending is State.OPEN
+
+    @property
+    def has_unread(self) -> bool:
+        return bool(self._inbox or self._inbox_ending)
+
+    def take_unread(self) -> events.Event | None:
+        if self._inbox:
+            data, self._inbox = bytes(self._inbox), bytearray()
+            return events.StreamData(self, data)
+        ending, self._inbox_ending = self._inbox_ending, None
+        return ending
+
+    def drop_unread(self, reason: Drop) -> None:
+        count, self._inbox, self._inbox_ending = len(self._inbox), bytearray(), None
+        self.discard(count, reason)
+
+    def _may_send(self) -> bool:
+        if self.sending in (State.ENDED, State.ABSENT):
+            raise Misuse(f"{self} is not writable")
+        return self.sending is State.OPEN and self.session.live
+
+    def _when_open(self, action: Callable[[], None]) -> None:
+        if self.id is None:
+            self._deferred.append(action)
+        else:
+            action()
+
+    def _end_sending(self, action: Callable[[], None]) -> None:
+        self.sending = TRANSITIONS[self.sending][Signal.END]
+        self._when_open(action)
+
+    def _end_receiving(self, ending: events.Event) -> None:
+        if self.receiving is State.OPEN and self.session.live:
+            if not self._inbox:
+                self.session.post(self)
+            self._inbox_ending = ending
+        self.receiving = TRANSITIONS[self.receiving].get(Signal.END, self.receiving)
+        self._check_closed()
+
+    def _check_closed(self) -> None:
+        if self._all_sent and self.receiving not in _ARRIVING and not self.closed:
+            self.closed = True
+            self.session.forget(self)
+            if self._released:
+                self._return_stream_credit()
+
+    # What a carriage supplies. None of these calls the user.
+
+    @abstractmethod
+    def _open(self) -> int:
+        """Announce the stream to the peer, and return its id."""
+
+    @abstractmethod
+    def _room(self) -> int:
+        """The bytes that this stream could take if it had the session to itself."""
+
+    @abstractmethod
+    def _send(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def _send_fin(self) -> None: ...
+
+    @abstractmethod
+    def _send_reset(self, code: int, reliable_size: int) -> None: ...
+
+    @abstractmethod
+    def _send_stop(self, code: int) -> None: ...
+
+    @abstractmethod
+    def _return_data_credit(self, count: int) -> None: ...
+
+    @abstractmethod
+    def _return_stream_credit(self) -> None: ...
+
+    def _report_blocked(self) -> None:  # noqa: B027
+        """Tell the peer that its limit on this stream holds us up, if the carriage can."""

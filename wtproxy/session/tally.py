@@ -1,0 +1,34 @@
+"""What sessions hold and what they drop, in plain integers for the whole process."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+
+class Drop(StrEnum):
+    """Why something was not passed on. The values are metric labels."""
+
+    TOO_LARGE = "too_large"
+    QUEUE_FULL = "queue_full"
+    #: Its session had ended, was refused, or never came.
+    NO_SESSION = "no_session"
+    #: The next hop's dialect cannot carry it.
+    UNSUPPORTED = "unsupported"
+    #: A capsule of a type that the next hop would act on.
+    RESERVED_TYPE = "reserved_type"
+    #: Stream bytes that their reader stopped, or that lay past a reset's reliable size.
+    STOPPED = "stopped"
+    RESET = "reset"
+    #: Stream bytes ahead of a reset or a close that the next hop did not take in time.
+    DEADLINE = "deadline"
+
+
+@dataclass(slots=True)
+class Tally:
+    #: Stream bytes received and neither forwarded nor dropped yet.
+    buffered: int = 0
+    dropped_bytes: Counter[Drop] = field(default_factory=Counter)
+    dropped_streams: Counter[Drop] = field(default_factory=Counter)
+    dropped_datagrams: Counter[Drop] = field(default_factory=Counter)
+    dropped_capsules: Counter[Drop] = field(default_factory=Counter)
+    dropped_close_codes: int = 0

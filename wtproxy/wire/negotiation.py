@@ -1,0 +1,167 @@
+"""From SETTINGS to a dialect and its limits, and back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from wtproxy.wire.dialects import AUTO, H2_DIALECTS, Dialect, H2Dialect, H3Dialect, Setting
+from wtproxy.wire.structured import StreamLimits
+from wtproxy.wire.subprotocols import STRINGS, TOKENS
+
+Settings = Mapping[int, int]
+
+_SESSION_LIMITS = (Setting.MAX_DATA, Setting.MAX_STREAMS_BIDI, Setting.MAX_STREAMS_UNI)
+_STREAM_LIMITS = (
+    Setting.MAX_STREAM_DATA_UNI,
+    Setting.MAX_STREAM_DATA_BIDI,
+    Setting.MAX_STREAM_DATA_BIDI_REMOTE,
+)
+
+
+class Unsupported(Exception):
+    """The peer's SETTINGS allow no session."""
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """The limits that we announce."""
+
+    sessions: int
+    data: int
+    streams: int
+    stream_data: int
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What a connection's SETTINGS settled."""
+
+    dialect: Dialect
+    #: The sessions that the connection may carry at once.
+    sessions: int
+    #: Whether sessions have flow control of their own. The limits below apply only if so.
+    flow_control: bool
+    #: The peer's initial limits on a session's bytes and on its streams: (bidi, uni).
+    data: int
+    streams: tuple[int, int]
+    stream_data: StreamLimits
+
+
+def h3_settings(dialects: Sequence[H3Dialect], offer: Offer) -> dict[int, int]:
+    settings: dict[int, int] = {Setting.ENABLE_CONNECT_PROTOCOL: 1, Setting.H3_DATAGRAM: 1}
+    for dialect in dialects:
+        settings |= _announcement(dialect, offer.sessions)
+    if any(dialect.flow_control for dialect in dialects):
+        settings |= _session_limits(offer)
+    return settings
+
+
+def h3_terms(dialects: Sequence[H3Dialect], offer: Offer, peer: Settings, is_client: bool) -> Terms:
+    dialect = next((dialect for dialect in dialects if _announces(peer, dialect)), None)
+    if dialect is None:
+        raise Unsupported("its SETTINGS announce no WebTransport draft that is spoken here")
+    if peer.get(Setting.H3_DATAGRAM) != 1:
+        raise Unsupported("its SETTINGS lack H3_DATAGRAM")
+    # Draft 02 predates the rule that a server sends this setting.
+    if is_client and dialect.flow_control:
+        _require_extended_connect(peer)
+    theirs = _session_limit(peer, dialect)
+    flow_control = dialect.flow_control and (
+        (theirs or 1) > 1 or any(peer.get(setting) for setting in _SESSION_LIMITS)
+    )
+    if not flow_control:  # H3 §5.1
+        return _terms(dialect, 1, False, peer)
+    return _terms(dialect, _sessions(offer, theirs, is_client), True, peer)
+
+
+def h2_settings(name: str, offer: Offer, client: Settings | None) -> dict[int, int]:
+    """Return a client's SETTINGS, or a server's answer to those of `client`."""
+    settings: dict[int, int] = {Setting.ENABLE_CONNECT_PROTOCOL: 1}
+    if name != AUTO:
+        dialects = [H2_DIALECTS[name]]
+    elif client is None:
+        dialects = [H2_DIALECTS["draft-09"], H2_DIALECTS["wtheaders"]]
+    else:
+        dialects = [_guess_h2(client) or H2_DIALECTS["draft-14"]]
+        if dialects[0].capsules:
+            # Whichever draft this client follows, some need this setting and none minds a 1.
+            settings[Setting.H2_MAX_SESSIONS] = 1
+    for dialect in dialects:
+        if client is not None or not dialect.server_announces:
+            settings |= _announcement(dialect, offer.sessions)
+        if dialect.capsules:
+            settings |= _session_limits(offer) | dict.fromkeys(_STREAM_LIMITS, offer.stream_data)
+    return settings
+
+
+def h2_terms(name: str, offer: Offer, peer: Settings, is_client: bool) -> Terms:
+    if is_client:
+        _require_extended_connect(peer)
+    if name != AUTO:
+        dialect = H2_DIALECTS[name]
+        expected = dialect.setting is not None and (is_client or not dialect.server_announces)
+        if expected and not _announces(peer, dialect):
+            raise Unsupported(f"its SETTINGS do not announce {name}; try h2_dialect: auto")
+    elif guess := _guess_h2(peer):
+        dialect = guess
+    elif is_client:
+        raise Unsupported(
+            "its SETTINGS announce no WebTransport; if it has some, try h2_dialect: webtransport-py"
+        )
+    else:
+        # From draft 14 a client need announce nothing, and can give all its credit by capsule.
+        dialect = H2_DIALECTS["draft-14"]
+    flow_control = dialect.capsules and dialect.credit
+    theirs = _session_limit(peer, dialect)
+    # Without capsules nothing but the connection's window bounds a session, so we do not share it.
+    sessions = 1 if is_client and not dialect.capsules else _sessions(offer, theirs, is_client)
+    return _terms(dialect, sessions, flow_control, peer)
+
+
+def _guess_h2(peer: Settings) -> H2Dialect | None:
+    if _announces(peer, H2_DIALECTS["draft-09"]):
+        dialect = H2_DIALECTS["draft-09"]
+    elif any(setting in peer for setting in _SESSION_LIMITS + _STREAM_LIMITS):
+        dialect = H2_DIALECTS["draft-14"]
+    else:
+        return H2_DIALECTS["wtheaders"] if _announces(peer, H2_DIALECTS["wtheaders"]) else None
+    # The same SETTINGS serve drafts on either side of the change of spelling.
+    return replace(dialect, offers=(STRINGS, TOKENS))
+
+
+def _announcement(dialect: Dialect, sessions: int) -> dict[int, int]:
+    if dialect.setting is None:
+        return {}
+    return {dialect.setting: sessions if dialect.counts_sessions else 1}
+
+
+def _announces(peer: Settings, dialect: Dialect) -> bool:
+    value = 0 if dialect.setting is None else peer.get(dialect.setting, 0)
+    return value > 0 if dialect.counts_sessions else value == 1
+
+
+def _require_extended_connect(server: Settings) -> None:
+    if server.get(Setting.ENABLE_CONNECT_PROTOCOL) != 1:
+        raise Unsupported("its SETTINGS announce no extended CONNECT, so no WebTransport")
+
+
+def _session_limit(peer: Settings, dialect: Dialect) -> int | None:
+    return peer[dialect.setting] if dialect.setting and dialect.counts_sessions else None
+
+
+def _sessions(offer: Offer, theirs: int | None, is_client: bool) -> int:
+    return min(offer.sessions, theirs) if is_client and theirs else offer.sessions
+
+
+def _session_limits(offer: Offer) -> dict[int, int]:
+    return dict(zip(_SESSION_LIMITS, (offer.data, offer.streams, offer.streams), strict=True))
+
+
+def _terms(dialect: Dialect, sessions: int, flow_control: bool, peer: Settings) -> Terms:
+    data, bidi, uni = (peer.get(setting, 0) for setting in _SESSION_LIMITS)
+    theirs = peer.get(Setting.MAX_STREAM_DATA_BIDI, 0)
+    stream_data = StreamLimits(
+        unidirectional=peer.get(Setting.MAX_STREAM_DATA_UNI, 0),
+        theirs=theirs,
+        ours=peer.get(Setting.MAX_STREAM_DATA_BIDI_REMOTE, theirs),
+    )
+    return Terms(dialect, sessions, flow_control, data, (bidi, uni), stream_data)

@@ -1,0 +1,57 @@
+"""The two structured dictionaries that a hop reads: `Priority` and `WebTransport-Init`."""
+
+from dataclasses import dataclass
+
+import http_sf
+
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Fields, combined
+
+DEFAULT_URGENCY = 3
+INIT_FIELD = b"webtransport-init"
+
+
+@dataclass(frozen=True, slots=True)
+class StreamLimits:
+    """The bytes that a peer lets us send on a new stream, by the stream's kind."""
+
+    unidirectional: int = 0
+    #: On a bidirectional stream that the peer opened, and on one that we opened.
+    theirs: int = 0
+    ours: int = 0
+
+
+def read_init(fields: Fields, settings: StreamLimits) -> StreamLimits:
+    """Return the greater of each limit in SETTINGS and in `WebTransport-Init` (H2 §4.3)."""
+    members = _dictionary(combined(fields, INIT_FIELD))
+    if members is None:
+        raise Violation(Code.MALFORMED, "WebTransport-Init is not a structured dictionary")
+
+    def greater(key: str, setting: int) -> int:
+        value = members.get(key, 0)
+        if type(value) is not int or value < 0:
+            raise Violation(Code.MALFORMED, f"{key} in WebTransport-Init is not a byte count")
+        return max(value, setting)
+
+    return StreamLimits(
+        greater("u", settings.unidirectional),
+        greater("bl", settings.theirs),
+        greater("br", settings.ours),
+    )
+
+
+def read_urgency(priority: bytes | None) -> int | None:
+    """Return the urgency in a `Priority` value, from 0 (first) to 7, if it has one (RFC 9218)."""
+    urgency = (_dictionary(priority) or {}).get("u")
+    return urgency if type(urgency) is int and 0 <= urgency <= 7 else None
+
+
+def _dictionary(value: bytes | None) -> dict[str, object] | None:
+    if not value:
+        return {}
+    try:
+        members = http_sf.parse(value, tltype="dictionary")
+    except ValueError:
+        return None
+    assert isinstance(members, dict)
+    return {key: item[0] if isinstance(item, tuple) else item for key, item in members.items()}
