@@ -2,15 +2,16 @@
 
 import ssl
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from typing import Protocol
 
 from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
+from aioquic.quic.logger import QuicFileLogger
 from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters
 from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -26,10 +27,21 @@ _Alert = tls.AlertDescription
 _CERTIFICATE_ALERTS = range(_Alert.bad_certificate, _Alert.certificate_unknown + 1)
 
 
-@dataclass(frozen=True, slots=True)
-class Identity:
-    chain: tuple[x509.Certificate, ...]
-    key: PrivateKeyTypes
+#: The keys that aioquic can sign with.
+PrivateKey = (
+    rsa.RSAPrivateKey
+    | ec.EllipticCurvePrivateKey
+    | ed25519.Ed25519PrivateKey
+    | ed448.Ed448PrivateKey
+)
+
+
+class Identity(Protocol):
+    @property
+    def chain(self) -> tuple[x509.Certificate, ...]: ...
+
+    @property
+    def key(self) -> PrivateKey: ...
 
 
 #: Picks a server's identity by the name that the client asked for, if it asked for one.
@@ -37,15 +49,14 @@ ChooseIdentity = Callable[[str | None], Identity]
 
 
 def server_configuration(context: Context, default: Identity) -> QuicConfiguration:
-    configuration = _configuration(context, is_client=False)
-    configuration.certificate, *configuration.certificate_chain = default.chain
-    configuration.private_key = default.key
-    return configuration
+    return _configuration(context, default, is_client=False)
 
 
-def client_configuration(context: Context, server_name: str, ca: str | None) -> QuicConfiguration:
+def client_configuration(
+    context: Context, server_name: str, ca: str | None, identity: Identity | None = None
+) -> QuicConfiguration:
     """`server_name` is required because aioquic checks no name without one."""
-    configuration = _configuration(context, is_client=True)
+    configuration = _configuration(context, identity, is_client=True)
     configuration.server_name = server_name
     configuration.migrate_to_preferred_address = False  # our sockets are connected
     if ca is None:
@@ -56,15 +67,23 @@ def client_configuration(context: Context, server_name: str, ca: str | None) -> 
     return configuration
 
 
-def _configuration(context: Context, *, is_client: bool) -> QuicConfiguration:
-    return QuicConfiguration(
+def _configuration(
+    context: Context, identity: Identity | None, *, is_client: bool
+) -> QuicConfiguration:
+    configuration = QuicConfiguration(
         is_client=is_client,
         alpn_protocols=["h3"],
         idle_timeout=context.timeouts.idle,
         max_datagram_frame_size=65535,
         max_stream_data=context.limits.stream_window,
         reliable_stream_reset=True,
+        quic_logger=context.tracing.qlog and QuicFileLogger(str(context.tracing.qlog)),
+        secrets_log_file=context.tracing.key_log,
     )
+    if identity:
+        configuration.certificate, *configuration.certificate_chain = identity.chain
+        configuration.private_key = identity.key
+    return configuration
 
 
 class Handshake(QuicConnection):

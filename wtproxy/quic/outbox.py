@@ -184,7 +184,10 @@ class Outbox:
         else:
             stream = next(iter(lane.ready))
             engine._remote_max_data_used += engine._write_stream_frame(
-                builder, engine._spaces[Epoch.ONE_RTT], stream, stream.send_limit(engine.send_credit)
+                builder,
+                engine._spaces[Epoch.ONE_RTT],
+                stream,
+                stream.send_limit(engine.send_credit),
             )
             lane.stream_sent(stream, before - builder.remaining_flight_space)
             stream.touch()

@@ -94,6 +94,10 @@ class Stream(QuicStream):
         return len(self.sender._buffer)
 
     @property
+    def ended(self) -> bool:
+        return self._reset is not None or self.sender.is_ended
+
+    @property
     def delivered(self) -> bool:
         """Whether the peer has acknowledged our FIN or reset, and the bytes that it covers."""
         return self.sender.is_finished
@@ -215,9 +219,11 @@ class Stream(QuicStream):
             if self._reset_timer:
                 self._reset_timer.cancel()
         self._count()
+        self.grant()
         self.schedule()
         self.handler.on_quic_progress()
-        if self.is_finished and self._engine.streams.pop(self.id, None):
+        if self.is_finished and self.id in self._engine.streams:
+            del self._engine.streams[self.id]
             if self._released and not self.local:
                 self._engine.release_stream(self.unidirectional)
             self._engine.outbox.forget(self)

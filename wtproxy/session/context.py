@@ -1,10 +1,22 @@
 """What every connection and session is given."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TextIO
 
 from wtproxy.session.limits import Limits, Timeouts
 from wtproxy.session.scheduler import Scheduler, Timer
 from wtproxy.session.tally import Tally
+
+
+@dataclass(frozen=True, slots=True)
+class Tracing:
+    """Where to write what a debugger of connections needs. Both are off by default."""
+
+    #: A directory that gets one qlog file for each QUIC connection.
+    qlog: Path | None = None
+    #: TLS secrets, in the format of SSLKEYLOGFILE.
+    key_log: TextIO | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +25,7 @@ class Context:
     limits: Limits = field(default_factory=Limits)
     timeouts: Timeouts = field(default_factory=Timeouts)
     tally: Tally = field(default_factory=Tally)
+    tracing: Tracing = field(default_factory=Tracing)
 
     def timer(self) -> Timer:
         return Timer(self.scheduler)

@@ -208,6 +208,8 @@ class Session(ABC):
                 waiting.popleft().begin()
 
     def _finish_close(self) -> None:
+        if abandoned := self._undelivered():
+            self.context.tally.dropped_bytes[Drop.DEADLINE] += abandoned
         self._send_close(self._own_close)
         self._end(None, Code.NONE)
 
@@ -266,7 +268,7 @@ class Session(ABC):
 
     @abstractmethod
     def _undelivered(self) -> int:
-        """How much a close would overtake if it went now. It falls as things arrive."""
+        """Roughly the bytes that a close would overtake if it went now; exactly 0 for none."""
 
     @abstractmethod
     def _send_close(self, close: events.Closed) -> None: ...

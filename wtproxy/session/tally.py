@@ -31,4 +31,5 @@ class Tally:
     dropped_streams: Counter[Drop] = field(default_factory=Counter)
     dropped_datagrams: Counter[Drop] = field(default_factory=Counter)
     dropped_capsules: Counter[Drop] = field(default_factory=Counter)
-    dropped_close_codes: int = 0
+    #: How often each limit turned something away, by its key in the configuration.
+    limited: Counter[str] = field(default_factory=Counter)

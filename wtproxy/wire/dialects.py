@@ -52,6 +52,10 @@ class Dialect:
     limits_must_rise: bool = False
     #: Whether limits that stand in SETTINGS are sent as capsules too when a session starts.
     repeats_limits: bool = False
+    #: The STREAMS_BLOCKED types for bidirectional and for unidirectional streams.
+    streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
+    #: Whether a capsule that lowers a limit or does not fit its stream's state is just ignored.
+    forgiving: bool = False
     #: Fields that mark the draft in a request and in a response. Sent, but never required.
     request_markers: tuple[tuple[bytes, bytes], ...] = ()
     response_markers: tuple[tuple[bytes, bytes], ...] = ()
@@ -82,12 +86,8 @@ class H2Dialect(Dialect):
     reliable_size: bool = True
     #: The low bit of the ids of streams that the client opens.
     client_parity: int = 0
-    #: The STREAMS_BLOCKED types for bidirectional and for unidirectional streams.
-    streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
     #: Whether capsule credit is awaited and enforced; if not, HTTP/2's window holds writers back.
     credit: bool = True
-    #: Whether capsules that do not fit a stream's state are ignored rather than session errors.
-    forgiving: bool = False
     #: Whether RST_STREAM(NO_ERROR) on the CONNECT stream is a clean close.
     closes_by_reset: bool = False
 

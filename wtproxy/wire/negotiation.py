@@ -49,7 +49,7 @@ class Terms:
 def h3_settings(dialects: Sequence[H3Dialect], offer: Offer) -> dict[int, int]:
     settings: dict[int, int] = {Setting.ENABLE_CONNECT_PROTOCOL: 1, Setting.H3_DATAGRAM: 1}
     for dialect in dialects:
-        settings |= _announcement(dialect, offer.sessions)
+        settings |= _announcement(dialect, offer.sessions if dialect.flow_control else 1)
     if any(dialect.flow_control for dialect in dialects):
         settings |= _session_limits(offer)
     return settings

@@ -1,0 +1,1 @@
+"""Sessions whose CONNECT stream carries capsules."""

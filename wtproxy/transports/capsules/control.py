@@ -1,0 +1,149 @@
+"""The capsules that every capsule carriage knows: close, drain, datagrams and session credit."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from wtproxy.session import events
+from wtproxy.session.mailbox import CAPSULE_QUEUE
+from wtproxy.session.states import Phase
+from wtproxy.session.tally import Drop
+from wtproxy.transports.capsules.credit import SessionCredit
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.http_session import HttpSession
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.wire import capsules, records
+from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms
+
+COMMON_TYPES = capsules.SESSION_CREDIT | {
+    Capsule.DATAGRAM,
+    Capsule.CLOSE_SESSION,
+    Capsule.DRAIN_SESSION,
+}
+#: Capsules that we must send have no credit to wait for. A peer that makes us queue this many
+#: bytes of them is sending without reading.
+MAX_BACKLOG = 4 * CAPSULE_QUEUE
+
+
+class ControlSession(HttpSession):
+    #: The types that this carriage acts on. All others pass through.
+    known: ClassVar[frozenset[int]]
+
+    def __init__(
+        self,
+        connection: HttpConnection,
+        terms: Terms,
+        stream: RequestStream,
+        request: Request,
+        block: Fields | None,
+    ) -> None:
+        super().__init__(connection, terms, stream, request, block)
+        self.credit = SessionCredit(self.context.limits, terms, self.emit)
+        self._reader = records.RecordReader(self._collects)
+        self._skipping = False
+        self._peer_closed = False
+        #: A server's capsules must follow its response.
+        self._held: list[tuple[int, bytes]] | None = None if self.is_client else []
+
+    def emit(self, kind: int, body: bytes) -> None:
+        """Send a capsule."""
+        if self._held is not None:
+            self._held.append((kind, body))
+        elif self.phase is not Phase.ENDED:
+            self._stream.send_body(records.encode(kind, body))
+            if self._stream.backlog > MAX_BACKLOG:
+                self.context.scheduler.soon(self._on_overflow)
+
+    def _on_overflow(self) -> None:
+        self.violate(Violation(Code.EXCESSIVE_LOAD, "it sends without reading our capsules"))
+
+    def _on_accepted(self, block: Fields | None) -> None:
+        held, self._held = self._held or [], None
+        for kind, body in held:
+            self.emit(kind, body)
+        if self.dialect.repeats_limits and (self.terms.flow_control or self.dialect.forgiving):
+            self.credit.announce()
+
+    # Receiving.
+
+    def on_body(self, data: bytes) -> None:
+        super().on_body(data)
+        self._read(data)
+
+    def on_end(self) -> None:
+        if self._reader.mid_record and self.phase is not Phase.ENDED:
+            raise Violation(Code.MALFORMED, "the stream ended inside a capsule")  # RFC 9297 §3.3
+        super().on_end()
+
+    def _read(self, data: bytes) -> None:
+        if self.phase is Phase.ENDED and not self._peer_closed:
+            return
+        for kind, body, last in self._reader.feed(data):
+            if not self._skipping:
+                self._on_capsule(kind, body, last)
+            if self.phase is Phase.ENDED and not self._peer_closed:
+                return
+
+    def _collects(self, kind: int, length: int) -> bool:
+        """Decide what to do with a capsule, by its type and length."""
+        if self._peer_closed:
+            raise Violation(Code.MALFORMED, "a capsule followed the close")  # H3 §6
+        tally = self.context.tally
+        if kind == Capsule.DATAGRAM:
+            limit, dropped = capsules.MAX_DATAGRAM_SIZE, tally.dropped_datagrams
+        elif kind not in self.known:
+            limit, dropped = capsules.MAX_UNKNOWN_SIZE, tally.dropped_capsules
+        elif kind in capsules.STREAM_DATA or length <= capsules.MAX_CONTROL_SIZE:
+            self._skipping = False
+            return kind not in capsules.STREAM_DATA
+        else:
+            raise Violation(Code.MALFORMED, f"WT_{Capsule(kind).name} of {length} bytes")
+        self._skipping = length > limit
+        if self._skipping:
+            dropped[Drop.TOO_LARGE] += 1
+        return not self._skipping
+
+    def _on_capsule(self, kind: int, body: bytes, last: bool) -> None:
+        if kind == Capsule.DATAGRAM:
+            self.post(events.Datagram(body))
+        elif kind not in self.known:
+            self.post(events.UnknownCapsule(kind, body))
+        elif kind not in COMMON_TYPES:
+            self._on_stream_capsule(kind, body, last)
+        elif kind == Capsule.CLOSE_SESSION:
+            close = events.Closed(*capsules.decode_close(body))
+            self._peer_closed = True
+            self.on_close(close)
+        elif kind == Capsule.DRAIN_SESSION:
+            if body:
+                raise Violation(Code.MALFORMED, "WT_DRAIN_SESSION with a body")
+            self.on_drain()
+        else:
+            self.credit.on_capsule(Capsule(kind), body)
+            self.wake()
+
+    @abstractmethod
+    def _on_stream_capsule(self, kind: int, body: bytes, last: bool) -> None:
+        """Act on a known capsule that is about one stream. WT_STREAM comes in pieces."""
+
+    # Sending.
+
+    def _report_blocked(self) -> None:
+        self.credit.report_blocked()
+
+    def _send_unknown(self, kind: int, body: bytes) -> Drop | None:
+        if kind in self.known:
+            return Drop.RESERVED_TYPE
+        if self._stream.backlog + len(body) > CAPSULE_QUEUE:
+            return Drop.QUEUE_FULL
+        self.emit(kind, body)
+        return None
+
+    def _send_drain(self) -> None:
+        self.emit(Capsule.DRAIN_SESSION, b"")
+
+    def _send_close(self, close: events.Closed) -> None:
+        self.emit(Capsule.CLOSE_SESSION, capsules.encode_close(close.code, close.message))

@@ -1,0 +1,109 @@
+"""A session's own flow control, in both directions (H2 §4, H3 §5)."""
+
+from collections.abc import Callable
+
+from wtproxy.session.credit import Allowance, Window
+from wtproxy.session.limits import Limits
+from wtproxy.wire import varint
+from wtproxy.wire.capsules import MAX_STREAM_COUNT, Capsule
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.negotiation import Terms
+
+_MAX_STREAMS = (Capsule.MAX_STREAMS_BIDI, Capsule.MAX_STREAMS_UNI)
+#: A peer that takes no credit may still not hold more than this many times our stream limit.
+UNCREDITED_SLACK = 4
+
+
+class SessionCredit:
+    """Without `terms.flow_control` nothing is awaited or enforced, and no capsule is sent.
+
+    Pairs are indexed by whether a stream is unidirectional. `send` takes a capsule's type and body.
+    """
+
+    def __init__(self, limits: Limits, terms: Terms, send: Callable[[int, bytes], None]) -> None:
+        self._enabled = terms.flow_control
+        self._dialect = terms.dialect
+        self._send = send
+        self._data_window = Window("session's data limit", limits.session_window)
+        self._stream_windows = (
+            Window("bidirectional stream limit", limits.streams),
+            Window("unidirectional stream limit", limits.streams),
+        )
+        self._data = Allowance(terms.data if self._enabled else varint.MAX)
+        self._streams = tuple(Allowance(n if self._enabled else varint.MAX) for n in terms.streams)
+
+    # What we give.
+
+    def announce(self) -> None:
+        for kind, window in zip(_MAX_STREAMS, self._stream_windows, strict=True):
+            self._send(kind, varint.encode(window.limit))
+        self._send(Capsule.MAX_DATA, varint.encode(self._data_window.limit))
+
+    def use_data(self, count: int) -> None:
+        if self._enabled:
+            self._data_window.use(count)
+            self._grant(Capsule.MAX_DATA, self._data_window)
+
+    def release_data(self, count: int) -> None:
+        self._data_window.release(count)
+        self._grant(Capsule.MAX_DATA, self._data_window)
+
+    def use_streams(self, unidirectional: bool, count: int = 1) -> None:
+        window = self._stream_windows[unidirectional]
+        if not self._enabled:
+            window.limit = window.released + UNCREDITED_SLACK * window.size + 64
+        window.use(count)
+        self._grant(_MAX_STREAMS[unidirectional], window)
+
+    def release_streams(self, unidirectional: bool, count: int = 1) -> None:
+        window = self._stream_windows[unidirectional]
+        window.release(count)
+        self._grant(_MAX_STREAMS[unidirectional], window)
+
+    def _grant(self, kind: int, window: Window) -> None:
+        if self._enabled and window.grant():
+            self._send(kind, varint.encode(window.limit))
+
+    # What we are given.
+
+    @property
+    def available(self) -> int:
+        return self._data.available
+
+    def spend(self, count: int) -> None:
+        """A negative `count` takes back bytes that a reset kept off the wire."""
+        self._data.used += count
+
+    def report_blocked(self) -> None:
+        if self._data.newly_blocked():
+            self._send(Capsule.DATA_BLOCKED, varint.encode(self._data.limit))
+
+    def claim_stream(self, unidirectional: bool) -> bool:
+        allowance = self._streams[unidirectional]
+        if allowance.available:
+            allowance.used += 1
+            return True
+        if allowance.newly_blocked():
+            kind = self._dialect.streams_blocked[unidirectional]
+            self._send(kind, varint.encode(allowance.limit))
+        return False
+
+    def on_capsule(self, kind: Capsule, body: bytes) -> None:
+        if not self._enabled:
+            return  # H3 §5.1
+        [limit] = varint.decode_all(body, f"WT_{kind.name}", 1)
+        if kind not in (Capsule.MAX_DATA, Capsule.DATA_BLOCKED) and limit > MAX_STREAM_COUNT:
+            raise Violation(Code.FLOW_CONTROL, f"WT_{kind.name} is above 2^60")
+        if kind is Capsule.MAX_DATA:
+            self.raise_limit(self._data, kind, limit)
+        elif kind in _MAX_STREAMS:
+            self.raise_limit(self._streams[kind is Capsule.MAX_STREAMS_UNI], kind, limit)
+
+    def raise_limit(self, allowance: Allowance, kind: Capsule, limit: int) -> None:
+        least = allowance.limit + self._dialect.limits_must_rise
+        if limit >= least:
+            allowance.limit = limit
+        elif not self._dialect.forgiving:
+            raise Violation(
+                Code.FLOW_CONTROL, f"WT_{kind.name} went from {allowance.limit} to {limit}"
+            )

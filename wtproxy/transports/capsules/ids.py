@@ -1,0 +1,36 @@
+"""The stream ids of a capsule session (H2 §5.2)."""
+
+
+class StreamIds:
+    """Bit 0 of an id says who opened the stream, and bit 1 whether it is unidirectional."""
+
+    def __init__(self, local_parity: int) -> None:
+        self._parity = local_parity
+        #: By an id's two low bits: how many such streams have been opened.
+        self._counts = [0, 0, 0, 0]
+        #: Ids that the peer passed over. As in QUIC they are open, and count against its limit.
+        self._skipped: set[int] = set()
+
+    def next_local(self, unidirectional: bool) -> int:
+        kind = self._parity | unidirectional << 1
+        self._counts[kind] += 1
+        return (self._counts[kind] - 1) << 2 | kind
+
+    def is_local(self, stream_id: int) -> bool:
+        return stream_id & 1 == self._parity
+
+    def opens(self, stream_id: int) -> int:
+        """How many streams a first use of this id would open; 0 if it is open or was."""
+        return max(0, (stream_id >> 2) + 1 - self._counts[stream_id & 3])
+
+    def claim_remote(self, stream_id: int) -> bool:
+        """Note a peer's id, and return whether this is its first use. Check `opens` first."""
+        kind = stream_id & 3
+        if self.opens(stream_id):
+            self._skipped.update(range(self._counts[kind] << 2 | kind, stream_id, 4))
+            self._counts[kind] = (stream_id >> 2) + 1
+            return True
+        if stream_id in self._skipped:
+            self._skipped.remove(stream_id)
+            return True
+        return False

@@ -1,0 +1,213 @@
+"""A session that is all capsules: streams and datagrams share one ordered byte stream."""
+
+from wtproxy.session import events
+from wtproxy.session.datagrams import DatagramQueue
+from wtproxy.session.failure import Failure
+from wtproxy.session.limits import KIB
+from wtproxy.session.states import Signal
+from wtproxy.session.tally import Drop
+from wtproxy.transports.capsules.control import ControlSession
+from wtproxy.transports.capsules.ids import StreamIds
+from wtproxy.transports.capsules.stream import CapsuleStream
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.wire import capsules, varint
+from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.dialects import H2Dialect
+from wtproxy.wire.errors import Code, H2Error, Violation, application_from_capsule
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.structured import read_init
+
+#: Times the session's weight: what its streams may queue each time the backlog has drained, and
+#: likewise its datagrams. So neither waits long behind the other, and sessions share by weight.
+_ROUND = 16 * KIB
+
+_SIGNALS = {
+    Capsule.RESET_STREAM: (Signal.END, (2, 3)),
+    Capsule.STOP_SENDING: (Signal.STOP, (2,)),
+    Capsule.MAX_STREAM_DATA: (Signal.CREDIT, (2,)),
+    Capsule.STREAM_DATA_BLOCKED: (Signal.BLOCKED, (2,)),
+}
+
+
+class CapsuleSession(ControlSession):
+    known = frozenset(Capsule)
+    dialect: H2Dialect
+
+    def __init__(
+        self,
+        connection: HttpConnection,
+        terms: Terms,
+        stream: RequestStream,
+        request: Request,
+        block: Fields | None,
+    ) -> None:
+        # First, so that a malformed field leaves nothing half made.
+        self.stream_limits = read_init(block or (), terms.stream_data)
+        super().__init__(connection, terms, stream, request, block)
+        self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client))
+        self._datagrams = DatagramQueue(self.context)
+        self._stream_round = self._datagram_round = self.weight * _ROUND
+        #: The WT_STREAM capsule being read: the start of its id, then its stream.
+        self._partial_id: bytes | None = b""
+        self._target: CapsuleStream | None = None
+        #: Stream bytes in the chunk being read whose HTTP/2 window waits for `release_data`.
+        self._withheld = 0
+
+    def _on_accepted(self, block: Fields | None) -> None:
+        super()._on_accepted(block)
+        self.stream_limits = read_init(block or (), self.stream_limits)
+        for stream in [*self.streams.values(), *self._unopened[0], *self._unopened[1]]:
+            assert isinstance(stream, CapsuleStream)
+            stream.take_initial_limit()
+
+    # Receiving.
+
+    def on_body(self, data: bytes) -> None:
+        self._withheld = 0
+        try:
+            self._check_answered()
+            self._read(data)
+        finally:
+            # HTTP/2's window reopens on parsing, or credit capsules would stall behind data.
+            self._stream.release(len(data) - self._withheld)
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        if self.dialect.closes_by_reset and code == H2Error.NO_ERROR and self._answered:
+            self.on_close(events.Closed())
+        super().on_abort(failure, code)
+
+    def release_data(self, count: int) -> None:
+        self.credit.release_data(count)
+        if not self.terms.flow_control:
+            self._stream.release(count)
+
+    def on_misfit(self, kind: int, what: str) -> None:
+        """A capsule does not fit the state of its stream."""
+        if self.dialect.forgiving:
+            return
+        if kind in capsules.STREAM_DATA and self.dialect.stream_type == Capsule.STREAM_3B:
+            self.suggested_dialect = self.suggested_dialect or "draft-15"
+        name = "STREAM" if kind in capsules.STREAM_DATA else Capsule(kind).name
+        raise Violation(Code.MALFORMED, f"WT_{name} for {what}")
+
+    def _on_stream_capsule(self, kind: int, body: bytes, last: bool) -> None:
+        if kind in capsules.STREAM_DATA:
+            self._on_stream_piece(kind, body, last)
+            return
+        kind = Capsule(kind)
+        signal, counts = _SIGNALS[kind]
+        stream_id, value, *size = varint.decode_all(body, f"WT_{kind.name}", *counts)
+        if stream := self._find(stream_id, signal, kind):
+            if signal is Signal.END:
+                stream.on_reset_capsule(value, size[0] if size else None)
+            elif signal is Signal.STOP:
+                stream.on_stop(application_from_capsule(value))
+            elif signal is Signal.CREDIT:
+                stream.on_limit(value)
+
+    def _on_stream_piece(self, kind: int, data: bytes, last: bool) -> None:
+        if self._partial_id is not None:
+            data = self._partial_id + data
+            found = varint.decode(data)
+            if found is None:
+                if last:
+                    raise Violation(Code.MALFORMED, "WT_STREAM without a stream id")
+                self._partial_id = data
+                return
+            self._partial_id, data = None, data[found[1] :]
+            self._target = self._find(found[0], Signal.DATA, kind)
+        stream = self._target
+        if data:
+            self.credit.use_data(len(data))
+            if not self.terms.flow_control:
+                self._withheld += len(data)
+            if stream:
+                stream.on_stream_data(data)
+            else:
+                self.context.tally.dropped_bytes[Drop.STOPPED] += len(data)
+                self.release_data(len(data))
+        if last:
+            self._partial_id, self._target = b"", None
+            if stream and kind == self.dialect.fin_type:
+                stream.on_fin()
+
+    def _find(self, stream_id: int, signal: Signal, kind: int) -> CapsuleStream | None:
+        """Return the stream that a capsule is for, opening it if need be; None to ignore it."""
+        stream = self.streams.get(stream_id)
+        if stream is None:
+            unidirectional, opens = bool(stream_id & 2), self.ids.opens(stream_id)
+            if self.ids.is_local(stream_id):
+                if opens:
+                    self.suggested_dialect = "fails-components"
+                    self.on_misfit(kind, f"stream {stream_id}, which we have not opened")
+                    return None
+            else:
+                self.credit.use_streams(unidirectional, opens)
+                if self.ids.claim_remote(stream_id):
+                    stream = CapsuleStream(self, unidirectional=unidirectional, local=False)
+                    self.adopt(stream, stream_id)
+        if stream is None:
+            # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
+            if signal not in (Signal.CREDIT, Signal.STOP):
+                self.on_misfit(kind, f"stream {stream_id}, which is closed")
+            return None
+        assert isinstance(stream, CapsuleStream)
+        return stream if stream.admits(signal, kind) else None
+
+    # Sending.
+
+    @property
+    def max_datagram_size(self) -> int:
+        return capsules.MAX_DATAGRAM_SIZE
+
+    def room(self) -> int:
+        return min(self._stream_round, self.credit.available)
+
+    def emit(self, kind: int, body: bytes) -> None:
+        if kind == Capsule.DATAGRAM:
+            self._datagram_round -= len(body) + 2
+        elif kind in capsules.STREAM_DATA:
+            self._stream_round -= len(body) + 5
+        super().emit(kind, body)
+
+    def on_drained(self) -> None:
+        self._stream_round = self._datagram_round = self.weight * _ROUND
+        self._flush_datagrams()
+        self.wake()
+
+    def _new_stream(self, unidirectional: bool) -> CapsuleStream:
+        return CapsuleStream(self, unidirectional=unidirectional, local=True)
+
+    def _claim_stream(self, unidirectional: bool) -> bool:
+        return self._stream_round > 0 and self.credit.claim_stream(unidirectional)
+
+    def _send_datagram(self, payload: bytes) -> bool:
+        kept = self._datagrams.push(payload)
+        self._flush_datagrams()
+        return kept
+
+    def _flush_datagrams(self) -> None:
+        while self._datagrams.items and self._datagram_round > 0:
+            self.emit(Capsule.DATAGRAM, self._datagrams.pop())
+
+    def _undelivered(self) -> int:
+        return self._stream.backlog + len(self._datagrams.items)
+
+    def _shut(self, code: Code) -> None:
+        self._datagrams.clear()
+        if self._starved_of_stream_credit():
+            self.suggested_dialect = self.suggested_dialect or "webtransport-py"
+        super()._shut(code)
+
+    def _starved_of_stream_credit(self) -> bool:
+        """Whether the peer has sent on a stream but never let us send a byte on any."""
+        limits = self.stream_limits
+        return (
+            self.terms.flow_control
+            and not (limits.theirs or limits.ours or limits.unidirectional)
+            and any(stream.received for stream in self.streams.values())
+            and not any(stream.written for stream in self.streams.values())
+        )

@@ -1,0 +1,122 @@
+"""A stream made of capsules (H2 §6.2 to §6.6, §6.9)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from wtproxy.session.credit import Allowance, Window
+from wtproxy.session.limits import KIB
+from wtproxy.session.states import TRANSITIONS, Signal, State
+from wtproxy.session.stream import Stream
+from wtproxy.wire import varint
+from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.errors import Code, Violation, application_from_capsule
+
+if TYPE_CHECKING:
+    from wtproxy.transports.capsules.session import CapsuleSession
+
+#: With its header, a capsule of this much data fits HTTP/2's default frame. Some peers wait for
+#: a whole capsule before they deliver any of it.
+_MAX_CHUNK = 16 * KIB - 16
+
+
+class CapsuleStream(Stream):
+    session: CapsuleSession
+
+    def __init__(self, session: CapsuleSession, *, unidirectional: bool, local: bool) -> None:
+        super().__init__(session, unidirectional=unidirectional, local=local)
+        self._window = Window("stream's data limit", session.context.limits.stream_window)
+        self._allowance = Allowance(0)
+        self.take_initial_limit()
+
+    def take_initial_limit(self) -> None:
+        """Also called when a response's `WebTransport-Init` raises the limits."""
+        limits = self.session.stream_limits
+        if not self.session.terms.flow_control:
+            limit = varint.MAX
+        elif self.unidirectional:
+            limit = limits.unidirectional
+        else:
+            limit = limits.ours if self.local else limits.theirs
+        self._allowance.limit = max(self._allowance.limit, limit)
+        self.on_room()
+
+    # From the peer.
+
+    def admits(self, signal: Signal, kind: int) -> bool:
+        """Whether to act on a capsule. Raises if the stream's state forbids it."""
+        state = self.sending if signal in (Signal.CREDIT, Signal.STOP) else self.receiving
+        if signal in TRANSITIONS[state]:
+            return True
+        self.session.on_misfit(kind, f"stream {self.id}, which is {state.name.lower()}")
+        return False
+
+    def on_stream_data(self, data: bytes) -> None:
+        if self.session.terms.flow_control:
+            self._window.use(len(data))
+        self.on_data(data)
+        self._grant()
+
+    def on_reset_capsule(self, code: int, reliable_size: int | None) -> None:
+        if reliable_size not in (None, self.received) and not self.session.dialect.forgiving:
+            raise Violation(  # H2 §6.2
+                Code.MALFORMED,
+                f"WT_RESET_STREAM with reliable size {reliable_size} after {self.received} bytes",
+            )
+        self.on_reset(application_from_capsule(code), min(reliable_size or 0, self.received))
+
+    def on_limit(self, limit: int) -> None:
+        if self.session.terms.flow_control:
+            self.session.credit.raise_limit(self._allowance, Capsule.MAX_STREAM_DATA, limit)
+            self.on_room()
+
+    # To the peer.
+
+    def _emit(self, kind: int, *values: int, data: bytes = b"") -> None:
+        assert self.id is not None
+        self.session.emit(kind, varint.encode(self.id, *values) + data)
+
+    def _open(self) -> int:
+        self.id = self.session.ids.next_local(self.unidirectional)
+        self._emit(self.session.dialect.stream_type)
+        return self.id
+
+    def _room(self) -> int:
+        return self._allowance.available
+
+    def _report_blocked(self) -> None:
+        if self._allowance.newly_blocked():
+            self._emit(Capsule.STREAM_DATA_BLOCKED, self._allowance.limit)
+
+    def _send(self, data: bytes) -> None:
+        self._allowance.used += len(data)
+        self.session.credit.spend(len(data))
+        for start in range(0, len(data), _MAX_CHUNK):
+            self._emit(self.session.dialect.stream_type, data=data[start : start + _MAX_CHUNK])
+
+    def _send_fin(self) -> None:
+        # In a capsule of its own, since fails-components loses the FIN of one that is split.
+        self._emit(self.session.dialect.fin_type)
+        self.on_all_sent()
+
+    def _send_reset(self, code: int, reliable_size: int) -> None:
+        # All that was written is ahead of this capsule, and a smaller size is an error (H2 §6.2).
+        sizes = [self.written] if self.session.dialect.reliable_size else []
+        self._emit(Capsule.RESET_STREAM, code, *sizes)
+        self.on_all_sent()
+
+    def _send_stop(self, code: int) -> None:
+        self._emit(Capsule.STOP_SENDING, code)
+
+    def _grant(self) -> None:
+        open_ = self.receiving is State.OPEN and self.session.terms.flow_control
+        if open_ and self._window.grant():
+            self._emit(Capsule.MAX_STREAM_DATA, self._window.limit)
+
+    def _return_data_credit(self, count: int) -> None:
+        self._window.release(count)
+        self._grant()
+        self.session.release_data(count)
+
+    def _return_stream_credit(self) -> None:
+        self.session.credit.release_streams(self.unidirectional)

@@ -1,0 +1,1 @@
+"""WebTransport over HTTP/2."""

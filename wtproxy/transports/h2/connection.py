@@ -1,0 +1,278 @@
+"""An HTTP/2 connection that carries WebTransport: bytes in, sessions, bytes out."""
+
+from h2 import events
+from h2.settings import SettingCodes
+
+from wtproxy import log
+from wtproxy.session.context import Context
+from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.session.limits import MIB
+from wtproxy.session.scheduler import Callback
+from wtproxy.transports.capsules.session import CapsuleSession
+from wtproxy.transports.connection import Accept, HttpConnection
+from wtproxy.transports.h2 import frames
+from wtproxy.transports.h2.engine import Engine, HeadersReceived
+from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.h2.multiplexer import Multiplexer
+from wtproxy.transports.h2.stream import H2Stream
+from wtproxy.transports.h2.wtheaders import WtHeadersSession
+from wtproxy.transports.http_session import HttpSession
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.wire import negotiation
+from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Setting
+from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation, describe
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms, Unsupported
+
+#: Frames that we owe a peer, such as acknowledgements, and that it has not read.
+_MAX_CONTROL_BACKLOG = 1 * MIB
+
+
+class H2Connection(HttpConnection):
+    carriage = Carriage.H2
+
+    def __init__(self, context: Context, dialect: str = AUTO, accept: Accept | None = None) -> None:
+        super().__init__(context, accept)
+        #: Called when `take_output` may have something, or the connection has ended.
+        self.on_output: Callback = lambda: None
+        self._dialect = dialect
+        self._engine = Engine(is_client=self.is_client, header_size=context.limits.header_size)
+        self._streams = Multiplexer(
+            context, self._engine, lambda: self.on_output(), self._on_request_closed
+        )
+        self._reader = frames.FrameReader(expect_preface=not self.is_client)
+        self._max_streams = context.limits.sessions_per_connection + context.limits.streams
+        self._own_settings: dict[int, int] = {}
+        self._peer_settings: dict[int, int] | None = None
+        #: Why the server's SETTINGS so far allow no session.
+        self._unsupported: str | None = None
+        self._in_header_block = False
+        #: The session that the header block being read names, if it came as WTHEADERS.
+        self._connect_id: int | None = None
+        self._last_accepted: int | None = None
+        self._heard_at = context.scheduler.now()
+        if self.is_client:
+            self._engine.send_raw(frames.PREFACE)
+            self._send_settings(None)
+
+    # For the socket.
+
+    def receive(self, data: bytes) -> None:
+        self._heard_at = self.context.scheduler.now()
+        try:
+            for kind, flags, stream_id, payload in self._reader.feed(data):
+                if self.failure:
+                    return
+                try:
+                    self._on_frame(kind, flags, stream_id, payload)
+                except Violation as violation:
+                    if stream := self._streams.streams.get(stream_id):
+                        stream.reject(violation)
+                if self._engine.pending > _MAX_CONTROL_BACKLOG:
+                    raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
+        except ConnectionViolation as violation:
+            self._end(violation.code, Failure(Cause.PROTOCOL, str(violation)))
+        except Exception:
+            log.bug("h2")
+            self._end(H2Error.INTERNAL_ERROR, INTERNAL_ERROR)
+        if self._engine.pending:
+            self.on_output()
+
+    def take_output(self) -> bytes:
+        """Return the next bytes to write. Ask again only when those are written."""
+        return self._streams.take_output()
+
+    def lost(self, failure: Failure) -> None:
+        self._on_closed(failure)
+
+    # Frames.
+
+    def _on_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
+        if self._peer_settings is None and (kind != Frame.SETTINGS or flags & frames.ACK):
+            raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "the first frame is not SETTINGS")
+        if self._in_header_block:
+            self._in_header_block = not flags & frames.END_HEADERS
+            self._pass_to_h2(kind, flags, stream_id, payload)
+        elif kind == Frame.DATA:
+            self._streams.on_data(flags, stream_id, payload)
+        elif kind == Frame.WINDOW_UPDATE:
+            self._streams.on_window_update(stream_id, payload)
+        elif kind == Frame.HEADERS or (kind == Frame.WTHEADERS and self._speaks_wtheaders):
+            self._connect_id = None
+            if kind == Frame.WTHEADERS:
+                start = bool(flags & frames.PADDED) + 5 * bool(flags & frames.PRIORITY)
+                self._connect_id = frames.read_id(payload, start, "WTHEADERS")
+                payload = payload[:start] + payload[start + 4 :]
+            self._in_header_block = not flags & frames.END_HEADERS
+            self._pass_to_h2(Frame.HEADERS, flags, stream_id, payload)
+        elif stream_id == 0 and kind == Frame.SETTINGS and not flags & frames.ACK:
+            self._on_settings_frame(frames.decode_settings(payload))
+        elif stream_id == 0 and kind == Frame.GOAWAY:
+            self._on_goaway_frame(payload)
+        elif stream_id == 0 and kind == Frame.PRIORITY_UPDATE:
+            if stream := self.requests.get(frames.read_id(payload, 0, "PRIORITY_UPDATE")):
+                stream.listener.on_priority(payload[4:])
+        else:
+            self._pass_to_h2(kind, flags, stream_id, payload)
+
+    def _pass_to_h2(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
+        for event in self._engine.receive_frame(frames.encode(kind, flags, stream_id, payload)):
+            if isinstance(event, HeadersReceived):
+                self._on_headers(event)
+            elif isinstance(event, events.StreamReset):
+                if stream := self._streams.find(event.stream_id):
+                    stream.on_reset(event.error_code)
+            elif isinstance(event, events.PingAckReceived) and self._unsupported and not self.terms:
+                self.close(Failure(Cause.NO_WEBTRANSPORT, self._unsupported))
+
+    def _on_headers(self, event: HeadersReceived) -> None:
+        stream = self._streams.streams.get(event.stream_id)
+        is_new = stream is None
+        stream = stream or self._streams.add(event.stream_id, self._connect_id)
+        if event.problem:
+            raise Violation(Code.MALFORMED, event.problem)
+        if not is_new:
+            stream.on_headers(event.block, event.end_stream)
+            return
+        if len(self._streams.streams) - self._streams.local_count > self._max_streams:
+            raise Violation(Code.REFUSED, "too many streams")
+        if self._connect_id is not None:
+            self._on_wtheaders(stream, self._connect_id, event.block)
+        elif self.is_client:
+            raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "the server sent a request")
+        else:
+            self._on_request(stream, event.block)
+        if event.end_stream:
+            stream.on_end()
+
+    def _on_wtheaders(self, stream: H2Stream, connect_id: int, block: Fields) -> None:
+        session = self.sessions.get(connect_id)
+        if isinstance(session, WtHeadersSession):
+            session.on_stream(stream, block)
+            return
+        # The draft's §3.5 asks for a connection error, which is unfair to a peer that has not
+        # heard yet that we ended or refused the session.
+        request = self._streams.streams.get(connect_id)
+        if (
+            connect_id % 2 == 0
+            or self._engine.is_idle(connect_id)
+            or (request and (request.received_end or request.connect_id is not None))
+        ):
+            raise ConnectionViolation(
+                H2Error.WTHEADERS_STREAM_ERROR, f"WTHEADERS for {connect_id}, which is no session"
+            )
+        stream.reset(H2Error.WTHEADERS_STREAM_ERROR)
+
+    def _on_goaway_frame(self, payload: bytes) -> None:
+        frames.read_id(payload, 4, "GOAWAY")
+        last_id, code = frames.read_id(payload, 0, "GOAWAY"), int.from_bytes(payload[4:8])
+        if code == H2Error.NO_ERROR:
+            self._on_goaway(last_id + 1 if self.is_client else None)
+        else:
+            reason = payload[8:208].decode(errors="replace")
+            detail = f"connection closed with {describe(H2Error, code)} {reason}".rstrip()
+            self._on_closed(Failure(Cause.TERMINATED, detail))
+
+    # SETTINGS.
+
+    @property
+    def _speaks_wtheaders(self) -> bool:
+        dialect = self.terms and self.terms.dialect
+        return isinstance(dialect, H2Dialect) and not dialect.capsules
+
+    def _on_settings_frame(self, settings: dict[int, int]) -> None:
+        first = self._peer_settings is None
+        known = {key: value for key, value in settings.items() if key in set(Setting)}
+        self._peer_settings = peer = (self._peer_settings or {}) | known
+        if not self.is_client:
+            self._send_settings(peer)
+        before = self._engine.remote_settings.initial_window_size
+        self._engine.receive_settings(settings)
+        if change := self._engine.remote_settings.initial_window_size - before:
+            self._streams.on_initial_window(change)
+        try:
+            self.terms = negotiation.h2_terms(self._dialect, self._offer, peer, self.is_client)
+        except Unsupported as reason:
+            self.terms, self._unsupported = None, str(reason)
+            # Some servers announce WebTransport in a second frame. It comes before this answer.
+            if self.is_client:
+                self._engine.ping(bytes(8))
+        if first:
+            self._on_settings()
+        self._changed()
+
+    def _send_settings(self, client: dict[int, int] | None) -> None:
+        """Send what the peer has not been told yet."""
+        settings: dict[int, int] = {
+            SettingCodes.MAX_CONCURRENT_STREAMS: self._max_streams,
+            SettingCodes.INITIAL_WINDOW_SIZE: self._streams.initial_window,
+            SettingCodes.MAX_HEADER_LIST_SIZE: self.context.limits.header_size,
+        }
+        if self.is_client:
+            settings[SettingCodes.ENABLE_PUSH] = 0
+        settings |= negotiation.h2_settings(self._dialect, self._offer, client)
+        if news := {k: v for k, v in settings.items() if self._own_settings.get(k) != v}:
+            self._streams.send_raw(frames.encode_settings(news))
+            if not self._own_settings:
+                self._streams.widen(self.context.limits.session_window)
+            self._own_settings |= news
+
+    # What the base class asks for.
+
+    def _can_open_request(self) -> bool:
+        return self._streams.can_open
+
+    def _open_request(self) -> RequestStream:
+        return self._streams.open()
+
+    def _new_session(
+        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+    ) -> HttpSession:
+        assert isinstance(stream, H2Stream)
+        if self._speaks_wtheaders:
+            return WtHeadersSession(self, self._streams, terms, stream, request, block)
+        session = CapsuleSession(self, terms, stream, request, block)
+        window = self.context.limits.session_window
+        stream.window.size = max(stream.window.size, window)
+        stream.grant()
+        if not terms.flow_control:
+            # Its unread bytes hold HTTP/2's windows, and must not hold those of other sessions.
+            self._streams.reserve(stream)
+        return session
+
+    def _on_request_closed(self, stream: RequestStream) -> None:
+        super()._on_request_closed(stream)
+        if self._speaks_wtheaders:
+            for session in self.sessions.values():
+                session.wake()  # it may be waiting to open a stream
+
+    def _on_closed(self, failure: Failure) -> None:
+        super()._on_closed(failure)
+        for stream in list(self._streams.streams.values()):
+            stream.fail(failure)
+        self.on_output()
+
+    def _ping(self) -> None:
+        if self.context.scheduler.now() - self._heard_at >= self._idle_timeout():
+            self.close(Failure(Cause.READ_TIMEOUT, "nothing received within the idle timeout"))
+        else:
+            self._engine.ping(bytes(8))
+            self.on_output()
+
+    def _send_goaway(self, code: int = H2Error.NO_ERROR, reason: str = "") -> None:
+        if not self._own_settings:
+            self._send_settings({})  # RFC 9113 §3.4: they come first, whatever follows
+        if self._last_accepted is None:
+            self._last_accepted = self._engine.highest_inbound_stream_id
+        payload = self._last_accepted.to_bytes(4) + code.to_bytes(4) + reason.encode()[:200]
+        self._streams.send_raw(frames.encode(Frame.GOAWAY, 0, 0, payload))
+
+    def _send_close(self) -> None:
+        if self._last_accepted is None:
+            self._send_goaway()
+
+    def _end(self, code: int, failure: Failure) -> None:
+        if self.failure is None:
+            self._on_closed(failure)
+            self._send_goaway(code, failure.detail)

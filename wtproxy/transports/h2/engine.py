@@ -1,0 +1,125 @@
+"""h2's connection, for HPACK, stream states, SETTINGS and PING. Only this file is inside h2.
+
+DATA, WINDOW_UPDATE and GOAWAY never reach it: it would format each DATA frame for a log, choose
+for itself when to reopen a window, and take GOAWAY for the end of the connection.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from h2.config import H2Configuration
+from h2.connection import AllowedStreamIDs, ConnectionState, H2Connection
+from h2.events import Event
+from h2.exceptions import ProtocolError
+from h2.settings import SettingCodes, Settings
+from h2.stream import StreamClosedBy
+from hpack import HPACKError
+from hyperframe.frame import Frame as Hyperframe
+from hyperframe.frame import HeadersFrame, RstStreamFrame
+
+from wtproxy.transports.h2 import frames
+from wtproxy.wire.errors import ConnectionViolation, H2Error
+from wtproxy.wire.fields import Field, Fields
+
+_COMPRESSION_ERROR = 0x9
+#: The default, which is also the most that we spend on a table for a peer.
+_HPACK_TABLE_SIZE = 4096
+
+
+@dataclass
+class HeadersReceived(Event):
+    stream_id: int
+    block: list[Field]
+    end_stream: bool
+    #: What is wrong with them, if they cost the stream its life.
+    problem: str | None
+
+
+class Engine(H2Connection):
+    MAX_CLOSED_STREAMS = 1024
+
+    def __init__(self, *, is_client: bool, header_size: int) -> None:
+        # Fields are checked above, where a bad one costs a stream rather than the connection.
+        super().__init__(
+            H2Configuration(
+                client_side=is_client,
+                validate_inbound_headers=False,
+                validate_outbound_headers=False,
+                normalize_inbound_headers=False,
+            )
+        )
+        self.local_settings = Settings(is_client, {SettingCodes.ENABLE_PUSH: 0})
+        self.decoder.max_header_list_size = header_size
+        # Open from the start, since with WTHEADERS either end may send the first header block.
+        self.state_machine.state = (
+            ConnectionState.CLIENT_OPEN if is_client else ConnectionState.SERVER_OPEN
+        )
+        if not is_client:
+            self.incoming_buffer.add_data(frames.PREFACE)
+
+    @property
+    def pending(self) -> int:
+        return len(self._data_to_send)
+
+    def send_raw(self, data: bytes) -> None:
+        self._data_to_send += data
+
+    def receive_frame(self, frame: bytes) -> list[Event]:
+        try:
+            return self.receive_data(frame)
+        except ProtocolError as error:
+            self.clear_outbound_data_buffer()  # h2's own GOAWAY, which gives no reason
+            raise ConnectionViolation(error.error_code, str(error)) from error
+
+    def receive_settings(self, settings: Mapping[int, int]) -> None:
+        """h2 would remember any number of unknown ids, and honour any table size."""
+        known = {key: value for key, value in settings.items() if key in set(SettingCodes)}
+        if known.get(SettingCodes.HEADER_TABLE_SIZE, 0) > _HPACK_TABLE_SIZE:
+            known[SettingCodes.HEADER_TABLE_SIZE] = _HPACK_TABLE_SIZE
+        self.receive_frame(frames.encode_settings(known))
+
+    def is_idle(self, stream_id: int) -> bool:
+        ours = self._stream_id_is_outbound(stream_id)
+        highest = self.highest_outbound_stream_id if ours else self.highest_inbound_stream_id
+        return stream_id > highest
+
+    def open_stream(self) -> int:
+        stream_id = self.get_next_available_stream_id()
+        self._begin_new_stream(stream_id, AllowedStreamIDs(self.config.client_side))
+        return stream_id
+
+    def send_block(self, stream_id: int, block: Fields, connect_id: int | None) -> None:
+        """Send HEADERS, or WTHEADERS for a stream of the session `connect_id`."""
+        stream = self.streams[stream_id]
+        stream.max_outbound_frame_size = frames.MAX_FRAME_SIZE - 4
+        first, *rest = stream.send_headers(block, self.encoder)
+        if connect_id is not None:
+            first.type = frames.Frame.WTHEADERS
+            first.data = connect_id.to_bytes(4) + first.data
+        self._prepare_for_sending([first, *rest])
+
+    def send_reset(self, stream_id: int, code: int) -> None:
+        self.forget(stream_id)
+        self._prepare_for_sending([RstStreamFrame(stream_id, code)])
+
+    def forget(self, stream_id: int) -> None:
+        """Header blocks that still arrive for this stream are decoded and refused."""
+        if self.streams.pop(stream_id, None):
+            self._closed_streams[stream_id] = StreamClosedBy.SEND_RST_STREAM
+
+    def _receive_headers_frame(self, frame: HeadersFrame) -> tuple[list[Hyperframe], list[Event]]:
+        try:
+            block = self.decoder.decode(frame.data, raw=True)
+        except HPACKError as error:
+            raise ConnectionViolation(_COMPRESSION_ERROR, f"HPACK: {error}") from error
+        if self.is_idle(frame.stream_id) and self._stream_id_is_outbound(frame.stream_id):
+            raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "HEADERS with one of our stream ids")
+        allowed = AllowedStreamIDs(not self.config.client_side)
+        stream = self._get_or_create_stream(frame.stream_id, allowed)
+        end_stream, problem = "END_STREAM" in frame.flags, None
+        try:
+            stream.receive_headers(block, end_stream, None)
+        except ProtocolError as error:
+            problem = str(error)[:200]
+        fields = [(bytes(name), bytes(value)) for name, value in block]
+        return [], [HeadersReceived(frame.stream_id, fields, end_stream, problem)]

@@ -1,0 +1,158 @@
+"""The streams of one HTTP/2 connection, its windows, and what it writes next."""
+
+from collections.abc import Callable
+
+from wtproxy.session.context import Context
+from wtproxy.session.credit import Window
+from wtproxy.session.limits import KIB
+from wtproxy.session.scheduler import Callback
+from wtproxy.transports.h2 import frames
+from wtproxy.transports.h2.engine import Engine
+from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.h2.stream import H2Stream
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.wire.errors import ConnectionViolation, H2Error, Violation
+
+#: The data in one write to the socket. What is not framed yet can still be overtaken.
+_BATCH = 256 * KIB
+
+
+class Multiplexer:
+    """`wake` is called when `take_output` may have something."""
+
+    def __init__(
+        self,
+        context: Context,
+        engine: Engine,
+        wake: Callback,
+        on_closed: Callable[[RequestStream], None],
+    ) -> None:
+        self.context = context
+        self.engine = engine
+        self.wake = wake
+        self.streams: dict[int, H2Stream] = {}
+        #: How many of those we opened.
+        self.local_count = 0
+        # Never below the default, which a peer may use until it has read our SETTINGS.
+        self.initial_window = max(context.limits.stream_window, frames.DEFAULT_WINDOW)
+        self._on_closed = on_closed
+        self._window = Window("HTTP/2 connection window", frames.DEFAULT_WINDOW)
+        self._send_window = frames.DEFAULT_WINDOW
+        #: The first keeps its turn until its backlog or its window is used up.
+        self._ready: dict[H2Stream, None] = {}
+        self._reserved: dict[int, int] = {}
+
+    @property
+    def can_open(self) -> bool:
+        engine = self.engine
+        return (
+            self.local_count < engine.remote_settings.max_concurrent_streams
+            and engine.highest_outbound_stream_id + 2 <= frames.STREAM_ID_MASK
+        )
+
+    def open(self, connect_id: int | None = None) -> H2Stream:
+        self.local_count += 1
+        return self.add(self.engine.open_stream(), connect_id)
+
+    def add(self, stream_id: int, connect_id: int | None) -> H2Stream:
+        stream = self.streams[stream_id] = H2Stream(self, stream_id, connect_id)
+        return stream
+
+    def forget(self, stream: RequestStream) -> None:
+        self._ready.pop(self.streams.pop(stream.id), None)
+        self.local_count -= stream.id % 2 == self.engine.config.client_side
+        self.engine.forget(stream.id)
+        self._window.size -= self._reserved.pop(stream.id, 0)
+        self._on_closed(stream)
+
+    # Receiving.
+
+    def widen(self, amount: int) -> None:
+        """Change what the peer may have outstanding on the connection as a whole."""
+        self._window.size += amount
+        self.send_window_update(0, self._window)
+
+    def reserve(self, stream: H2Stream) -> None:
+        """Make the connection's window larger by the stream's, for as long as the stream lives."""
+        amount = min(stream.window.size, frames.MAX_WINDOW - self._window.size)
+        self._reserved[stream.id] = amount
+        self.widen(amount)
+
+    def release(self, count: int) -> None:
+        self._window.release(count)
+        self.send_window_update(0, self._window)
+
+    def on_data(self, flags: int, stream_id: int, payload: bytes) -> None:
+        try:
+            self._window.use(len(payload))
+        except Violation as violation:
+            raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, str(violation)) from None
+        data = frames.unpad(flags, payload)
+        if stream := self.find(stream_id):
+            stream.on_data(data, len(payload), bool(flags & frames.END_STREAM))
+        else:
+            self.release(len(payload))
+
+    def on_window_update(self, stream_id: int, payload: bytes) -> None:
+        if len(payload) != 4:
+            raise ConnectionViolation(H2Error.FRAME_SIZE_ERROR, "WINDOW_UPDATE is not 4 bytes")
+        increment = frames.read_id(payload, 0, "WINDOW_UPDATE")
+        if not increment:
+            raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "WINDOW_UPDATE of 0")
+        if stream_id == 0:
+            self._send_window += increment
+            if self._send_window > frames.MAX_WINDOW:
+                raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, "window above 2^31 - 1")
+            self.wake()
+        elif stream := self.find(stream_id):
+            stream.on_window_update(increment)
+
+    def on_initial_window(self, change: int) -> None:
+        for stream in self.streams.values():
+            stream.send_window += change
+            self.schedule(stream)
+
+    def find(self, stream_id: int) -> H2Stream | None:
+        """Return None for a stream that is closed: a frame may have crossed our reset."""
+        stream = self.streams.get(stream_id)
+        if stream is None and (stream_id == 0 or self.engine.is_idle(stream_id)):
+            raise ConnectionViolation(H2Error.PROTOCOL_ERROR, f"frame on idle stream {stream_id}")
+        return stream
+
+    # Sending.
+
+    def send_raw(self, data: bytes) -> None:
+        self.engine.send_raw(data)
+        self.wake()
+
+    def send_reset(self, stream_id: int, code: int) -> None:
+        self.engine.send_reset(stream_id, code)
+        self.wake()
+
+    def send_window_update(self, stream_id: int, window: Window) -> None:
+        if gain := window.grant():
+            self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
+
+    def schedule(self, stream: H2Stream) -> None:
+        if stream not in self._ready:
+            self._ready[stream] = None
+            self.wake()
+
+    def flush_stream(self, stream_id: int) -> None:
+        """Put what a stream has queued ahead of the control frames that follow."""
+        if stream := self.streams.get(stream_id):
+            out = bytearray()
+            self._send_window -= stream.write_frames(out, self._send_window)
+            self.send_raw(bytes(out))
+
+    def take_output(self) -> bytes:
+        out = bytearray(self.engine.data_to_send())
+        for stream in list(self._ready):
+            if len(out) >= _BATCH:
+                break
+            if stream.closed:
+                continue
+            self._send_window -= stream.write_frames(out, min(self._send_window, _BATCH))
+            if not stream.backlog or stream.send_window <= 0:
+                self._ready.pop(stream, None)
+        return bytes(out + self.engine.data_to_send())

@@ -1,0 +1,143 @@
+"""An HTTP/2 stream: its windows, its backlog and its two ends."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from wtproxy.session.credit import Window
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.session.scheduler import Callback
+from wtproxy.transports.h2 import frames
+from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.wire.errors import Code, H2Error, Violation, describe
+from wtproxy.wire.fields import Fields
+
+if TYPE_CHECKING:
+    from wtproxy.transports.h2.multiplexer import Multiplexer
+
+
+class H2Stream(RequestStream):
+    def __init__(self, multiplexer: Multiplexer, stream_id: int, connect_id: int | None) -> None:
+        super().__init__(multiplexer.context, stream_id, multiplexer.forget)
+        #: For a stream opened by WTHEADERS: its session.
+        self.connect_id = connect_id
+        self.window = Window("HTTP/2 stream window", multiplexer.initial_window)
+        self.send_window = multiplexer.engine.remote_settings.initial_window_size
+        self._multiplexer = multiplexer
+        self._out = bytearray()
+        self._end_written = False
+        Ignore(self)
+
+    @property
+    def backlog(self) -> int:
+        return len(self._out)
+
+    @property
+    def ending(self) -> bool:
+        """Whether END_STREAM is queued and not yet written."""
+        return self.sent_end and not self._end_written and not self.closed
+
+    def send_headers(self, block: Fields) -> None:
+        if not self.closed:
+            self._multiplexer.engine.send_block(self.id, block, self.connect_id)
+            self._multiplexer.wake()
+
+    def send_body(self, data: bytes) -> None:
+        if not self.closed:
+            self._out += data
+            self._multiplexer.schedule(self)
+
+    def release(self, count: int) -> None:
+        self.window.release(count)
+        self._multiplexer.release(count)
+        self.grant()
+
+    def grant(self) -> None:
+        if not self.closed and not self.received_end:
+            self._multiplexer.send_window_update(self.id, self.window)
+
+    def reset(self, code: int) -> None:
+        """Like `abort`, with any code."""
+        if not self.closed:
+            self._multiplexer.send_reset(self.id, code)
+            self._close()
+
+    def after_backlog(self, deadline_callback: Callback) -> None:
+        """Make sure of an `on_drained`, or else call back when the backlog has stopped moving."""
+        self._multiplexer.schedule(self)
+        linger = self.context.timeouts.linger
+        self._timer.start_patient(linger, lambda: self.backlog, deadline_callback)
+
+    def _send_end(self) -> None:
+        self._multiplexer.schedule(self)
+
+    def _send_abort(self, code: Code) -> None:
+        self._multiplexer.send_reset(self.id, code.h2)
+
+    def _close(self) -> None:
+        self._out.clear()
+        super()._close()
+
+    # For the multiplexer.
+
+    def write_frames(self, out: bytearray, limit: int) -> int:
+        """Move up to `limit` bytes of the backlog into DATA frames, and return how many."""
+        total = max(0, min(len(self._out), self.send_window, limit))
+        for start in range(0, total, frames.MAX_FRAME_SIZE):
+            size = min(total - start, frames.MAX_FRAME_SIZE)
+            out += frames.header(Frame.DATA, 0, self.id, size)
+            out += self._out[start : start + size]
+        del self._out[:total]
+        self.send_window -= total
+        if not self._out:
+            if self.ending:
+                self._end_written = True
+                out += frames.header(Frame.DATA, frames.END_STREAM, self.id, 0)
+            self.listener.on_drained()
+            self._check_closed()
+        return total
+
+    def on_headers(self, block: Fields, end_stream: bool) -> None:
+        self._check_open()
+        self.listener.on_headers(block)
+        if end_stream:
+            self.on_end()
+
+    def on_data(self, data: bytes, size: int, end_stream: bool) -> None:
+        """`size` includes padding."""
+        try:
+            self._check_open()
+            self.window.use(size)
+        except Violation:
+            self._multiplexer.release(size)
+            raise
+        self.release(size - len(data))
+        if data:
+            self.listener.on_body(data)
+        if end_stream:
+            self.on_end()
+
+    def on_end(self) -> None:
+        if not self.closed:
+            self.received_end = True
+            self.listener.on_end()
+            self._check_closed()
+
+    def on_reset(self, code: int) -> None:
+        cause = Cause.BUSY if code == H2Error.REFUSED_STREAM else Cause.RESET
+        self.fail(Failure(cause, f"it reset the request with {describe(H2Error, code)}"), code)
+
+    def on_window_update(self, increment: int) -> None:
+        self.send_window += increment
+        if self.send_window > frames.MAX_WINDOW:
+            raise Violation(Code.FLOW_CONTROL, "HTTP/2 stream window above 2^31 - 1")
+        self._multiplexer.schedule(self)
+
+    def _check_open(self) -> None:
+        if self.received_end:
+            raise Violation(Code.STREAM_CLOSED, "a frame followed END_STREAM")
+
+    def _check_closed(self) -> None:
+        if self._end_written and self.received_end:
+            self._close()

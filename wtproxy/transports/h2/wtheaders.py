@@ -1,0 +1,211 @@
+"""draft-kinnear-webtransport-http2-00: each stream is an HTTP/2 stream, and there are no capsules.
+
+What it cannot carry fails visibly: a datagram or a capsule is dropped and counted, a
+unidirectional stream is stopped, a close loses its code, and a reset ends both directions.
+"""
+
+import itertools
+
+from wtproxy.session import events
+from wtproxy.session.failure import Failure
+from wtproxy.session.limits import KIB
+from wtproxy.session.states import Phase
+from wtproxy.session.stream import Stream
+from wtproxy.session.tally import Drop
+from wtproxy.transports.capsules.credit import SessionCredit
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h2.multiplexer import Multiplexer
+from wtproxy.transports.h2.stream import H2Stream
+from wtproxy.transports.http_session import HttpSession
+from wtproxy.wire import messages, varint
+from wtproxy.wire.errors import Code, H2Error, Violation
+from wtproxy.wire.fields import Fields, split
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms
+
+#: Times the session's weight: what one stream may have queued.
+_BACKLOG = 8 * KIB
+_OK = [(b":status", b"200")]
+
+
+class WtHeadersSession(HttpSession):
+    def __init__(
+        self,
+        connection: HttpConnection,
+        multiplexer: Multiplexer,
+        terms: Terms,
+        stream: H2Stream,
+        request: Request,
+        block: Fields | None,
+    ) -> None:
+        super().__init__(connection, terms, stream, request, block)
+        #: It sends nothing, but bounds the streams that the peer has left with us.
+        self.credit = SessionCredit(self.context.limits, terms, lambda kind, body: None)
+        self._multiplexer = multiplexer
+        self._unused_ids = itertools.count(-1, -1)
+
+    def on_stream(self, carrier: H2Stream, block: Fields) -> None:
+        split(block, {b":method", b":scheme", b":authority", b":path"})
+        try:
+            self.credit.use_streams(unidirectional=False)
+        except Violation as violation:
+            raise Violation(Code.REFUSED, str(violation)) from None
+        stream = WtHeadersStream(self, unidirectional=False, local=False)
+        stream.attach(carrier)
+        self.adopt(stream, carrier.id)
+        if self._answered:
+            carrier.send_headers(_OK)
+
+    def open_carrier(self) -> H2Stream:
+        carrier = self._multiplexer.open(self._stream.id)
+        pseudo = {b":method": b"GET", b":scheme": b"https", b":path": b"/"}
+        carrier.send_headers([*pseudo.items(), (b":authority", self.request.authority)])
+        return carrier
+
+    def unused_id(self) -> int:
+        return next(self._unused_ids)
+
+    def on_body(self, data: bytes) -> None:
+        super().on_body(data)
+        if self.phase is not Phase.ENDED:
+            raise Violation(Code.PROHIBITED_DATA, "data on the CONNECT stream")
+
+    @property
+    def max_datagram_size(self) -> None:
+        return None
+
+    def room(self) -> int:
+        return varint.MAX
+
+    def _carriers(self) -> list[H2Stream]:
+        streams = [s for s in self.streams.values() if isinstance(s, WtHeadersStream)]
+        return [stream.carrier for stream in streams if stream.carrier]
+
+    def _on_accepted(self, block: Fields | None) -> None:
+        for carrier in self._carriers():
+            if carrier.id % 2 != self.is_client:
+                carrier.send_headers(_OK)
+
+    def _report_blocked(self) -> None:
+        pass
+
+    def _new_stream(self, unidirectional: bool) -> Stream:
+        return WtHeadersStream(self, unidirectional=unidirectional, local=True)
+
+    def _claim_stream(self, unidirectional: bool) -> bool:
+        return unidirectional or self._multiplexer.can_open
+
+    def _send_datagram(self, payload: bytes) -> bool:
+        raise AssertionError("max_datagram_size allows none")
+
+    def _send_unknown(self, kind: int, body: bytes) -> Drop:
+        return Drop.UNSUPPORTED
+
+    def _send_drain(self) -> None:
+        self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
+
+    def _undelivered(self) -> int:
+        return sum(carrier.backlog + carrier.ending for carrier in self._carriers())
+
+    def _send_close(self, close: events.Closed) -> None:
+        if close != events.Closed():
+            self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
+
+    def _shut(self, code: Code) -> None:
+        # The CONNECT stream ends first, so that these resets are not taken for the application's.
+        carriers = self._carriers()
+        super()._shut(code)
+        self._multiplexer.flush_stream(self._stream.id)
+        for carrier in carriers:
+            carrier.abort(Code.CANCELLED)
+
+
+class WtHeadersStream(Stream):
+    """The listener of the HTTP/2 stream that carries it."""
+
+    session: WtHeadersSession
+    carrier: H2Stream | None = None
+    #: The code of a reset that waits for the backlog.
+    _due_reset: int | None = None
+
+    def attach(self, carrier: H2Stream) -> None:
+        self.carrier, carrier.listener = carrier, self
+
+    # From the peer.
+
+    def on_headers(self, block: Fields) -> None:
+        is_response = bool(block) and block[0][0] == b":status"
+        if is_response and messages.read_response(block).status >= 300:
+            raise Violation(Code.CANCELLED, "the stream was refused")
+
+    def on_body(self, data: bytes) -> None:
+        self.on_data(data)
+
+    def on_end(self) -> None:
+        self.on_fin()
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        self._on_both_ended(code or 0)
+
+    def on_drained(self) -> None:
+        assert self.carrier is not None
+        if self._due_reset is not None:
+            self._reset_now()
+        elif self.carrier.sent_end:
+            self.on_all_sent()
+        self.on_room()
+        self.session.wake()
+
+    def on_priority(self, value: bytes | None) -> None:
+        pass
+
+    def _on_both_ended(self, code: int) -> None:
+        self.on_reset(code, self.received)
+        self.on_stop(code)
+        self.on_all_sent()
+
+    # To the peer.
+
+    def _open(self) -> int:
+        if self.unidirectional:
+            self.session.context.tally.dropped_streams[Drop.UNSUPPORTED] += 1
+            self.session.context.scheduler.soon(lambda: self._on_both_ended(H2Error.NO_ERROR))
+            return self.session.unused_id()
+        carrier = self.session.open_carrier()
+        self.attach(carrier)
+        return carrier.id
+
+    def _room(self) -> int:
+        if self.carrier is None:
+            return 0
+        limit = min(self.carrier.send_window, self.session.weight * _BACKLOG)
+        return limit - self.carrier.backlog
+
+    def _send(self, data: bytes) -> None:
+        assert self.carrier is not None
+        self.carrier.send_body(data)
+
+    def _send_fin(self) -> None:
+        if self.carrier:
+            self.carrier.end()
+
+    def _send_reset(self, code: int, reliable_size: int) -> None:
+        self._send_stop(code)
+
+    def _send_stop(self, code: int) -> None:
+        # What was written lies within the peer's window, so it may as well go first.
+        if self.carrier and not self.carrier.closed and self._due_reset is None:
+            self._due_reset = code
+            self.carrier.after_backlog(self._reset_now)
+
+    def _reset_now(self) -> None:
+        if self.carrier and self._due_reset is not None:
+            self.carrier.reset(self._due_reset)
+            self._on_both_ended(self._due_reset)
+
+    def _return_data_credit(self, count: int) -> None:
+        assert self.carrier is not None
+        self.carrier.release(count)
+
+    def _return_stream_credit(self) -> None:
+        self.session.credit.release_streams(unidirectional=False)

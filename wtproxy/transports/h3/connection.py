@@ -1,0 +1,155 @@
+"""An HTTP/3 connection that carries WebTransport."""
+
+from collections.abc import Sequence
+
+from wtproxy.quic.connection import Connection
+from wtproxy.quic.stream import Stream
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.connection import Accept, HttpConnection
+from wtproxy.transports.h3.control import CriticalStream
+from wtproxy.transports.h3.frames import MAX_FIELD_SECTION_SIZE, Frame, StreamType
+from wtproxy.transports.h3.request_stream import H3RequestStream
+from wtproxy.transports.h3.session import H3Session
+from wtproxy.transports.h3.sorter import Sorter
+from wtproxy.transports.h3.unclaimed import Unclaimed
+from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.wire import negotiation, records, varint
+from wtproxy.wire.dialects import H3_DIALECTS, Carriage, H3Dialect, Setting
+from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms, Unsupported
+
+
+class H3Connection(HttpConnection):
+    """The handler of its QUIC connection."""
+
+    carriage = Carriage.H3
+
+    def __init__(
+        self,
+        quic: Connection,
+        dialects: Sequence[H3Dialect] = H3_DIALECTS,
+        accept: Accept | None = None,
+    ) -> None:
+        super().__init__(quic.context, accept)
+        self.quic, quic.handler = quic, self
+        self._dialects = dialects
+        self._sorter = Sorter(self.context, self, self.sessions, self._on_request_stream)
+        self._control: Stream | None = None
+
+    # From QUIC.
+
+    def on_quic_ready(self) -> None:
+        if self._control is not None:
+            return
+        if not self.quic.can_open(unidirectional=True):
+            raise ConnectionViolation(
+                H3Error.H3_GENERAL_PROTOCOL_ERROR, "no unidirectional streams"
+            )
+        settings = negotiation.h3_settings(self._dialects, self._offer)
+        settings[MAX_FIELD_SECTION_SIZE] = self.context.limits.header_size
+        body = b"".join(varint.encode(*item) for item in settings.items())
+        self._control = self.quic.open(unidirectional=True)
+        self._control.handler = CriticalStream(self._control)
+        self._control.write(
+            varint.encode(StreamType.CONTROL) + records.encode(Frame.SETTINGS, body)
+        )
+
+    def on_quic_stream(self, stream: Stream) -> None:
+        self._sorter.on_stream(stream)
+
+    def on_quic_datagram(self, payload: bytes) -> None:
+        self._sorter.on_datagram(payload)
+
+    def on_quic_streams_allowed(self) -> None:
+        for session in self.sessions.values():
+            session.wake()
+        self._changed()
+
+    def on_quic_closed(self, failure: Failure) -> None:
+        self._on_closed(failure)
+        self._sorter.clear()
+
+    # From the peer's control stream.
+
+    def on_peer_settings(self, settings: dict[int, int]) -> None:
+        if settings.get(Setting.H3_DATAGRAM) and self.quic.max_datagram_payload is None:
+            raise ConnectionViolation(  # RFC 9297 §2.1.1
+                H3Error.H3_SETTINGS_ERROR, "H3_DATAGRAM without QUIC datagrams"
+            )
+        try:
+            self.terms = negotiation.h3_terms(self._dialects, self._offer, settings, self.is_client)
+        except Unsupported as reason:
+            if self.is_client:
+                self.close(Failure(Cause.NO_WEBTRANSPORT, str(reason)))
+                return
+        self._on_settings()
+        self._sorter.on_settings()
+
+    def on_peer_goaway(self, first_unprocessed: int) -> None:
+        self._on_goaway(first_unprocessed if self.is_client else None)
+
+    def on_priority_update(self, stream_id: int, value: bytes) -> None:
+        if stream := self.requests.get(stream_id):
+            stream.listener.on_priority(value)
+
+    # Requests.
+
+    def _on_request_stream(self, unclaimed: Unclaimed) -> None:
+        stream = H3RequestStream(self.context, unclaimed.stream, self._on_request_closed)
+        _AwaitHeaders(stream, self)
+        unclaimed.hand_to(stream)
+
+    def on_request_headers(self, stream: RequestStream, block: Fields) -> None:
+        try:
+            self._on_request(stream, block)
+        finally:
+            self._sorter.decide(stream.id)
+
+    def _on_request_closed(self, stream: RequestStream) -> None:
+        self._sorter.decide(stream.id)
+        super()._on_request_closed(stream)
+
+    # What the base class asks for.
+
+    def _can_open_request(self) -> bool:
+        return self.quic.can_open(unidirectional=False)
+
+    def _open_request(self) -> RequestStream:
+        quic = self.quic.open(unidirectional=False)
+        quic.handler = stream = H3RequestStream(self.context, quic, self._on_request_closed)
+        return stream
+
+    def _new_session(
+        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+    ) -> H3Session:
+        if self.is_client and not terms.flow_control:
+            self.retired = True  # such peers tend to end the connection with its session
+        return H3Session(self, self.quic, terms, stream, request, block)
+
+    def _idle_timeout(self) -> float:
+        return self.quic.idle_timeout
+
+    def _ping(self) -> None:
+        self.quic.ping()
+
+    def _send_goaway(self) -> None:
+        if self._control:
+            first_unprocessed = varint.encode(self._sorter.next_request_id)
+            self._control.write(records.encode(Frame.GOAWAY, first_unprocessed))
+
+    def _send_close(self) -> None:
+        self.quic.close(H3Error.H3_NO_ERROR, "")
+
+
+class _AwaitHeaders(Ignore):
+    def __init__(self, stream: RequestStream, connection: H3Connection) -> None:
+        super().__init__(stream)
+        self._connection = connection
+
+    def on_headers(self, block: Fields) -> None:
+        self._connection.on_request_headers(self.stream, block)
+
+    def on_end(self) -> None:
+        raise Violation(Code.INCOMPLETE, "a request without headers")

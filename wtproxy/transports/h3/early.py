@@ -1,0 +1,68 @@
+"""Streams and datagrams that overtook the request of their session (H3 §4.6)."""
+
+from wtproxy.session.context import Context
+from wtproxy.session.datagrams import DatagramQueue
+from wtproxy.session.tally import Drop
+from wtproxy.transports.h3.session import H3Session
+from wtproxy.transports.h3.unclaimed import Unclaimed
+from wtproxy.wire.errors import H3Error
+
+
+class _Refusals:
+    """The credit that a client spent on streams that we turned away, owed back by its session."""
+
+    def __init__(self) -> None:
+        self._session: H3Session | None = None
+        self._streams = [0, 0]
+        self._bytes = 0
+
+    def add_stream(self, unidirectional: bool) -> None:
+        self._streams[unidirectional] += 1
+
+    def add_bytes(self, count: int) -> None:
+        if self._session:
+            self._session.refund_data(count)
+        else:
+            self._bytes += count
+
+    def settle(self, session: H3Session) -> None:
+        self._session = session
+        session.refund_streams(*self._streams)
+        session.refund_data(self._bytes)
+
+
+class EarlyArrivals:
+    def __init__(self, context: Context) -> None:
+        self._limit = context.limits.early_streams
+        self._tally = context.tally
+        #: (session id, stream, size of its header), in the order of arrival.
+        self._streams: list[tuple[int, Unclaimed, int]] = []
+        self._refusals: dict[int, _Refusals] = {}
+        #: As they came, each with its session's id in front.
+        self.datagrams = DatagramQueue(context)
+
+    def hold(self, session_id: int, unclaimed: Unclaimed, header_size: int) -> None:
+        if len(self._streams) < self._limit:
+            unclaimed.on_change = lambda _: None
+            self._streams.append((session_id, unclaimed, header_size))
+            return
+        refusals = self._refusals.get(session_id) or _Refusals()
+        if len(self._refusals) < self._limit:
+            self._refusals[session_id] = refusals
+        refusals.add_stream(unclaimed.stream.unidirectional)
+        self._tally.dropped_streams[Drop.QUEUE_FULL] += 1
+        unclaimed.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, refusals.add_bytes)
+
+    def take_streams(
+        self, session_id: int, session: H3Session | None
+    ) -> list[tuple[Unclaimed, int]]:
+        """Return what waited for a request that has now turned out to be `session`, or none."""
+        refusals = self._refusals.pop(session_id, None)
+        if refusals and session:
+            refusals.settle(session)
+        taken = [(stream, size) for key, stream, size in self._streams if key == session_id]
+        self._streams = [entry for entry in self._streams if entry[0] != session_id]
+        return taken
+
+    def take_datagrams(self) -> list[bytes]:
+        return [self.datagrams.pop() for _ in range(len(self.datagrams.items))]

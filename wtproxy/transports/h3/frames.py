@@ -1,0 +1,61 @@
+"""HTTP/3's frame and stream types, and field sections (RFC 9114 §6.2, §7; RFC 9204).
+
+We announce no dynamic table and use none, so QPACK has no state and no stream ever blocks on it.
+"""
+
+from enum import IntEnum
+
+import pylsqpack
+
+from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
+from wtproxy.wire.fields import Field, Fields
+
+MAX_FIELD_SECTION_SIZE = 0x06
+#: HTTP/2's settings, which HTTP/3 forbids.
+RESERVED_SETTINGS = frozenset({0x0, 0x2, 0x3, 0x4, 0x5})
+
+
+class Frame(IntEnum):
+    DATA = 0x00
+    HEADERS = 0x01
+    CANCEL_PUSH = 0x03
+    SETTINGS = 0x04
+    PUSH_PROMISE = 0x05
+    GOAWAY = 0x07
+    MAX_PUSH_ID = 0x0D
+    #: No true frame: it starts a bidirectional WebTransport stream (H3 §4.3).
+    WT_STREAM = 0x41
+    PRIORITY_UPDATE = 0xF0700
+
+
+class StreamType(IntEnum):
+    CONTROL = 0x00
+    PUSH = 0x01
+    QPACK_ENCODER = 0x02
+    QPACK_DECODER = 0x03
+    WEBTRANSPORT = 0x54
+
+
+#: Those above, and HTTP/2's that have no HTTP/3 equivalent. Any other type is skipped.
+_DEFINED = frozenset({*Frame, 0x02, 0x06, 0x08, 0x09})
+
+
+def check_skippable(kind: int, where: str) -> None:
+    """Raise unless a frame that has no meaning `where` it came may be skipped."""
+    if kind == Frame.WT_STREAM:
+        raise ConnectionViolation(H3Error.H3_FRAME_ERROR, f"WT_STREAM inside {where}")
+    if kind in _DEFINED:
+        raise ConnectionViolation(H3Error.H3_FRAME_UNEXPECTED, f"frame {kind:#x} on {where}")
+
+
+def encode_fields(block: Fields) -> bytes:
+    return pylsqpack.Encoder().encode(0, list(block))[1]
+
+
+def decode_fields(data: bytes, limit: int) -> list[Field]:
+    try:
+        return pylsqpack.Decoder(0, 0, max_field_section_size=limit).feed_header(0, data)[1]
+    except pylsqpack.FieldSectionTooLarge:
+        raise Violation(Code.EXCESSIVE_LOAD, f"header fields above {limit} bytes") from None
+    except (pylsqpack.DecompressionFailed, pylsqpack.StreamBlocked) as error:
+        raise ConnectionViolation(H3Error.QPACK_DECOMPRESSION_FAILED, str(error)) from None

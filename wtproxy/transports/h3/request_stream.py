@@ -1,0 +1,109 @@
+"""An HTTP/3 request stream: HEADERS and DATA frames on a QUIC stream (RFC 9114 §4.1)."""
+
+from collections.abc import Callable
+
+from wtproxy.quic.stream import Stream
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.h3 import frames
+from wtproxy.transports.h3.frames import Frame
+from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.wire import records
+from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation, describe
+from wtproxy.wire.fields import Fields
+
+
+class H3RequestStream(RequestStream):
+    """The handler of its QUIC stream."""
+
+    def __init__(
+        self, context: Context, quic: Stream, on_closed: Callable[[RequestStream], None]
+    ) -> None:
+        super().__init__(context, quic.id, on_closed)
+        self._quic = quic
+        self._reader = records.RecordReader(self._collects)
+        self._has_headers = False
+        self._stop_timer = context.timer()
+        Ignore(self)
+
+    @property
+    def backlog(self) -> int:
+        return self._quic.unacknowledged
+
+    def send_headers(self, block: Fields) -> None:
+        self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
+
+    def send_body(self, data: bytes) -> None:
+        self._quic.write(records.encode(Frame.DATA, data))
+
+    def release(self, count: int) -> None:
+        self._quic.consume(count)
+
+    def _send_end(self) -> None:
+        self._quic.write(b"", fin=True)
+
+    def _send_abort(self, code: Code) -> None:
+        self._quic.abort(code.h3)
+
+    def _close(self) -> None:
+        self._quic.release()
+        self._stop_timer.cancel()
+        super()._close()
+
+    def on_quic_data(self, data: bytes, fin: bool) -> None:
+        passed = 0
+        try:
+            for kind, body, _ in () if self.closed else self._reader.feed(data):
+                if kind == Frame.HEADERS:
+                    self._has_headers = True
+                    limit = self.context.limits.header_size
+                    self.listener.on_headers(frames.decode_fields(body, limit))
+                elif kind == Frame.DATA and body:
+                    passed += len(body)
+                    self.listener.on_body(body)
+                if self.closed:
+                    break
+            if fin and not self.closed:
+                self._on_fin()
+        except Violation as violation:
+            self.reject(violation)
+        finally:
+            self._quic.consume(len(data) - passed)
+
+    def _collects(self, kind: int, length: int) -> bool:
+        if kind == Frame.HEADERS:
+            if length > self.context.limits.header_size:
+                raise Violation(Code.EXCESSIVE_LOAD, f"HEADERS of {length} bytes")
+            return True
+        if kind != Frame.DATA or not self._has_headers:
+            frames.check_skippable(kind, "a request stream")
+        return False
+
+    def _on_fin(self) -> None:
+        if self._reader.mid_record:
+            raise ConnectionViolation(H3Error.H3_FRAME_ERROR, "a stream ended inside a frame")
+        self.received_end = True
+        self.listener.on_end()
+
+    def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
+        self._on_peer_abort("reset", code)
+
+    def on_quic_stop(self, code: int) -> None:
+        self._quic.reset(code)
+        # The response or the close that explains this may still be on its way (H3 §6).
+        if code in (H3Error.H3_NO_ERROR, H3Error.WT_SESSION_GONE) and not self.closed:
+            linger = self.context.timeouts.linger
+            self._stop_timer.start(linger, lambda: self._on_peer_abort("stopped", code))
+        else:
+            self._on_peer_abort("stopped", code)
+
+    def _on_peer_abort(self, verb: str, code: int) -> None:
+        self._quic.abort(H3Error.H3_REQUEST_CANCELLED)
+        cause = Cause.BUSY if code == H3Error.H3_REQUEST_REJECTED else Cause.RESET
+        self.fail(Failure(cause, f"it {verb} the request with {describe(H3Error, code)}"), code)
+
+    def on_quic_progress(self) -> None:
+        if self.received_end and self._quic.delivered:
+            self._close()
+        elif not self.closed and not self.backlog:
+            self.listener.on_drained()

@@ -1,0 +1,146 @@
+"""A session on HTTP/3: native streams and datagrams, and capsules for the rest."""
+
+from wtproxy.quic.connection import Connection
+from wtproxy.quic.lane import Lane
+from wtproxy.session.scheduler import Callback
+from wtproxy.session.states import Phase
+from wtproxy.transports.capsules.control import COMMON_TYPES, ControlSession
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h3.stream import H3Stream
+from wtproxy.transports.h3.unclaimed import Unclaimed
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.wire import capsules, varint
+from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.errors import Code, H3Error, Violation
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms
+
+
+class H3Session(ControlSession):
+    known = COMMON_TYPES | capsules.STREAM_CREDIT
+
+    def __init__(
+        self,
+        connection: HttpConnection,
+        quic: Connection,
+        terms: Terms,
+        stream: RequestStream,
+        request: Request,
+        block: Fields | None,
+    ) -> None:
+        self.lane = Lane(connection.context, self.on_progress)
+        super().__init__(connection, terms, stream, request, block)
+        self.id = stream.id
+        self.quic = quic
+        self._datagram_prefix = varint.encode(self.id // 4)
+        #: Resets and stops that said the session was gone, held until we see that it is.
+        self._premature: list[Callback] = []
+        self._premature_timer = self.context.timer()
+        self._widen(+1)
+
+    def _widen(self, sign: int) -> None:
+        """With flow control of its own, a session brings its own share of QUIC's credit.
+
+        So it can stall without stalling the others. Without, it has the connection to itself.
+        """
+        if self.terms.flow_control:
+            limits = self.context.limits
+            self.quic.widen(sign * limits.session_window, sign * limits.streams)
+
+    # From the peer.
+
+    def on_stream(self, unclaimed: Unclaimed, header_size: int) -> None:
+        quic = unclaimed.stream
+        try:
+            self.credit.use_streams(quic.unidirectional)
+        except Violation as violation:
+            self.violate(violation)
+            unclaimed.discard(H3Error.WT_SESSION_GONE)
+            return
+        stream = H3Stream(self, unidirectional=quic.unidirectional, local=False)
+        stream.attach(quic)
+        stream.header_in = header_size
+        self.adopt(stream, quic.id)
+        unclaimed.hand_to(stream, header_size)
+
+    def use_data(self, count: int) -> None:
+        try:
+            self.credit.use_data(count)
+        except Violation as violation:
+            self.violate(violation)
+
+    def refund_data(self, count: int) -> None:
+        """Account for bytes that the peer sent, or counted as sent, and no stream will report."""
+        self.use_data(count)
+        self.credit.release_data(count)
+
+    def refund_streams(self, *counts: int) -> None:
+        try:
+            for unidirectional, count in enumerate(counts):
+                self.credit.use_streams(bool(unidirectional), count)
+                self.credit.release_streams(bool(unidirectional), count)
+        except Violation as violation:
+            self.violate(violation)
+
+    def unless_gone(self, code: int, report: Callback) -> None:
+        """Report a reset or stop, unless it is just the close of the session overtaking itself."""
+        if code != H3Error.WT_SESSION_GONE or self.phase is Phase.ENDED:
+            report()
+            return
+        self._premature.append(report)
+        if not self._premature_timer.running:
+            self._premature_timer.start(self.context.timeouts.linger, self._report_premature)
+
+    def _report_premature(self) -> None:
+        reports, self._premature = self._premature, []
+        for report in reports:
+            report()
+
+    def on_progress(self) -> None:
+        if self._hungry or self.phase is Phase.CLOSING:
+            self.wake()
+
+    def on_priority(self, value: bytes | None) -> None:
+        super().on_priority(value)
+        self.lane.weight = self.weight
+
+    def _on_stream_capsule(self, kind: int, body: bytes, last: bool) -> None:
+        raise Violation(Code.FLOW_CONTROL, f"WT_{Capsule(kind).name} on HTTP/3")  # H3 §5.4
+
+    # To the peer.
+
+    @property
+    def max_datagram_size(self) -> int | None:
+        size = self.quic.max_datagram_payload
+        return None if size is None else size - len(self._datagram_prefix)
+
+    def room(self) -> int:
+        unacknowledged = self.lane.unacknowledged
+        return min(self.credit.available, self.context.limits.session_window - unacknowledged)
+
+    def _new_stream(self, unidirectional: bool) -> H3Stream:
+        return H3Stream(self, unidirectional=unidirectional, local=True)
+
+    def _claim_stream(self, unidirectional: bool) -> bool:
+        can_open = self.quic.can_open(unidirectional=unidirectional)
+        return can_open and self.credit.claim_stream(unidirectional)
+
+    def _send_datagram(self, payload: bytes) -> bool:
+        return self.quic.send_datagram(self.lane, self._datagram_prefix + payload)
+
+    def _native_streams(self) -> list[H3Stream]:
+        return [stream for stream in self.streams.values() if isinstance(stream, H3Stream)]
+
+    def _undelivered(self) -> int:
+        endings = sum(stream.end_in_flight for stream in self._native_streams())
+        return self.lane.unacknowledged + len(self.lane.datagrams.items) + endings
+
+    def _shut(self, code: Code) -> None:
+        super()._shut(code)
+        self._premature_timer.cancel()
+        self._premature.clear()
+        self.lane.datagrams.clear()
+        for stream in self._native_streams():
+            stream.on_session_gone()
+        self._widen(-1)

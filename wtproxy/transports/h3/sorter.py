@@ -1,0 +1,138 @@
+"""Finds out what each of the peer's streams and datagrams is, and hands it to its owner."""
+
+from collections.abc import Callable, Mapping
+
+from wtproxy.quic.stream import Stream
+from wtproxy.session import events
+from wtproxy.session.context import Context
+from wtproxy.session.tally import Drop
+from wtproxy.transports.h3.control import (
+    ControlHandler,
+    ControlStream,
+    CriticalStream,
+    EncoderStream,
+)
+from wtproxy.transports.h3.early import EarlyArrivals
+from wtproxy.transports.h3.frames import Frame, StreamType
+from wtproxy.transports.h3.session import H3Session
+from wtproxy.transports.h3.unclaimed import Unclaimed
+from wtproxy.transports.http_session import HttpSession
+from wtproxy.wire import varint
+from wtproxy.wire.errors import ConnectionViolation, H3Error
+
+
+class Sorter:
+    """`on_request` takes a request stream. Call `decide` once its headers are in or lost."""
+
+    def __init__(
+        self,
+        context: Context,
+        control: ControlHandler,
+        sessions: Mapping[int, HttpSession],
+        on_request: Callable[[Unclaimed], None],
+    ) -> None:
+        #: The lowest id of a request that has not begun to arrive.
+        self.next_request_id = 0
+        self._tally = context.tally
+        self._control = control
+        self._sessions = sessions
+        self._on_request = on_request
+        self._early = EarlyArrivals(context)
+        #: The client's bidirectional streams that may still turn out to be sessions.
+        self._undecided: set[int] = set()
+        self._critical: set[int] = set()
+        #: Nothing but the control stream is read before SETTINGS (H3 §7.1). None after them.
+        self._before_settings: dict[Unclaimed, None] | None = {}
+
+    def on_settings(self) -> None:
+        waiting, self._before_settings = self._before_settings or {}, None
+        for unclaimed in waiting:
+            self._sort(unclaimed)
+
+    def on_stream(self, stream: Stream) -> None:
+        if stream.id % 4 == 0:
+            self._undecided.add(stream.id)
+            self.next_request_id = stream.id + 4
+        Unclaimed(stream, self._sort)
+
+    def on_datagram(self, datagram: bytes) -> None:
+        found = varint.decode(datagram)
+        if found is None or found[0] > varint.MAX // 4:  # RFC 9297 §2.1
+            raise ConnectionViolation(H3Error.H3_DATAGRAM_ERROR, "a datagram names no stream")
+        session_id = 4 * found[0]
+        if session := self._sessions.get(session_id):
+            session.post(events.Datagram(datagram[found[1] :]))
+        elif self._may_come(session_id):
+            self._early.datagrams.push(datagram)
+        else:
+            self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
+
+    def decide(self, stream_id: int) -> None:
+        """It is now known whether this stream is a session."""
+        if stream_id in self._undecided:
+            self._undecided.remove(stream_id)
+            for unclaimed, size in self._early.take_streams(stream_id, self._session(stream_id)):
+                self._to_session(stream_id, unclaimed, size)
+            for datagram in self._early.take_datagrams():
+                self.on_datagram(datagram)
+
+    def clear(self) -> None:
+        self._early.datagrams.clear()
+
+    def _session(self, session_id: int) -> H3Session | None:
+        session = self._sessions.get(session_id)
+        return session if isinstance(session, H3Session) else None
+
+    def _may_come(self, session_id: int) -> bool:
+        unseen = session_id >= self.next_request_id and not self._control.is_client
+        return unseen or session_id in self._undecided
+
+    def _sort(self, unclaimed: Unclaimed) -> None:
+        stream, found = unclaimed.stream, varint.decode(unclaimed.data)
+        signal = StreamType.WEBTRANSPORT if stream.unidirectional else Frame.WT_STREAM
+        if found and stream.unidirectional and found[0] != signal:
+            self._to_http(unclaimed, *found)
+        elif self._before_settings is not None:
+            self._before_settings[unclaimed] = None
+        elif found and found[0] != signal:
+            if self._control.is_client:
+                raise ConnectionViolation(H3Error.H3_STREAM_CREATION_ERROR, "a server's request")
+            self._on_request(unclaimed)
+        elif header := varint.decode_pair(unclaimed.data):
+            _, session_id, size = header
+            if session_id % 4:
+                raise ConnectionViolation(H3Error.H3_ID_ERROR, f"session id {session_id}")  # H3 §4
+            self.decide(stream.id)
+            self._to_session(session_id, unclaimed, size)
+        elif unclaimed.ended:
+            self.decide(stream.id)
+            unclaimed.discard(H3Error.H3_REQUEST_INCOMPLETE)
+
+    def _to_session(self, session_id: int, unclaimed: Unclaimed, header_size: int) -> None:
+        if session := self._session(session_id):
+            session.on_stream(unclaimed, header_size)
+        elif self._may_come(session_id):
+            self._early.hold(session_id, unclaimed, header_size)
+        else:
+            self._tally.dropped_streams[Drop.NO_SESSION] += 1
+            unclaimed.discard(H3Error.WT_SESSION_GONE)
+
+    def _to_http(self, unclaimed: Unclaimed, kind: int, header_size: int) -> None:
+        stream = unclaimed.stream
+        if self._before_settings:
+            self._before_settings.pop(unclaimed, None)
+        if kind == StreamType.PUSH and self._control.is_client:
+            raise ConnectionViolation(H3Error.H3_ID_ERROR, "a push that we did not allow")
+        if kind == StreamType.PUSH or kind in self._critical:
+            raise ConnectionViolation(H3Error.H3_STREAM_CREATION_ERROR, f"stream of type {kind}")
+        if kind == StreamType.CONTROL:
+            handler: CriticalStream = ControlStream(stream, self._control)
+        elif kind == StreamType.QPACK_ENCODER:
+            handler = EncoderStream(stream)
+        elif kind == StreamType.QPACK_DECODER:
+            handler = CriticalStream(stream)
+        else:
+            unclaimed.discard(H3Error.H3_STREAM_CREATION_ERROR)
+            return
+        self._critical.add(kind)
+        unclaimed.hand_to(handler, header_size)

@@ -1,0 +1,103 @@
+"""A WebTransport stream that is a QUIC stream behind a short header (H3 §4.2 to §4.4)."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from wtproxy.quic.stream import Stream as QuicStream
+from wtproxy.session.stream import Stream
+from wtproxy.transports.h3.frames import Frame, StreamType
+from wtproxy.wire import varint
+from wtproxy.wire.errors import H3Error, application_from_h3, application_to_h3
+
+if TYPE_CHECKING:
+    from wtproxy.transports.h3.session import H3Session
+
+
+class H3Stream(Stream):
+    """The handler of its QUIC stream. Only the end that opens a stream sends a header."""
+
+    session: H3Session
+    quic: QuicStream
+    header_in = 0
+    _header_out = 0
+
+    def attach(self, quic: QuicStream) -> None:
+        self.quic, quic.handler, quic.lane = quic, self, self.session.lane
+
+    # From the peer.
+
+    def on_quic_data(self, data: bytes, fin: bool) -> None:
+        if data:
+            self.session.use_data(len(data))
+            self.on_data(data)
+        if fin:
+            self.on_fin()
+
+    def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
+        self.session.refund_data(final_size - self.header_in - self.received)  # H3 §5.4
+        reliable_size = max(0, reliable_size - self.header_in)
+        self.session.unless_gone(
+            code, partial(self.on_reset, application_from_h3(code), reliable_size)
+        )
+
+    def on_quic_stop(self, code: int) -> None:
+        self.session.unless_gone(code, partial(self._on_stopped, code))
+
+    def _on_stopped(self, code: int) -> None:
+        # Also after our FIN or reset: the bytes ahead of those are no longer wanted.
+        self.quic.reset(code, self._header_out)
+        self.on_stop(application_from_h3(code))
+
+    def on_quic_progress(self) -> None:
+        if self.quic.delivered and not self._all_sent:
+            # Bytes that a reset kept off the wire never counted against the peer's limit.
+            sent = max(0, self.quic.final_size - self._header_out)
+            self.session.credit.spend(sent - self.written)
+            self.on_all_sent()
+        self.on_room()
+        self.session.on_progress()
+
+    # To the peer.
+
+    @property
+    def end_in_flight(self) -> bool:
+        return self.quic.ended and not self.quic.delivered
+
+    def on_session_gone(self) -> None:
+        self.quic.abort(H3Error.WT_SESSION_GONE)  # H3 §6
+        self.quic.release()
+
+    def _open(self) -> int:
+        self.attach(self.session.quic.open(unidirectional=self.unidirectional))
+        kind = StreamType.WEBTRANSPORT if self.unidirectional else Frame.WT_STREAM
+        header = varint.encode(kind, self.session.id)
+        self._header_out = len(header)
+        self.quic.write(header)
+        return self.quic.id
+
+    def _room(self) -> int:
+        return self.quic.room
+
+    def _send(self, data: bytes) -> None:
+        self.session.credit.spend(len(data))
+        self.quic.write(data)
+
+    def _send_fin(self) -> None:
+        self.quic.write(b"", fin=True)
+
+    def _send_reset(self, code: int, reliable_size: int) -> None:
+        # The header is always reliable, or the peer could not tell whose stream this was.
+        self.quic.reset(application_to_h3(code), self._header_out + reliable_size)
+
+    def _send_stop(self, code: int) -> None:
+        self.quic.stop(application_to_h3(code))
+
+    def _return_data_credit(self, count: int) -> None:
+        self.quic.consume(count)
+        self.session.credit.release_data(count)
+
+    def _return_stream_credit(self) -> None:
+        self.quic.release()
+        self.session.credit.release_streams(self.unidirectional)

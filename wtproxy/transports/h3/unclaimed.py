@@ -1,0 +1,77 @@
+"""Streams from the peer that have no owner: not yet, or never."""
+
+from collections.abc import Callable
+
+from wtproxy.quic.stream import Stream, StreamHandler
+
+
+class Unclaimed:
+    """Keeps all that happens to a stream, within its QUIC credit, to replay it to its owner."""
+
+    def __init__(self, stream: Stream, on_change: Callable[["Unclaimed"], None]) -> None:
+        self.stream = stream
+        self.data = bytearray()
+        self.on_change = on_change
+        self._fin = False
+        self._reset: tuple[int, int, int] | None = None
+        self._stop: int | None = None
+        stream.handler = self
+
+    @property
+    def ended(self) -> bool:
+        return self._fin or self._reset is not None
+
+    def hand_to(self, handler: StreamHandler, header_size: int = 0) -> None:
+        """Replay everything but the stream's header."""
+        self.stream.handler = handler
+        self.stream.consume(header_size)
+        if len(self.data) > header_size or self._fin:
+            handler.on_quic_data(bytes(self.data[header_size:]), self._fin)
+        if self._reset:
+            handler.on_quic_reset(*self._reset)
+        if self._stop is not None:
+            handler.on_quic_stop(self._stop)
+
+    def discard(
+        self, code: int, header_size: int = 0, on_bytes: Callable[[int], None] = lambda count: None
+    ) -> None:
+        """Turn the stream away. `on_bytes` hears of all that it carries after its header."""
+        self.stream.abort(code)
+        self.stream.release()
+        self.hand_to(_Discard(self.stream, header_size, on_bytes), header_size)
+
+    def on_quic_data(self, data: bytes, fin: bool) -> None:
+        self.data += data
+        self._fin = fin
+        self.on_change(self)
+
+    def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
+        self._reset = code, reliable_size, final_size
+        self.on_change(self)
+
+    def on_quic_stop(self, code: int) -> None:
+        self._stop = code
+
+    def on_quic_progress(self) -> None:
+        pass
+
+
+class _Discard:
+    def __init__(self, stream: Stream, offset: int, on_bytes: Callable[[int], None]) -> None:
+        self._stream = stream
+        self._offset = offset
+        self._on_bytes = on_bytes
+
+    def on_quic_data(self, data: bytes, fin: bool) -> None:
+        self._offset += len(data)
+        self._stream.consume(len(data))
+        self._on_bytes(len(data))
+
+    def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
+        self._on_bytes(final_size - self._offset)
+
+    def on_quic_stop(self, code: int) -> None:
+        pass
+
+    def on_quic_progress(self) -> None:
+        pass

@@ -1,0 +1,129 @@
+"""One HTTP request and its response, in either HTTP version."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Fields
+
+
+class Listener(Protocol):
+    """The first three may raise `Violation`, which aborts the stream."""
+
+    def on_headers(self, block: Fields) -> None: ...
+
+    def on_body(self, data: bytes) -> None:
+        """The listener owes `release` for these bytes."""
+
+    def on_end(self) -> None: ...
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        """`code` is the peer's, if it reset the stream."""
+
+    def on_drained(self) -> None:
+        """`backlog` has fallen to 0."""
+
+    def on_priority(self, value: bytes | None) -> None: ...
+
+
+class RequestStream(ABC):
+    listener: Listener
+
+    def __init__(
+        self, context: Context, stream_id: int, on_closed: Callable[["RequestStream"], None]
+    ) -> None:
+        self.id = stream_id
+        self.context = context
+        self.sent_end = False
+        self.received_end = False
+        self.closed = False
+        self._on_closed = on_closed
+        self._timer = context.timer()
+
+    @property
+    @abstractmethod
+    def backlog(self) -> int:
+        """The bytes that were written and are still held."""
+
+    @abstractmethod
+    def send_headers(self, block: Fields) -> None: ...
+
+    @abstractmethod
+    def send_body(self, data: bytes) -> None:
+        """Queue all of `data`. The caller keeps `backlog` within bounds."""
+
+    @abstractmethod
+    def release(self, count: int) -> None:
+        """Let the peer send `count` more bytes of body."""
+
+    @abstractmethod
+    def _send_end(self) -> None: ...
+
+    @abstractmethod
+    def _send_abort(self, code: Code) -> None: ...
+
+    def end(self) -> None:
+        if not self.sent_end and not self.closed:
+            self.sent_end = True
+            self._send_end()
+
+    def finish(self) -> None:
+        """End our side, and give the peer a while to take the rest and end its own."""
+        self.end()
+        if not self.closed:
+            self._timer.start_patient(
+                self.context.timeouts.linger,
+                lambda: self.backlog,
+                lambda: self.abort(Code.CANCELLED if self.backlog else Code.NONE),
+            )
+
+    def abort(self, code: Code) -> None:
+        if not self.closed:
+            self._send_abort(code)
+            self._close()
+
+    def fail(self, failure: Failure, code: int | None = None) -> None:
+        """The stream is gone: the peer reset it, or the connection ended."""
+        if not self.closed:
+            self._close()
+            self.listener.on_abort(failure, code)
+
+    def reject(self, violation: Violation) -> None:
+        if not self.closed:
+            self.abort(violation.code)
+            self.listener.on_abort(Failure(Cause.PROTOCOL, str(violation)), None)
+
+    def _close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._timer.cancel()
+            self._on_closed(self)
+
+
+class Ignore:
+    """The listener of a stream that nobody reads, and a base for those that read little."""
+
+    def __init__(self, stream: RequestStream) -> None:
+        self.stream = stream
+        stream.listener = self
+
+    def on_headers(self, block: Fields) -> None:
+        pass
+
+    def on_body(self, data: bytes) -> None:
+        self.stream.release(len(data))
+
+    def on_end(self) -> None:
+        pass
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        pass
+
+    def on_drained(self) -> None:
+        pass
+
+    def on_priority(self, value: bytes | None) -> None:
+        pass
