@@ -10,18 +10,12 @@ from typing import NamedTuple
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import PublicKeyAlgorithmOID
 
 from wtproxy.config.files import FileError, decode, read_bytes
 from wtproxy.config.wording import one_line
-
-PrivateKey = (
-    rsa.RSAPrivateKey
-    | ec.EllipticCurvePrivateKey
-    | ed25519.Ed25519PrivateKey
-    | ed448.Ed448PrivateKey
-)
+from wtproxy.quic.handshake import PrivateKey
 
 _LARGEST_FILE_MIB = 4
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:[^-]|-(?!----))*+)(-----END \1-----)?")
@@ -130,7 +124,7 @@ def load_key(path: Path) -> KeyFile:
     if block is None:
         swapped = blocks[0].label == "CERTIFICATE"
         remedy = "are cert and key swapped?" if swapped else "name the certificate's key"
-        raise PemError(path, f"holds no private key, only a {blocks[0].label} block; {remedy}")
+        raise PemError(path, f"holds no private key, only BEGIN {blocks[0].label}; {remedy}")
     if "ENCRYPTED" in block.label or "Proc-Type:" in block.body:
         raise PemError(path, "is encrypted; decrypt it with `openssl pkey -in FILE -out NEW`")
     try:
@@ -139,7 +133,7 @@ def load_key(path: Path) -> KeyFile:
         key = None
     except ValueError:
         raise PemError(
-            path, f"has a {block.label} block that is not a valid TLS key; copy it again"
+            path, "holds a damaged key, or one that is not for TLS; copy it again"
         ) from None
     if not isinstance(key, PrivateKey) or (
         isinstance(key, ec.EllipticCurvePrivateKey) and not isinstance(key.curve, _CURVES)
@@ -176,7 +170,7 @@ def _blocks(path: Path, converter: str) -> list[_Block]:
     blocks = []
     for label, body, end in _BLOCK.findall(decode(data)):
         if not end:
-            raise PemError(path, f"is cut short inside a {label} block; copy it again")
+            raise PemError(path, f"is cut short after BEGIN {label}; copy it again")
         blocks.append(_Block(label, body))
     if blocks:
         return blocks
@@ -192,7 +186,7 @@ def _certificates(path: Path, if_key: str) -> tuple[x509.Certificate, ...]:
     if not wanted:
         label = blocks[-1].label
         remedy = if_key if label.endswith("PRIVATE KEY") else "name a file with a CERTIFICATE block"
-        raise PemError(path, f"holds no certificate, only a {label} block; {remedy}")
+        raise PemError(path, f"holds no certificate, only BEGIN {label}; {remedy}")
     try:
         return tuple(x509.load_pem_x509_certificate(block.pem) for block in wanted)
     except _DAMAGED:

@@ -1,0 +1,40 @@
+"""What is wrong with a file, and where."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from wtproxy.config.wording import one_line, shorten
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    file: Path
+    #: From 1. None if the file could not be read at all.
+    line: int | None
+    #: Such as `routes[0].path`. Empty for the file as a whole.
+    key: str
+    #: What is wrong, then what to do.
+    message: str
+
+    def __str__(self) -> str:
+        where = f"{self.file}:{self.line}" if self.line else str(self.file)
+        return one_line(": ".join(filter(None, (where, self.key, self.message))))
+
+
+class ConfigError(Exception):
+    """A file cannot be used. `problems` has every reason, in line order."""
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(sorted(problems, key=lambda problem: problem.line or 0))
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+def subkey(key: str, part: str | int) -> str:
+    """The key of a mapping's entry or a list's item."""
+    if isinstance(part, int):
+        return f"{key}[{part}]"
+    return f"{key}.{shorten(part)}" if key else shorten(part)

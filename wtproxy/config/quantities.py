@@ -1,0 +1,64 @@
+"""Counts, sizes and durations. Each parser raises ValueError with a message for the user."""
+
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+
+from wtproxy.config.wording import quote
+
+_QUANTITY = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})\s*([a-z]*)")
+_BYTES = {
+    "": 1, "b": 1,
+    "kib": 2**10, "mib": 2**20, "gib": 2**30,
+    "kb": 10**3, "mb": 10**6, "gb": 10**9,
+}  # fmt: skip
+_MILLISECONDS = {"": 1000, "ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000}
+#: Counts and sizes go into SETTINGS, whose values HTTP/2 keeps to 32 bits.
+_LARGEST_COUNT = 10**9
+_SMALLEST_SIZE, _LARGEST_SIZE = 2**10, 2**30
+_LONGEST_DURATION = 720 * _MILLISECONDS["h"]
+
+
+def parse_count(text: str) -> int:
+    count = _quantity(text, {"": 1})
+    if count is None or not text.isdecimal():
+        raise ValueError(f"{quote(text)} is not a whole number; write digits only, such as 100")
+    if not 1 <= count <= _LARGEST_COUNT:
+        raise ValueError(f"{quote(text)} is out of range; use 1 to {_LARGEST_COUNT}")
+    return int(count)
+
+
+def parse_size(text: str) -> int:
+    """In bytes."""
+    size = _quantity(text, _BYTES)
+    if size is None:
+        raise ValueError(
+            f"{quote(text)} is not a size; write bytes, or such as 512KiB, 8MiB or 1MB"
+        )
+    if not _SMALLEST_SIZE <= size <= _LARGEST_SIZE:
+        raise ValueError(f"{quote(text)} is out of range; use 1KiB to 1GiB")
+    return int(size)
+
+
+def parse_duration(text: str) -> float:
+    """In seconds."""
+    duration = _quantity(text, _MILLISECONDS)
+    if duration is None:
+        raise ValueError(
+            f"{quote(text)} is not a duration; write seconds, or such as 500ms, 5s or 2m"
+        )
+    if not 1 <= duration <= _LONGEST_DURATION:
+        raise ValueError(f"{quote(text)} is out of range; use 1ms to 720h")
+    return float(duration / 1000)
+
+
+def format_size(size: int) -> str:
+    for unit in ("GiB", "MiB", "KiB"):
+        if size % _BYTES[unit.lower()] == 0:
+            return f"{size // _BYTES[unit.lower()]}{unit}"
+    return f"{size}B"
+
+
+def _quantity(text: str, units: Mapping[str, int]) -> Fraction | None:
+    match = _QUANTITY.fullmatch(text.lower())
+    return Fraction(match[1]) * units[match[2]] if match and match[2] in units else None
