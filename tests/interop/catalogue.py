@@ -1,0 +1,165 @@
+"""The software that others wrote: how to run it, what it speaks, and what it cannot do."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from tests.interop import runtimes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Peer:
+    name: str
+    runtime: Callable[[str], runtimes.Command]
+    driver: str
+    carriage: str
+    #: The dialect that the gateway must log for this peer's hop.
+    dialect: str
+    #: Whether it trusts the certificate by its hash rather than by its CA. For clients.
+    pins: bool = False
+    #: What it cannot do with any counterpart, and why. Tests leave out these and nothing else.
+    limits: Mapping[str, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def is_browser(self) -> bool:
+        return self.driver == "browser.py"
+
+    @property
+    def h2_dialect(self) -> str:
+        """The `h2_dialect` for its side of the gateway: SETTINGS do not reveal these dialects."""
+        return self.dialect if self.carriage == "h2" else "auto"
+
+
+def echo_checks(*peers: Peer) -> list[str]:
+    """The echo checks that a session between these peers can pass."""
+    limits = {limit for peer in peers for limit in peer.limits}
+    if "fin" in limits:  # without FIN no stream ends, so no stream credit comes back either
+        return ["bidi_without_fin", "uni_without_fin", "datagram"]
+    return [check for check in ("bidi", "uni", "datagram", "sequential") if check not in limits]
+
+
+_DENO_FIN = "closing a writable stream sends no FIN"
+_NO_STREAM_CREDIT = "it allows 100 streams and never raises that limit"
+
+CHROMIUM = Peer(
+    name="chromium",
+    runtime=runtimes.chromium,
+    driver="browser.py",
+    carriage="h3",
+    dialect="draft-02",
+    pins=True,
+)
+FIREFOX = Peer(
+    name="firefox",
+    runtime=runtimes.firefox,
+    driver="browser.py",
+    carriage="h3",
+    dialect="draft-02",
+    pins=True,
+    limits={
+        "protocol": "it has no `protocol` attribute",
+        "reset": "it sends a reset's code, but shows the page a TypeError for one it receives",
+        "stop": "cancelling a read sends no STOP_SENDING with the page's code",
+    },
+)
+AIOQUIC_CLIENT = Peer(
+    name="aioquic",
+    runtime=runtimes.project_python,
+    driver="aioquic_client.py",
+    carriage="h3",
+    dialect="draft-02",
+)
+PYWEBTRANSPORT_CLIENT = Peer(
+    name="pywebtransport",
+    runtime=runtimes.peers_python,
+    driver="pywebtransport_client.py",
+    carriage="h3",
+    dialect="draft-15",
+)
+DENO_CLIENT = Peer(
+    name="deno",
+    runtime=runtimes.deno,
+    driver="deno_client.mjs",
+    carriage="h3",
+    dialect="draft-07",
+    pins=True,
+    limits={
+        "fin": _DENO_FIN,
+        "clean_close": "it closes the QUIC connection and not the session",
+        "close_code": "it sends no close capsule",
+    },
+)
+NODE_CLIENT = Peer(
+    name="node",
+    runtime=runtimes.node,
+    driver="node_client.mjs",
+    carriage="h2",
+    dialect="fails-components",
+    pins=True,
+)
+WEBTRANSPORT_PY_CLIENT = Peer(
+    name="webtransport-py",
+    runtime=runtimes.peers_python,
+    driver="webtransport_py_client.py",
+    carriage="h2",
+    dialect="webtransport-py",
+    limits={"close_code": "it closes with RST_STREAM(NO_ERROR) and no capsule"},
+)
+
+AIOQUIC_SERVER = Peer(
+    name="aioquic",
+    runtime=runtimes.project_python,
+    driver="aioquic_echo.py",
+    carriage="h3",
+    dialect="draft-02",
+)
+PYWEBTRANSPORT_SERVER = Peer(
+    name="pywebtransport",
+    runtime=runtimes.peers_python,
+    driver="pywebtransport_echo.py",
+    carriage="h3",
+    dialect="draft-15",
+)
+DENO_SERVER = Peer(
+    name="deno",
+    runtime=runtimes.deno,
+    driver="deno_echo.mjs",
+    carriage="h3",
+    dialect="draft-07",
+    limits={"fin": _DENO_FIN, "close_code": "it reads no capsules"},
+)
+NODE_SERVER = Peer(
+    name="node",
+    runtime=runtimes.node,
+    driver="node_echo.mjs",
+    carriage="h2",
+    dialect="fails-components",
+    limits={"sequential": _NO_STREAM_CREDIT},
+)
+WEBTRANSPORT_PY_SERVER = Peer(
+    name="webtransport-py",
+    runtime=runtimes.peers_python,
+    driver="webtransport_py_echo.py",
+    carriage="h2",
+    dialect="webtransport-py",
+    limits={"sequential": _NO_STREAM_CREDIT},
+)
+
+BROWSERS = (CHROMIUM, FIREFOX)
+CLIENTS = (
+    *BROWSERS,
+    AIOQUIC_CLIENT,
+    PYWEBTRANSPORT_CLIENT,
+    DENO_CLIENT,
+    NODE_CLIENT,
+    WEBTRANSPORT_PY_CLIENT,
+)
+SERVERS = (
+    AIOQUIC_SERVER,
+    PYWEBTRANSPORT_SERVER,
+    DENO_SERVER,
+    NODE_SERVER,
+    WEBTRANSPORT_PY_SERVER,
+)

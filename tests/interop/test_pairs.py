@@ -1,0 +1,42 @@
+"""A foreign client and a foreign server with the gateway between them."""
+
+import pytest
+
+from tests.interop import catalogue as peers
+from tests.interop.catalogue import Peer, echo_checks
+from tests.interop.testbed import Testbed, hops, url
+
+
+@pytest.mark.parametrize(
+    ("client", "server"),
+    [
+        (peers.CHROMIUM, peers.AIOQUIC_SERVER),
+        # test_direct.py shows that these four fail without the gateway.
+        (peers.CHROMIUM, peers.PYWEBTRANSPORT_SERVER),
+        (peers.CHROMIUM, peers.NODE_SERVER),
+        (peers.NODE_CLIENT, peers.AIOQUIC_SERVER),
+        (peers.WEBTRANSPORT_PY_CLIENT, peers.NODE_SERVER),
+        # The servers that are left, from clients that can send a close code or do without FIN.
+        (peers.AIOQUIC_CLIENT, peers.WEBTRANSPORT_PY_SERVER),
+        (peers.CHROMIUM, peers.DENO_SERVER),
+        (peers.NODE_CLIENT, peers.DENO_SERVER),
+    ],
+    ids=str,
+)
+def test_a_pair_echoes_through_the_gateway(testbed: Testbed, client: Peer, server: Peer) -> None:
+    backend = testbed.server(server)
+    gateway = testbed.gateway(
+        backend,
+        server.carriage,
+        client_h2_dialect=client.h2_dialect,
+        upstream_h2_dialect=server.h2_dialect,
+    )
+
+    result = testbed.run_client(client, url(gateway), [*echo_checks(client, server), "close"])
+
+    assert result.errors == {}
+    session = gateway.event("session")
+    assert hops(session) == ((client.carriage, client.dialect), (server.carriage, server.dialect))
+    assert (session["outcome"], session["by"]) == ("closed", "client")
+    if "close_code" not in {*client.limits, *server.limits}:
+        assert backend.event("closed") == {"code": 42, "reason": "bye"}
