@@ -2,22 +2,39 @@
 
 from wtproxy.config.address import Address
 from wtproxy.config.loader import Loaded, load
-from wtproxy.config.model import Admin, Config, Listener, Route, Upstream, UpstreamTls
+from wtproxy.config.model import (
+    Admin,
+    Balance,
+    Config,
+    HeaderEdits,
+    Health,
+    Listener,
+    Log,
+    Route,
+    Upstream,
+    UpstreamTls,
+    Way,
+)
 from wtproxy.config.pem import Certificate, PemError
 from wtproxy.config.problems import ConfigError, Problem
 
 __all__ = [
     "Address",
     "Admin",
+    "Balance",
     "Certificate",
     "Config",
     "ConfigError",
+    "HeaderEdits",
+    "Health",
     "Listener",
     "Loaded",
+    "Log",
     "PemError",
     "Problem",
     "Route",
     "Upstream",
     "UpstreamTls",
+    "Way",
     "load",
 ]

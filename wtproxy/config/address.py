@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from ipaddress import ip_address
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Self
 
 from wtproxy.config.wording import quote
@@ -65,6 +65,15 @@ def parse_host(text: str) -> str:
             f"{quote(text)} is not a host; write a DNS name or an IP address, and nothing else"
         )
     return name
+
+
+def parse_network(text: str) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(text)
+    except ValueError:
+        raise ValueError(
+            f"{quote(text)} is not a network; write an IP address, or such as 10.0.0.0/8"
+        ) from None
 
 
 def _parse_ip(text: str) -> str | None:

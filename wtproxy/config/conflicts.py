@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from wtproxy.config.address import Address
+from wtproxy.config.model import Balance, Way
 from wtproxy.config.problems import Problem
 from wtproxy.config.quantities import format_size
 from wtproxy.config.schema import Setting
@@ -14,6 +15,9 @@ def find_conflicts(root: Setting) -> Iterator[Problem]:
     yield from _repeated_routes(root)
     yield from _unknown_upstreams(root)
     yield from _inverted_windows(root)
+    yield from _untrusted_proxy_protocol(root)
+    for upstream in root["upstreams"]:
+        yield from _upstream_conflicts(upstream)
 
 
 def _shared_addresses(root: Setting) -> Iterator[Problem]:
@@ -69,3 +73,22 @@ def _inverted_windows(root: Setting) -> Iterator[Problem]:
             f"stream_window ({format_size(stream.value)}) is larger than session_window "
             f"({format_size(session.value)}); lower the first or raise the second"
         )
+
+
+def _untrusted_proxy_protocol(root: Setting) -> Iterator[Problem]:
+    for listener in root["listeners"]:
+        flag = listener["proxy_protocol"]
+        if flag.value is True and root["trusted_proxies"].value == ():
+            yield flag.problem("no address may send the header; list them in trusted_proxies")
+
+
+def _upstream_conflicts(upstream: Setting) -> Iterator[Problem]:
+    protocol, enabled = upstream["protocol"], upstream["tls"]["enabled"]
+    if enabled.value is False and protocol.valid and protocol.value is not Way.HTTP1:
+        yield enabled.problem("only HTTP/1.1 works without TLS; add protocol: http1")
+    balance, header = upstream["balance"], upstream["hash_header"]
+    if balance.valid and header.valid:
+        if balance.value is Balance.HASH_HEADER and header.value is None:
+            yield balance.problem("needs the name of a field; add hash_header")
+        elif balance.value is not Balance.HASH_HEADER and header.value is not None:
+            yield header.problem("has no effect; add balance: hash_header")

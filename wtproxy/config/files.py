@@ -1,6 +1,7 @@
 """Text files, in whichever encoding an editor saved them."""
 
 import codecs
+import os
 from pathlib import Path
 
 #: Stands for bytes that are not valid in the file's encoding. They do no harm in a comment.
@@ -35,6 +36,12 @@ def read_bytes(path: Path, most_mib: int) -> bytes:
     if len(data) > most:
         raise FileError(f"is larger than {most_mib} MiB; check that it is the right file")
     return data
+
+
+def writable_directory(path: Path) -> Path:
+    if not (path.is_dir() and os.access(path, os.W_OK)):
+        raise FileError(f"{path} is not a directory that can be written to; create it")
+    return path
 
 
 def decode(data: bytes) -> str:

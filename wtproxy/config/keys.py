@@ -3,23 +3,32 @@
 A new key takes a line here, a field with its default, and a row in docs/configuration.md.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from wtproxy.config import pem
-from wtproxy.config.address import Address, parse_host
-from wtproxy.config.model import Admin, Config, Listener, Route, Upstream, UpstreamTls
-from wtproxy.config.patterns import parse_host_pattern, parse_origin, parse_path
-from wtproxy.config.quantities import parse_count, parse_duration, parse_size
+from wtproxy.config import headers, pem
+from wtproxy.config.address import Address, parse_host, parse_network
+from wtproxy.config.files import writable_directory
+from wtproxy.config.model import (
+    Admin,
+    Balance,
+    Config,
+    HeaderEdits,
+    Health,
+    Listener,
+    Log,
+    Route,
+    Upstream,
+    UpstreamTls,
+    Way,
+)
+from wtproxy.config.patterns import parse_authority, parse_host_pattern, parse_origin, parse_path
+from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
 from wtproxy.config.schema import Choice, File, ListOf, Named, Scalar, Section
 from wtproxy.session.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, Carriage
-
-
-def _parse_workers(text: str) -> int:
-    if text != "1":
-        raise ValueError("this version does not have multiple workers; use 1")
-    return 1
 
 
 def _named_route(**values: Any) -> Route:
@@ -27,12 +36,14 @@ def _named_route(**values: Any) -> Route:
     return replace(route, name=route.name or f"{route.host or ''}{route.path}")
 
 
-_CARRIAGES = {carriage.value: carriage for carriage in Carriage}
-_ABSENT_CARRIAGES = {"websocket": "this version does not have websocket; use h3 or h2"}
+def _words(words: Iterable[str]) -> dict[str, object]:
+    return {str(word): word for word in words}
+
 
 _COUNT = Scalar(parse_count)
 _DURATION = Scalar(parse_duration)
-_H2_DIALECT = Choice({name: name for name in H2_DIALECT_NAMES})
+_FLAG = Choice({"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False})
+_H2_DIALECT = Choice(_words(H2_DIALECT_NAMES))
 _LOCAL_ADDRESS = Scalar(Address.parse_local)
 _NAME = Scalar(str)
 _SIZE = Scalar(parse_size)
@@ -40,8 +51,9 @@ _SIZE = Scalar(parse_size)
 _LISTENER = Section(
     Listener,
     address=_LOCAL_ADDRESS,
-    protocols=ListOf(Choice(_CARRIAGES, _ABSENT_CARRIAGES), unique=True),
+    protocols=ListOf(Choice(_words(Carriage)), unique=True),
     h2_dialect=_H2_DIALECT,
+    proxy_protocol=_FLAG,
 )
 
 _CERTIFICATE = Section(
@@ -49,6 +61,12 @@ _CERTIFICATE = Section(
     pem.pair,
     cert=File(pem.load_chain),
     key=File(pem.load_key),
+)
+
+_HEADER_EDITS = Section(
+    HeaderEdits,
+    set=Named(Scalar(str), headers.parse_editable_name),
+    remove=ListOf(Scalar(headers.parse_editable_name), unique=True),
 )
 
 _ROUTE = Section(
@@ -59,24 +77,52 @@ _ROUTE = Section(
     path=Scalar(parse_path),
     origins=ListOf(Scalar(parse_origin), unique=True),
     name=_NAME,
+    strip_prefix=_FLAG,
+    authority=Scalar(parse_authority),
+    request_headers=_HEADER_EDITS,
+    response_headers=_HEADER_EDITS,
 )
 
 _UPSTREAM = Section(
     Upstream,
     servers=ListOf(Scalar(Address.parse), unique=True),
-    protocol=Choice({**_CARRIAGES, AUTO: None}, _ABSENT_CARRIAGES),
+    protocol=Choice({**_words(Way), AUTO: None}),
     h2_dialect=_H2_DIALECT,
     tls=Section(
         UpstreamTls,
         ca=File(pem.load_authorities),
         server_name=Scalar(parse_host),
+        client_certificate=_CERTIFICATE,
+        enabled=_FLAG,
     ),
+    balance=Choice(_words(Balance)),
+    hash_header=Scalar(headers.parse_name),
+    dns_refresh=_DURATION,
+    health=Section(
+        Health,
+        failures=_COUNT,
+        interval=_DURATION,
+        active=_FLAG,
+        path=Scalar(parse_path),
+    ),
+)
+
+_LOG = Section(
+    Log,
+    format=Choice(_words(["text", "json"])),
+    level=Choice(_words(["debug", "info", "warning", "error"])),
+    queries=_FLAG,
+    rate=_COUNT,
+    qlog=File(writable_directory),
 )
 
 _TIMEOUTS = Section(
     Timeouts,
     connect=_DURATION,
     handshake=_DURATION,
+    request_head=_DURATION,
+    response=_DURATION,
+    stall=_DURATION,
     idle=_DURATION,
     linger=_DURATION,
     drain=_DURATION,
@@ -91,6 +137,12 @@ _LIMITS = Section(
     early_streams=_COUNT,
     datagram_queue=_SIZE,
     header_size=_SIZE,
+    connections=_COUNT,
+    connections_per_address=_COUNT,
+    handshakes=_COUNT,
+    sessions=_COUNT,
+    session_rate=_COUNT,
+    buffered=Scalar(partial(parse_size, largest=2**40)),
 )
 
 CONFIG = Section(
@@ -99,8 +151,10 @@ CONFIG = Section(
     certificates=ListOf(_CERTIFICATE),
     routes=ListOf(_ROUTE),
     upstreams=Named(_UPSTREAM),
+    trusted_proxies=ListOf(Scalar(parse_network), unique=True),
     admin=Section(Admin, address=_LOCAL_ADDRESS),
-    workers=Scalar(_parse_workers),
+    workers=Scalar(parse_workers),
+    log=_LOG,
     timeouts=_TIMEOUTS,
     limits=_LIMITS,
 )

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
+from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
 
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
@@ -13,8 +16,17 @@ from wtproxy.wire.dialects import AUTO, Carriage
 class Listener:
     #: TCP and UDP share the port.
     address: Address
-    protocols: tuple[Carriage, ...] = (Carriage.H3, Carriage.H2)
+    protocols: tuple[Carriage, ...] = tuple(Carriage)
     h2_dialect: str = AUTO
+    #: Whether TCP connections from `Config.trusted_proxies` may begin with a PROXY header.
+    proxy_protocol: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class HeaderEdits:
+    #: Names are in lower case.
+    set: Mapping[str, str] = field(default_factory=dict)
+    remove: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +41,26 @@ class Route:
     origins: tuple[str, ...] | None = None
     #: The `route` label of metrics. The loader defaults it to host and path.
     name: str = ""
+    strip_prefix: bool = False
+    #: None passes the client's on.
+    authority: str | None = None
+    request_headers: HeaderEdits = field(default_factory=HeaderEdits)
+    response_headers: HeaderEdits = field(default_factory=HeaderEdits)
+
+
+class Way(StrEnum):
+    """How to reach a server: a carriage, or HTTP/1.1 with no WebTransport."""
+
+    H3 = "h3"
+    H2 = "h2"
+    WEBSOCKET = "websocket"
+    HTTP1 = "http1"
+
+
+class Balance(StrEnum):
+    FEWEST_SESSIONS = "fewest_sessions"
+    HASH_PATH = "hash_path"
+    HASH_HEADER = "hash_header"
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,20 +69,50 @@ class UpstreamTls:
     ca: str | None = field(default=None, repr=False)
     #: The name to ask for and to verify. None uses each server's host.
     server_name: str | None = None
+    client_certificate: Certificate | None = None
+    enabled: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    #: Failures in a row that eject a server.
+    failures: int = 2
+    #: Between checks of a server.
+    interval: float = 2.0
+    #: Whether to check all servers, and not just those that are ejected.
+    active: bool = False
+    #: What a check asks for. With None it is only a handshake.
+    path: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Upstream:
     servers: tuple[Address, ...]
     #: None is `auto`: HTTP/3 first, and HTTP/2 when UDP gets nowhere.
-    protocol: Carriage | None = None
+    protocol: Way | None = None
     h2_dialect: str = AUTO
     tls: UpstreamTls = field(default_factory=UpstreamTls)
+    balance: Balance = Balance.FEWEST_SESSIONS
+    hash_header: str | None = None
+    #: Between lookups of the servers' names. The system's resolver does not tell us their TTL.
+    dns_refresh: float = 10.0
+    health: Health = field(default_factory=Health)
 
 
 @dataclass(frozen=True, slots=True)
 class Admin:
     address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class Log:
+    format: str = "text"
+    level: str = "info"
+    #: Whether paths are logged with their queries, which often hold tokens.
+    queries: bool = False
+    #: Lines a second of any one event.
+    rate: int = 500
+    qlog: Path | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,8 +122,11 @@ class Config:
     certificates: tuple[Certificate, ...]
     routes: tuple[Route, ...]
     upstreams: Mapping[str, Upstream]
+    trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
     #: Off unless set, because it has no authentication.
     admin: Admin | None = None
-    workers: int = 1
+    #: None is `auto`: one for each CPU.
+    workers: int | None = 1
+    log: Log = field(default_factory=Log)
     timeouts: Timeouts = field(default_factory=Timeouts)
     limits: Limits = field(default_factory=Limits)

@@ -46,6 +46,10 @@ def parse_path(text: str) -> str:
     return urllib.parse.quote(path, safe=_PATH_PUNCTUATION) or "/"
 
 
+def parse_authority(text: str) -> str:
+    return str(Address.parse(text, default_port=0)).removesuffix(":0")
+
+
 def parse_origin(text: str) -> str:
     match = _ORIGIN.fullmatch(text.lower())
     if match is None:

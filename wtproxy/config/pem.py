@@ -50,6 +50,15 @@ class Certificate:
     chain: tuple[x509.Certificate, ...]
     #: Key objects compare by identity, and the leaf determines the key anyway.
     key: PrivateKey = field(repr=False, compare=False)
+    #: Where the chain and the key came from, so that a renewal can be noticed.
+    files: tuple[Path, Path] | None = field(default=None, compare=False)
+
+    def __hash__(self) -> int:
+        return hash(self.chain)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Workers are sent the configuration, and cryptography's objects cannot be pickled."""
+        return _from_pem, (self.chain_pem, self.key_pem, self.files)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,6 +91,12 @@ class Certificate:
         if now > end:
             return f"the certificate expired on {end:%Y-%m-%d %H:%M} UTC; renew it"
         return None
+
+
+def _from_pem(chain: bytes, key: bytes, files: tuple[Path, Path] | None) -> Certificate:
+    private_key = serialization.load_pem_private_key(key, password=None)
+    assert isinstance(private_key, PrivateKey)
+    return Certificate(tuple(x509.load_pem_x509_certificates(chain)), private_key, files)
 
 
 class ChainFile(NamedTuple):
@@ -145,7 +160,7 @@ def load_key(path: Path) -> KeyFile:
 def pair(cert: ChainFile, key: KeyFile) -> Certificate:
     matches = [member.public_key() == key.key.public_key() for member in cert.chain]
     if matches[0]:
-        return Certificate(cert.chain, key.key)
+        return Certificate(cert.chain, key.key, (cert.path, key.path))
     if any(matches):
         raise PemError(cert.path, "is out of order; put the server's own certificate first")
     raise PemError(key.path, f"does not match {cert.path}; name the key that it was issued for")

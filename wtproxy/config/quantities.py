@@ -16,6 +16,8 @@ _MILLISECONDS = {"": 1000, "ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000}
 #: Counts and sizes go into SETTINGS, whose values HTTP/2 keeps to 32 bits.
 _LARGEST_COUNT = 10**9
 _SMALLEST_SIZE, _LARGEST_SIZE = 2**10, 2**30
+#: A worker's number is one byte of a connection id.
+MOST_WORKERS = 256
 _LONGEST_DURATION = 720 * _MILLISECONDS["h"]
 
 
@@ -28,15 +30,28 @@ def parse_count(text: str) -> int:
     return int(count)
 
 
-def parse_size(text: str) -> int:
+def parse_workers(text: str) -> int | None:
+    """None for `auto`."""
+    if text.lower() == "auto":
+        return None
+    if not (
+        text.isascii() and text.isdecimal() and len(text) < 9 and 1 <= int(text) <= MOST_WORKERS
+    ):
+        raise ValueError(
+            f"{quote(text)} is not a number of workers; use 1 to {MOST_WORKERS}, or auto"
+        )
+    return int(text)
+
+
+def parse_size(text: str, largest: int = _LARGEST_SIZE) -> int:
     """In bytes."""
     size = _quantity(text, _BYTES)
     if size is None:
         raise ValueError(
             f"{quote(text)} is not a size; write bytes, or such as 512KiB, 8MiB or 1MB"
         )
-    if not _SMALLEST_SIZE <= size <= _LARGEST_SIZE:
-        raise ValueError(f"{quote(text)} is out of range; use 1KiB to 1GiB")
+    if not _SMALLEST_SIZE <= size <= largest:
+        raise ValueError(f"{quote(text)} is out of range; use 1KiB to {format_size(largest)}")
     return int(size)
 
 

@@ -109,18 +109,16 @@ class Scalar(Kind):
 
 
 class Choice(Scalar):
-    """One of a few words, in any letter case. `refused` has messages for other known words."""
+    """One of a few words, in any letter case."""
 
-    def __init__(self, values: Mapping[str, object], refused: Mapping[str, str] = {}) -> None:
+    def __init__(self, values: Mapping[str, object]) -> None:
         super().__init__(self._choose)
         self.values = values
-        self._refused = refused
 
     def _choose(self, text: str) -> object:
         if (word := text.lower()) in self.values:
             return self.values[word]
-        unknown = f"unknown value {quote(text)}; {suggest(text, self.values)}"
-        raise ValueError(self._refused.get(word, unknown))
+        raise ValueError(f"unknown value {quote(text)}; {suggest(text, self.values)}")
 
 
 class File(Kind):
@@ -171,15 +169,18 @@ class Named(Kind):
 
     shape = dict
 
-    def __init__(self, item: Kind) -> None:
+    def __init__(self, item: Kind, parse_name: Callable[[str], str] = str) -> None:
         self.item = item
+        self._name = Scalar(parse_name)
 
     def _convert(self, content: dict[str, Entry], setting: Setting) -> object:
         if not content:
             raise ValueError(f"is empty; {self._advice()}")
         for name, (line, node) in content.items():
-            Scalar(str).read(Node(line, name), setting.part(name, line))
-            self.item.read_part(setting, name, line, node)
+            self._name.read(Node(line, name), parsed := setting.part(name, line))
+            if parsed.valid and parsed.value in setting.parts:
+                parsed.report("is already set; remove one of the two")
+            self.item.read_part(setting, parsed.value if parsed.valid else name, line, node)
         return _assemble(setting, dict)
 
     def _advice(self) -> str:

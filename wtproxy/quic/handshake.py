@@ -77,7 +77,7 @@ def _configuration(
         max_datagram_frame_size=65535,
         max_stream_data=context.limits.stream_window,
         reliable_stream_reset=True,
-        quic_logger=context.tracing.qlog and QuicFileLogger(str(context.tracing.qlog)),
+        quic_logger=QuicFileLogger(str(context.tracing.qlog)) if context.tracing.qlog else None,
         secrets_log_file=context.tracing.key_log,
     )
     if identity:

@@ -1,12 +1,13 @@
 """Many connections on one UDP socket: find each packet's connection, or start one."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from aioquic.buffer import Buffer
 from aioquic.quic.packet import QuicPacketType, encode_quic_version_negotiation, pull_quic_header
 
 from wtproxy.quic.connection import Connection, Packets, Path
-from wtproxy.quic.handshake import ChooseIdentity, server_configuration
+from wtproxy.quic.handshake import Identity, server_configuration
 from wtproxy.quic.outbox import SAFE_SIZE
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -16,23 +17,25 @@ _LONG_HEADER = 0x80
 _MIN_FIRST_ID = 8
 
 
-class Server:
-    """`accept` gives a new connection its handler. `admits` says whether to start one at all."""
+class Porter(Protocol):
+    """Decides which clients get a connection, and takes those over."""
 
-    def __init__(
-        self,
-        context: Context,
-        choose_identity: ChooseIdentity,
-        send: Callable[[Packets], None],
-        admits: Callable[[], bool],
-        accept: Callable[[Connection, Path], object],
-    ) -> None:
-        self._context = context
-        self._choose_identity = choose_identity
-        self._configuration = server_configuration(context, choose_identity(None))
+    @property
+    def context(self) -> Context: ...
+
+    def identity(self, server_name: str | None) -> Identity: ...
+
+    def admits(self, path: Path) -> bool: ...
+
+    def accept(self, connection: Connection, path: Path) -> None:
+        """Set the connection's handler."""
+
+
+class Server:
+    def __init__(self, porter: Porter, send: Callable[[Packets], None]) -> None:
+        self._porter = porter
+        self._configuration = server_configuration(porter.context, porter.identity(None))
         self._send = send
-        self._admits = admits
-        self._accept = accept
         self.connections: dict[bytes, Connection] = {}
 
     def receive(self, packet: bytes, path: Path, now: float) -> None:
@@ -62,7 +65,7 @@ class Server:
         elif (
             header.packet_type is QuicPacketType.INITIAL
             and len(header.destination_cid) >= _MIN_FIRST_ID
-            and self._admits()
+            and self._porter.admits(path)
         ):
             connection = self._start(header.destination_cid, path)
             connection.receive(packet, path, now)
@@ -70,17 +73,18 @@ class Server:
                 connection.lost(Failure(Cause.PROTOCOL, "its first packet did not decrypt"))
 
     def _start(self, first_id: bytes, path: Path) -> Connection:
+        porter = self._porter
         link = _SharedLink(self.connections, self._send)
         link.connection = connection = Connection(
-            self._context,
-            self._configuration,
+            porter.context,
+            server_configuration(porter.context, porter.identity(None)),
             link,
             first_id=first_id,
-            choose_identity=self._choose_identity,
+            choose_identity=porter.identity,
         )
         link.route(first_id, True)
         link.route(connection.connection_id, True)
-        self._accept(connection, path)
+        porter.accept(connection, path)
         return connection
 
 

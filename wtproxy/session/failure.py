@@ -13,6 +13,8 @@ class Cause(StrEnum):
     CONNECT_TIMEOUT = "connection_timeout"
     RESPONSE_TIMEOUT = "http_response_timeout"
     READ_TIMEOUT = "connection_read_timeout"
+    WRITE_TIMEOUT = "connection_write_timeout"
+    UNAVAILABLE = "destination_unavailable"
     CERTIFICATE = "tls_certificate_error"
     TLS = "tls_protocol_error"
     NO_WEBTRANSPORT = "http_upgrade_failed"

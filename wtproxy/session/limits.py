@@ -8,7 +8,9 @@ MIB = 1024 * KIB
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """Sizes and counts. Each applies to one hop."""
+    """Sizes and counts."""
+
+    # These apply to one hop.
 
     #: Bytes that a peer may send on one stream ahead of our forwarding them. A sixteenth of the
     #: session's window, so that unread streams leave room for their siblings.
@@ -26,6 +28,21 @@ class Limits:
     #: The decoded size of a request's or response's header fields.
     header_size: int = 64 * KIB
 
+    # These apply to one process.
+
+    #: Client connections.
+    connections: int = 20_000
+    #: From one IPv4 address or IPv6 /64. A carrier's NAT puts many users behind one.
+    connections_per_address: int = 2_000
+    #: Client connections that have not finished their handshake.
+    handshakes: int = 1_000
+    #: Sessions, and apart from them as many ordinary requests.
+    sessions: int = 20_000
+    #: New sessions a second from one address. As many may come at once.
+    session_rate: int = 1_000
+    #: Bytes held for all sessions and requests together.
+    buffered: int = 1024 * MIB
+
 
 @dataclass(frozen=True, slots=True)
 class Timeouts:
@@ -35,6 +52,12 @@ class Timeouts:
     connect: float = 5.0
     #: For a connection to finish TLS and send its SETTINGS.
     handshake: float = 10.0
+    #: From the first byte of a request's header fields to the last.
+    request_head: float = 10.0
+    #: From the end of an ordinary request until the upstream's response.
+    response: float = 60.0
+    #: How long a peer may take none of the bytes that wait for it on TCP or in an HTTP body.
+    stall: float = 60.0
     #: A connection ends after this long with no session, or with no sign of life from its peer.
     #: Keep-alives go out at a third of it, well inside the 30 s after which NATs forget UDP.
     idle: float = 30.0

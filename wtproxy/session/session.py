@@ -51,6 +51,11 @@ class Session(ABC):
 
     # For the user.
 
+    @property
+    def unread(self) -> int:
+        """The stream bytes that have arrived and have not been reported."""
+        return sum(stream.unread for stream in self.streams.values())
+
     def answer(self, response: Response) -> None:
         """Accept or refuse a client's request."""
         if self.is_client or self.phase in (Phase.OPEN, Phase.CLOSING):
@@ -71,7 +76,7 @@ class Session(ABC):
         return stream
 
     def send_datagram(self, payload: bytes) -> bool:
-        """Return False if this datagram was dropped, or an older one to make room for it."""
+        """Return False if this datagram was dropped, or older ones to make room for it."""
         if not self._may_send():
             reason = Drop.NO_SESSION
         elif (limit := self.max_datagram_size) is None:

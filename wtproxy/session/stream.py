@@ -163,6 +163,10 @@ class Stream(ABC):
         return wanted and self.sending is State.OPEN
 
     @property
+    def unread(self) -> int:
+        return len(self._inbox)
+
+    @property
     def has_unread(self) -> bool:
         return bool(self._inbox or self._inbox_ending)
 

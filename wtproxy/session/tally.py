@@ -23,6 +23,27 @@ class Drop(StrEnum):
     DEADLINE = "deadline"
 
 
+#: What `Tally.limited` counts: keys of `limits` and `timeouts`, and two bounds that have none.
+LIMITS = (
+    "streams",
+    "sessions_per_connection",
+    "early_streams",
+    "header_size",
+    "connections",
+    "connections_per_address",
+    "handshakes",
+    "sessions",
+    "session_rate",
+    "buffered",
+    "handshake",
+    "request_head",
+    "response",
+    "stall",
+    "flood",
+    "file_descriptors",
+)
+
+
 @dataclass(slots=True)
 class Tally:
     #: Stream bytes received and neither forwarded nor dropped yet.
@@ -31,5 +52,5 @@ class Tally:
     dropped_streams: Counter[Drop] = field(default_factory=Counter)
     dropped_datagrams: Counter[Drop] = field(default_factory=Counter)
     dropped_capsules: Counter[Drop] = field(default_factory=Counter)
-    #: How often each limit turned something away, by its key in the configuration.
+    #: How often each limit turned something away.
     limited: Counter[str] = field(default_factory=Counter)

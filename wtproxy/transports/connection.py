@@ -1,10 +1,9 @@
-"""What an HTTP/2 and an HTTP/3 connection have in common: sessions, limits and a life span."""
+"""What connections of every HTTP version have in common: requests, limits and a life span."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -12,34 +11,43 @@ from wtproxy.session.scheduler import Callback
 from wtproxy.session.session import Session
 from wtproxy.transports.request_stream import Ignore, RequestStream
 from wtproxy.wire import messages
-from wtproxy.wire.dialects import Carriage
+from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
-from wtproxy.wire.messages import Request
+from wtproxy.wire.messages import HttpRequest, Request
 from wtproxy.wire.negotiation import Offer, Terms
 
 if TYPE_CHECKING:
     from wtproxy.transports.http_session import HttpSession
 
-#: Takes a new session on a server. It sets the handler and sees that the session is answered.
-Accept = Callable[[Session], None]
+
+class Service(Protocol):
+    """Serves one client connection. Neither call may raise."""
+
+    def on_session(self, session: Session) -> None:
+        """Set the session's handler, and see that it is answered."""
+
+    def on_request(self, stream: RequestStream, request: HttpRequest) -> None:
+        """Set the stream's listener, and see that it is answered."""
 
 
 class HttpConnection(ABC):
-    """A server's if it is given `accept`, else a client's."""
+    """A server's if it is given a `service`, else a client's."""
 
-    carriage: ClassVar[Carriage]
+    version: ClassVar[Version]
 
-    def __init__(self, context: Context, accept: Accept | None) -> None:
+    def __init__(self, context: Context, service: Service | None) -> None:
         self.context = context
-        self.is_client = accept is None
+        self.is_client = service is None
         #: Set once the peer's SETTINGS allow sessions.
         self.terms: Terms | None = None
+        #: Whether the handshake is over and, on a client, has given what the connection is for.
+        self.ready = False
         #: Set once the connection has ended, for whatever reason.
         self.failure: Failure | None = None
-        #: Whether it will carry no new sessions.
+        #: Whether it will carry no new requests.
         self.retired = False
-        #: Called from the scheduler when the three above, or `can_open_session`, may have changed.
+        #: Called from the scheduler when those above, or `can_open`, may have changed.
         self.watcher: Callback = lambda: None
         self.sessions: dict[int, HttpSession] = {}
         self.requests: dict[int, RequestStream] = {}
@@ -50,27 +58,36 @@ class HttpConnection(ABC):
             limits.streams,
             limits.stream_window,
         )
-        self._accept = accept
+        self._service = service
         self._life = context.timer()
         self._life.start(context.timeouts.handshake, self._on_handshake_timeout)
         self._keep_alive = context.timer()
 
     @property
-    def can_open_session(self) -> bool:
+    def capacity(self) -> int:
+        """The requests that a client may have open at once."""
+        return self.terms.sessions if self.terms else self._offer.sessions
+
+    @property
+    def can_open(self) -> bool:
         return (
-            self.terms is not None
+            self.ready
             and not self.retired
-            and len(self.requests) < self.terms.sessions
+            and len(self.requests) < self.capacity
             and self._can_open_request()
         )
 
-    def open_session(self, request: Request) -> Session:
-        """Send a request, which `can_open_session` must allow."""
-        assert self.terms is not None
+    def open_request(self) -> RequestStream:
+        """Return a stream for a request, which `can_open` must allow. Set its listener."""
         stream = self._open_request()
         self._add_request(stream)
-        session = self._new_session(self.terms, stream, request, None)
-        self.sessions[stream.id] = session
+        return stream
+
+    def open_session(self, request: Request) -> Session:
+        """Ask for a session, which `can_open` must allow. Set its handler."""
+        assert self.terms is not None
+        stream = self.open_request()
+        session = self.sessions[stream.id] = self._new_session(self.terms, stream, request, None)
         return session
 
     def go_away(self) -> None:
@@ -92,9 +109,10 @@ class HttpConnection(ABC):
 
     # For subclasses.
 
-    def _on_settings(self) -> None:
-        """The peer's first SETTINGS have been read."""
-        self._life.cancel()
+    def _on_ready(self) -> None:
+        if not self.ready:
+            self.ready = True
+            self._life.cancel()
         self._changed()
 
     def _add_request(self, stream: RequestStream) -> None:
@@ -109,23 +127,31 @@ class HttpConnection(ABC):
 
     def _on_request(self, stream: RequestStream, block: Fields) -> None:
         """A client's request has arrived. Raises `Violation` to turn it away."""
-        assert self._accept is not None
         Ignore(stream)
         if self.retired:
             raise Violation(Code.REFUSED, "the connection is going away")
         request = messages.read_request(block)
         self._add_request(stream)
-        if request is None:
-            stream.send_headers([(b":status", b"501")])
-            stream.finish()
+        if isinstance(request, HttpRequest):
+            self._serve(stream, request)
         elif self.terms is None:
             raise Violation(Code.MALFORMED, "WebTransport was not negotiated")  # H3 §3.1
-        elif len(self.sessions) >= self.terms.sessions:
-            raise Violation(Code.REFUSED, "too many sessions")  # H2 §4.1, H3 §5.2
         else:
-            session = self._new_session(self.terms, stream, request, block)
-            self.sessions[stream.id] = session
-            self._accept(session)
+            self._serve_session(self.terms, stream, request, block)
+
+    def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
+        assert self._service is not None
+        self._service.on_request(stream, request)
+
+    def _serve_session(
+        self, terms: Terms, stream: RequestStream, request: Request, block: Fields
+    ) -> None:
+        assert self._service is not None
+        if len(self.sessions) >= terms.sessions:
+            self.context.tally.limited["sessions_per_connection"] += 1
+            raise Violation(Code.REFUSED, "too many sessions")  # H2 §4.1, H3 §5.2
+        session = self.sessions[stream.id] = self._new_session(terms, stream, request, block)
+        self._service.on_session(session)
 
     def _on_goaway(self, first_unprocessed: int | None) -> None:
         """The peer is leaving. A server also says which requests it will never see."""
@@ -161,7 +187,8 @@ class HttpConnection(ABC):
         self.watcher()
 
     def _on_handshake_timeout(self) -> None:
-        self.close(Failure(Cause.CONNECT_TIMEOUT, "no SETTINGS within the handshake timeout"))
+        self.context.tally.limited["handshake"] += 1
+        self.close(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
     def _on_keep_alive(self) -> None:
         if self.requests:

@@ -34,7 +34,7 @@ class HttpSession(Session):
         self._answered = False
         stream.listener = self
         if block is None:
-            stream.send_headers(messages.write_request(request, terms.dialect))
+            stream.send_headers(self._write_request())
         self._read_priority(request.fields)
 
     def violate(self, violation: Violation) -> None:
@@ -45,7 +45,7 @@ class HttpSession(Session):
             return
         if self._answered or not self.is_client:
             raise Violation(Code.MALFORMED, "trailers on a CONNECT stream")
-        response = messages.read_response(block, self.request.subprotocols)
+        response = self._read_response(block)
         if response.status >= 200:
             self._answered = True
             if response.accepts:
@@ -71,6 +71,15 @@ class HttpSession(Session):
         if (urgency := read_urgency(value)) is not None:
             self.weight = priority.weight(urgency)
 
+    def _write_request(self) -> Fields:
+        return messages.write_request(self.request, self.dialect)
+
+    def _read_response(self, block: Fields) -> Response:
+        return messages.read_response(block, self.request.subprotocols)
+
+    def _write_response(self, response: Response) -> Fields:
+        return messages.write_response(response, self.dialect, self._offers)
+
     def _check_answered(self) -> None:
         if self.is_client and not self._answered:
             raise Violation(Code.MALFORMED, "it sent no response")
@@ -80,7 +89,7 @@ class HttpSession(Session):
 
     def _send_response(self, response: Response) -> None:
         self._answered = True
-        self._stream.send_headers(messages.write_response(response, self.dialect, self._offers))
+        self._stream.send_headers(self._write_response(response))
         if response.accepts:
             self._read_priority(response.fields)
             self._on_accepted(None)

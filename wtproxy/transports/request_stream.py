@@ -8,6 +8,7 @@ from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest, Response, write_http_response
 
 
 class Listener(Protocol):
@@ -49,7 +50,12 @@ class RequestStream(ABC):
         """The bytes that were written and are still held."""
 
     @abstractmethod
-    def send_headers(self, block: Fields) -> None: ...
+    def send_headers(self, block: Fields, *, end: bool = False) -> None:
+        """Send a request or a response, which may be an interim one."""
+
+    @abstractmethod
+    def send_trailers(self, block: Fields) -> None:
+        """End our side with these fields, after the body."""
 
     @abstractmethod
     def send_body(self, data: bytes) -> None:
@@ -127,3 +133,12 @@ class Ignore:
 
     def on_priority(self, value: bytes | None) -> None:
         pass
+
+
+def respond(stream: RequestStream, request: HttpRequest, response: Response, body: bytes) -> None:
+    """Answer with a small body, whatever more the client sends."""
+    Ignore(stream)
+    stream.send_headers([*write_http_response(response), (b"content-length", b"%d" % len(body))])
+    if body and request.method != b"HEAD":
+        stream.send_body(body)
+    stream.finish()

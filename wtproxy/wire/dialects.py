@@ -13,6 +13,15 @@ class Carriage(StrEnum):
 
     H3 = "h3"
     H2 = "h2"
+    WEBSOCKET = "websocket"
+
+
+class Version(StrEnum):
+    """An HTTP version. The values appear in logs and metrics."""
+
+    H3 = "h3"
+    H2 = "h2"
+    HTTP1 = "http1"
 
 
 class Setting(IntEnum):
@@ -90,6 +99,13 @@ class H2Dialect(Dialect):
     credit: bool = True
     #: Whether RST_STREAM(NO_ERROR) on the CONNECT stream is a clean close.
     closes_by_reset: bool = False
+    #: Whether a stream's first credit is a capsule, because there are no SETTINGS to hold it.
+    announces_streams: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class WebSocketDialect(H2Dialect):
+    carriage = Carriage.WEBSOCKET
 
 
 #: Newest first: the first that both ends announce is used (H3 §7.1).
@@ -160,6 +176,18 @@ H2_DIALECTS = {
         H2Dialect(name="wtheaders", setting=Setting.ENABLE_WTHEADERS, capsules=False, offers=()),
     )
 }
+
+#: The framing of the @fails-components/webtransport ponyfill.
+WEBSOCKET_DIALECT = WebSocketDialect(
+    name="fails-components",
+    no_route=404,
+    reliable_size=False,
+    client_parity=1,
+    streams_blocked=H2_DIALECTS["fails-components"].streams_blocked,
+    forgiving=True,
+    repeats_limits=True,
+    announces_streams=True,
+)
 
 #: The `h2_dialect` that chooses by the peer's SETTINGS.
 AUTO = "auto"

@@ -11,7 +11,7 @@ Fields = Sequence[Field]
 _NAME = re.compile(rb"[a-z0-9!#$%&'*+\-.^_`|~]+")
 _BAD_VALUE = re.compile(rb"[\x00\r\n]|\A[ \t]|[ \t]\Z")
 _BAD_PSEUDO_VALUE = re.compile(rb"[\x00-\x20\x7f]|\A\Z")
-_CONNECTION_SPECIFIC = frozenset(
+CONNECTION_SPECIFIC = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
 )
 
@@ -30,6 +30,23 @@ def without(fields: Iterable[Field], names: Container[bytes]) -> tuple[Field, ..
     return tuple(field for field in fields if field[0] not in names)
 
 
+def tokens(fields: Iterable[Field], name: bytes) -> list[bytes]:
+    """Return the members of a comma-separated field."""
+    return [item for part in (combined(fields, name) or b"").split(b",") if (item := part.strip())]
+
+
+def is_token(text: bytes) -> bool:
+    return _NAME.fullmatch(text.lower()) is not None
+
+
+def content_length(fields: Fields) -> int | None:
+    """Raises unless every reader would take the field for the same number."""
+    lengths = values(fields, b"content-length")
+    if len(lengths) > 1 or not all(length.isdigit() and len(length) < 20 for length in lengths):
+        raise Violation(Code.MALFORMED, "Content-Length is not one number")
+    return int(lengths[0]) if lengths else None
+
+
 def split(block: Fields, allowed: Container[bytes]) -> tuple[dict[bytes, bytes], tuple[Field, ...]]:
     """Check a header block (RFC 9113 §8.2, RFC 9114 §4.2); return its pseudo and other fields."""
     pseudo: dict[bytes, bytes] = {}
@@ -45,7 +62,7 @@ def split(block: Fields, allowed: Container[bytes]) -> tuple[dict[bytes, bytes],
             raise _malformed("invalid field name", name)
         elif _BAD_VALUE.search(value):
             raise _malformed("invalid value in", name)
-        elif name in _CONNECTION_SPECIFIC or (name == b"te" and value.lower() != b"trailers"):
+        elif name in CONNECTION_SPECIFIC or (name == b"te" and value.lower() != b"trailers"):
             raise _malformed("connection-specific field", name)
         else:
             fields.append((name, value))

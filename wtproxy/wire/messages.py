@@ -1,19 +1,22 @@
-"""The request that opens a session and its response, apart from any hop's way of writing them."""
+"""Requests and responses, apart from any hop's way of writing them."""
 
+import re
 from dataclasses import dataclass
 
 from wtproxy.wire import subprotocols
 from wtproxy.wire.dialects import H3_DIALECTS, Dialect
 from wtproxy.wire.errors import Code, Violation
-from wtproxy.wire.fields import Field, Fields, split, without
+from wtproxy.wire.fields import Field, Fields, content_length, is_token, split, values, without
 from wtproxy.wire.structured import INIT_FIELD
 from wtproxy.wire.subprotocols import Spelling
 
 _REQUEST_PSEUDO = frozenset({b":method", b":scheme", b":authority", b":path", b":protocol"})
+#: A host and perhaps a port. With no user, slash or quote, it is safe inside `Forwarded`.
+_AUTHORITY = re.compile(rb"([A-Za-z0-9._~-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{0,5})?")
 _TOKENS = frozenset(dialect.token for dialect in H3_DIALECTS)
 
 #: What each hop writes for itself. A session has no content, so no length describes it.
-_HOP_FIELDS = frozenset(
+HOP_FIELDS = frozenset(
     {INIT_FIELD, b"content-length", b"te", *subprotocols.FIELD_NAMES}
     | {name for d in H3_DIALECTS for name, _ in d.request_markers + d.response_markers}
 )
@@ -21,6 +24,8 @@ _HOP_FIELDS = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """A request for a session."""
+
     authority: bytes
     #: With its query.
     path: bytes = b"/"
@@ -28,6 +33,18 @@ class Request:
     fields: tuple[Field, ...] = ()
     #: In order of preference.
     subprotocols: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class HttpRequest:
+    """Any other request."""
+
+    authority: bytes
+    path: bytes = b"/"
+    fields: tuple[Field, ...] = ()
+    method: bytes = b"GET"
+    #: The `:protocol` of an extended CONNECT, such as `websocket`.
+    protocol: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,52 +58,74 @@ class Response:
         return 200 <= self.status < 300
 
 
-def read_request(block: Fields) -> Request | None:
-    """Return the session that a header block asks for, or None if it is some other request."""
+def read_request(block: Fields) -> Request | HttpRequest:
     pseudo, fields = split(block, _REQUEST_PSEUDO)
-    method, protocol = pseudo.get(b":method"), pseudo.get(b":protocol")
-    if method is None or (protocol is not None and method != b"CONNECT"):
+    method, protocol = pseudo.get(b":method", b""), pseudo.get(b":protocol")
+    if not is_token(method) or (protocol is not None and method != b"CONNECT"):
         raise Violation(Code.MALFORMED, "a request needs :method, and :protocol needs CONNECT")
+    hosts = {*values(fields, b"host"), *values(pseudo.items(), b":authority")}
+    if len(hosts) != 1 or not _AUTHORITY.fullmatch(authority := hosts.pop()):
+        raise Violation(Code.MALFORMED, "a request needs one valid :authority or Host")
+    fields, path = without(fields, {b"host"}), pseudo.get(b":path", b"")
+    if method == b"CONNECT" and protocol is None:
+        return HttpRequest(authority, path, fields, method)
+    if pseudo.get(b":scheme") != b"https" or not path.startswith(b"/"):
+        raise Violation(Code.MALFORMED, "a request needs :scheme https and a :path from /")
     if protocol not in _TOKENS:
-        return None
-    authority, path = pseudo.get(b":authority"), pseudo.get(b":path", b"")
-    if pseudo.get(b":scheme") != b"https" or not authority or not path.startswith(b"/"):
-        raise Violation(Code.MALFORMED, "a session needs :scheme https, :authority and :path")
+        content_length(fields)
+        return HttpRequest(authority, path, fields, method, protocol)
+    if b":authority" not in pseudo:
+        raise Violation(Code.MALFORMED, "a session needs :authority")
     offers = subprotocols.read_offer(fields).values()
     offered = tuple(dict.fromkeys(name for names in offers for name in names))
-    return Request(authority, path, without(fields, _HOP_FIELDS), offered)
+    return Request(authority, path, without(fields, HOP_FIELDS), offered)
 
 
-def write_request(request: Request, dialect: Dialect) -> list[Field]:
-    block = [
-        (b":method", b"CONNECT"),
-        (b":protocol", dialect.token),
+def write_http_request(request: HttpRequest) -> list[Field]:
+    return [
+        (b":method", request.method),
+        *([(b":protocol", request.protocol)] if request.protocol else []),
         (b":scheme", b"https"),
         (b":authority", request.authority),
         (b":path", request.path),
         *request.fields,
-        *dialect.request_markers,
     ]
+
+
+def write_request(request: Request, dialect: Dialect) -> list[Field]:
+    fields = request.fields + dialect.request_markers
+    block = write_http_request(
+        HttpRequest(request.authority, request.path, fields, b"CONNECT", dialect.token)
+    )
     for spelling in dialect.offers:
         block += subprotocols.write_offer(request.subprotocols, spelling)
     return block
 
 
-def read_response(block: Fields, offered: tuple[str, ...] = ()) -> Response:
+def read_http_response(block: Fields) -> Response:
     pseudo, fields = split(block, {b":status"})
     status = pseudo.get(b":status", b"")
     if not (len(status) == 3 and status.isdigit() and 100 <= int(status) < 600) or status == b"101":
         raise Violation(Code.MALFORMED, "a response needs a valid :status")
-    choice = subprotocols.read_choice(fields, offered)
-    return Response(int(status), without(fields, _HOP_FIELDS), choice)
+    return Response(int(status), fields)
+
+
+def read_response(block: Fields, offered: tuple[str, ...] = ()) -> Response:
+    response = read_http_response(block)
+    choice = subprotocols.read_choice(response.fields, offered)
+    return Response(response.status, without(response.fields, HOP_FIELDS), choice)
+
+
+def write_http_response(response: Response) -> list[Field]:
+    return [(b":status", b"%d" % response.status), *response.fields]
 
 
 def write_response(
-    response: Response, dialect: Dialect | None, offers: dict[Spelling, tuple[str, ...]]
+    response: Response, dialect: Dialect, offers: dict[Spelling, tuple[str, ...]]
 ) -> list[Field]:
     """`offers` is what the client offered, so that it is answered in the spelling that it used."""
-    block = [(b":status", b"%d" % response.status), *response.fields]
-    if dialect and response.accepts:
+    block = write_http_response(response)
+    if response.accepts:
         block += dialect.response_markers
         for spelling, names in offers.items():
             if response.subprotocol in names:

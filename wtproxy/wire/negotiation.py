@@ -75,7 +75,7 @@ def h3_terms(dialects: Sequence[H3Dialect], offer: Offer, peer: Settings, is_cli
 
 def h2_settings(name: str, offer: Offer, client: Settings | None) -> dict[int, int]:
     """Return a client's SETTINGS, or a server's answer to those of `client`."""
-    settings: dict[int, int] = {Setting.ENABLE_CONNECT_PROTOCOL: 1}
+    settings: dict[int, int] = {}
     if name != AUTO:
         dialects = [H2_DIALECTS[name]]
     elif client is None:

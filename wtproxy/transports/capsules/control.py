@@ -1,6 +1,7 @@
 """The capsules that every capsule carriage knows: close, drain, datagrams and session credit."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar
 
 from wtproxy.session import events
@@ -53,9 +54,19 @@ class ControlSession(HttpSession):
         if self._held is not None:
             self._held.append((kind, body))
         elif self.phase is not Phase.ENDED:
-            self._stream.send_body(records.encode(kind, body))
-            if self._stream.backlog > MAX_BACKLOG:
-                self.context.scheduler.soon(self._on_overflow)
+            self._send_raw(self._frame(kind, body))
+
+    def _send_raw(self, data: bytes) -> None:
+        self._stream.send_body(data)
+        if self._stream.backlog > MAX_BACKLOG:
+            self.context.scheduler.soon(self._on_overflow)
+
+    def _frame(self, kind: int, body: bytes) -> bytes:
+        return records.encode(kind, body)
+
+    def _unframe(self, data: bytes) -> Iterator[tuple[int, bytes, bool]]:
+        """Yield (type, body or piece, whether the capsule ends with it), guided by `_collects`."""
+        return self._reader.feed(data)
 
     def _on_overflow(self) -> None:
         self.violate(Violation(Code.EXCESSIVE_LOAD, "it sends without reading our capsules"))
@@ -81,7 +92,7 @@ class ControlSession(HttpSession):
     def _read(self, data: bytes) -> None:
         if self.phase is Phase.ENDED and not self._peer_closed:
             return
-        for kind, body, last in self._reader.feed(data):
+        for kind, body, last in self._unframe(data):
             if not self._skipping:
                 self._on_capsule(kind, body, last)
             if self.phase is Phase.ENDED and not self._peer_closed:

@@ -149,6 +149,7 @@ class CapsuleSession(ControlSession):
                 if self.ids.claim_remote(stream_id):
                     stream = CapsuleStream(self, unidirectional=unidirectional, local=False)
                     self.adopt(stream, stream_id)
+                    stream.announce_credit()
         if stream is None:
             # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
             if signal not in (Signal.CREDIT, Signal.STOP):

@@ -79,7 +79,12 @@ class CapsuleStream(Stream):
     def _open(self) -> int:
         self.id = self.session.ids.next_local(self.unidirectional)
         self._emit(self.session.dialect.stream_type)
+        self.announce_credit()
         return self.id
+
+    def announce_credit(self) -> None:
+        if self.session.dialect.announces_streams and self.receiving is State.OPEN:
+            self._emit(Capsule.MAX_STREAM_DATA, self._window.limit)
 
     def _room(self) -> int:
         return self._allowance.available

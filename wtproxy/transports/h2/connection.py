@@ -1,15 +1,13 @@
-"""An HTTP/2 connection that carries WebTransport: bytes in, sessions, bytes out."""
+"""An HTTP/2 connection as bytes in, requests and sessions, bytes out."""
 
 from h2 import events
 from h2.settings import SettingCodes
 
-from wtproxy import log
 from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.limits import MIB
-from wtproxy.session.scheduler import Callback
 from wtproxy.transports.capsules.session import CapsuleSession
-from wtproxy.transports.connection import Accept, HttpConnection
+from wtproxy.transports.connection import Service
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.engine import Engine, HeadersReceived
 from wtproxy.transports.h2.frames import Frame
@@ -18,8 +16,9 @@ from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.h2.wtheaders import WtHeadersSession
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.tcp import TcpConnection
 from wtproxy.wire import negotiation
-from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Setting
+from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation, describe
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
@@ -29,13 +28,20 @@ from wtproxy.wire.negotiation import Terms, Unsupported
 _MAX_CONTROL_BACKLOG = 1 * MIB
 
 
-class H2Connection(HttpConnection):
-    carriage = Carriage.H2
+class H2Connection(TcpConnection):
+    """With a `dialect` of None it speaks no WebTransport of its own."""
 
-    def __init__(self, context: Context, dialect: str = AUTO, accept: Accept | None = None) -> None:
-        super().__init__(context, accept)
-        #: Called when `take_output` may have something, or the connection has ended.
-        self.on_output: Callback = lambda: None
+    version = Version.H2
+
+    def __init__(
+        self,
+        context: Context,
+        dialect: str | None = AUTO,
+        service: Service | None = None,
+        *,
+        websocket: bool = False,
+    ) -> None:
+        super().__init__(context, service, websocket=websocket)
         self._dialect = dialect
         self._engine = Engine(is_client=self.is_client, header_size=context.limits.header_size)
         self._streams = Multiplexer(
@@ -51,40 +57,28 @@ class H2Connection(HttpConnection):
         #: The session that the header block being read names, if it came as WTHEADERS.
         self._connect_id: int | None = None
         self._last_accepted: int | None = None
-        self._heard_at = context.scheduler.now()
         if self.is_client:
             self._engine.send_raw(frames.PREFACE)
             self._send_settings(None)
 
     # For the socket.
 
-    def receive(self, data: bytes) -> None:
-        self._heard_at = self.context.scheduler.now()
-        try:
-            for kind, flags, stream_id, payload in self._reader.feed(data):
-                if self.failure:
-                    return
-                try:
-                    self._on_frame(kind, flags, stream_id, payload)
-                except Violation as violation:
-                    if stream := self._streams.streams.get(stream_id):
-                        stream.reject(violation)
-                if self._engine.pending > _MAX_CONTROL_BACKLOG:
-                    raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
-        except ConnectionViolation as violation:
-            self._end(violation.code, Failure(Cause.PROTOCOL, str(violation)))
-        except Exception:
-            log.bug("h2")
-            self._end(H2Error.INTERNAL_ERROR, INTERNAL_ERROR)
+    def _receive(self, data: bytes) -> None:
+        for kind, flags, stream_id, payload in self._reader.feed(data):
+            if self.failure:
+                return
+            try:
+                self._on_frame(kind, flags, stream_id, payload)
+            except Violation as violation:
+                if stream := self._streams.streams.get(stream_id):
+                    stream.reject(violation)
+            if self._engine.pending > _MAX_CONTROL_BACKLOG:
+                raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
         if self._engine.pending:
             self.on_output()
 
     def take_output(self) -> bytes:
-        """Return the next bytes to write. Ask again only when those are written."""
         return self._streams.take_output()
-
-    def lost(self, failure: Failure) -> None:
-        self._on_closed(failure)
 
     # Frames.
 
@@ -182,7 +176,6 @@ class H2Connection(HttpConnection):
         return isinstance(dialect, H2Dialect) and not dialect.capsules
 
     def _on_settings_frame(self, settings: dict[int, int]) -> None:
-        first = self._peer_settings is None
         known = {key: value for key, value in settings.items() if key in set(Setting)}
         self._peer_settings = peer = (self._peer_settings or {}) | known
         if not self.is_client:
@@ -192,15 +185,15 @@ class H2Connection(HttpConnection):
         if change := self._engine.remote_settings.initial_window_size - before:
             self._streams.on_initial_window(change)
         try:
-            self.terms = negotiation.h2_terms(self._dialect, self._offer, peer, self.is_client)
+            if self._dialect is not None:
+                self.terms = negotiation.h2_terms(self._dialect, self._offer, peer, self.is_client)
         except Unsupported as reason:
-            self.terms, self._unsupported = None, str(reason)
-            # Some servers announce WebTransport in a second frame. It comes before this answer.
-            if self.is_client:
+            self._unsupported = str(reason)
+            if self.is_client and not self.ready:
+                # Some servers announce WebTransport in a second frame. It comes before this answer.
                 self._engine.ping(bytes(8))
-        if first:
-            self._on_settings()
-        self._changed()
+                return
+        self._on_ready()
 
     def _send_settings(self, client: dict[int, int] | None) -> None:
         """Send what the peer has not been told yet."""
@@ -211,7 +204,9 @@ class H2Connection(HttpConnection):
         }
         if self.is_client:
             settings[SettingCodes.ENABLE_PUSH] = 0
-        settings |= negotiation.h2_settings(self._dialect, self._offer, client)
+        settings[Setting.ENABLE_CONNECT_PROTOCOL] = 1
+        if self._dialect is not None:
+            settings |= negotiation.h2_settings(self._dialect, self._offer, client)
         if news := {k: v for k, v in settings.items() if self._own_settings.get(k) != v}:
             self._streams.send_raw(frames.encode_settings(news))
             if not self._own_settings:
@@ -224,12 +219,17 @@ class H2Connection(HttpConnection):
         return self._streams.can_open
 
     def _open_request(self) -> RequestStream:
-        return self._streams.open()
+        stream = self._streams.open()
+        if self.terms is None:
+            self._streams.reserve(stream)  # an unread response must not stall other clients'
+        return stream
 
     def _new_session(
         self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
         assert isinstance(stream, H2Stream)
+        if terms.dialect.carriage is Carriage.WEBSOCKET:
+            return super()._new_session(terms, stream, request, block)
         if self._speaks_wtheaders:
             return WtHeadersSession(self, self._streams, terms, stream, request, block)
         session = CapsuleSession(self, terms, stream, request, block)
@@ -251,12 +251,9 @@ class H2Connection(HttpConnection):
         super()._on_closed(failure)
         for stream in list(self._streams.streams.values()):
             stream.fail(failure)
-        self.on_output()
 
     def _ping(self) -> None:
-        if self.context.scheduler.now() - self._heard_at >= self._idle_timeout():
-            self.close(Failure(Cause.READ_TIMEOUT, "nothing received within the idle timeout"))
-        else:
+        if self._check_alive():
             self._engine.ping(bytes(8))
             self.on_output()
 
@@ -272,7 +269,5 @@ class H2Connection(HttpConnection):
         if self._last_accepted is None:
             self._send_goaway()
 
-    def _end(self, code: int, failure: Failure) -> None:
-        if self.failure is None:
-            self._on_closed(failure)
-            self._send_goaway(code, failure.detail)
+    def _send_error(self, code: int, reason: str) -> None:
+        self._send_goaway(code, reason)

@@ -88,11 +88,11 @@ class Engine(H2Connection):
         self._begin_new_stream(stream_id, AllowedStreamIDs(self.config.client_side))
         return stream_id
 
-    def send_block(self, stream_id: int, block: Fields, connect_id: int | None) -> None:
+    def send_block(self, stream_id: int, block: Fields, connect_id: int | None, end: bool) -> None:
         """Send HEADERS, or WTHEADERS for a stream of the session `connect_id`."""
         stream = self.streams[stream_id]
         stream.max_outbound_frame_size = frames.MAX_FRAME_SIZE - 4
-        first, *rest = stream.send_headers(block, self.encoder)
+        first, *rest = stream.send_headers(block, self.encoder, end)
         if connect_id is not None:
             first.type = frames.Frame.WTHEADERS
             first.data = connect_id.to_bytes(4) + first.data

@@ -134,9 +134,8 @@ class Multiplexer:
             self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
 
     def schedule(self, stream: H2Stream) -> None:
-        if stream not in self._ready:
-            self._ready[stream] = None
-            self.wake()
+        self._ready[stream] = None
+        self.wake()
 
     def flush_stream(self, stream_id: int) -> None:
         """Put what a stream has queued ahead of the control frames that follow."""

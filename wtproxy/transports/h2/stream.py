@@ -26,6 +26,7 @@ class H2Stream(RequestStream):
         self.send_window = multiplexer.engine.remote_settings.initial_window_size
         self._multiplexer = multiplexer
         self._out = bytearray()
+        self._trailers: Fields | None = None
         self._end_written = False
         Ignore(self)
 
@@ -38,10 +39,17 @@ class H2Stream(RequestStream):
         """Whether END_STREAM is queued and not yet written."""
         return self.sent_end and not self._end_written and not self.closed
 
-    def send_headers(self, block: Fields) -> None:
+    def send_headers(self, block: Fields, *, end: bool = False) -> None:
         if not self.closed:
-            self._multiplexer.engine.send_block(self.id, block, self.connect_id)
+            self._multiplexer.engine.send_block(self.id, block, self.connect_id, end)
             self._multiplexer.wake()
+            if end:
+                self.sent_end = self._end_written = True
+                self._check_closed()
+
+    def send_trailers(self, block: Fields) -> None:
+        self._trailers = block
+        self.end()
 
     def send_body(self, data: bytes) -> None:
         if not self.closed:
@@ -91,7 +99,9 @@ class H2Stream(RequestStream):
         del self._out[:total]
         self.send_window -= total
         if not self._out:
-            if self.ending:
+            if self.ending and self._trailers:
+                self.send_headers(self._trailers, end=True)
+            elif self.ending:
                 self._end_written = True
                 out += frames.header(Frame.DATA, frames.END_STREAM, self.id, 0)
             self.listener.on_drained()

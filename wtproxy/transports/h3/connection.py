@@ -1,11 +1,11 @@
-"""An HTTP/3 connection that carries WebTransport."""
+"""An HTTP/3 connection: its SETTINGS, requests and sessions."""
 
 from collections.abc import Sequence
 
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.stream import Stream
 from wtproxy.session.failure import Cause, Failure
-from wtproxy.transports.connection import Accept, HttpConnection
+from wtproxy.transports.connection import HttpConnection, Service
 from wtproxy.transports.h3.control import CriticalStream
 from wtproxy.transports.h3.frames import MAX_FIELD_SECTION_SIZE, Frame, StreamType
 from wtproxy.transports.h3.request_stream import H3RequestStream
@@ -14,7 +14,7 @@ from wtproxy.transports.h3.sorter import Sorter
 from wtproxy.transports.h3.unclaimed import Unclaimed
 from wtproxy.transports.request_stream import Ignore, RequestStream
 from wtproxy.wire import negotiation, records, varint
-from wtproxy.wire.dialects import H3_DIALECTS, Carriage, H3Dialect, Setting
+from wtproxy.wire.dialects import H3_DIALECTS, H3Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
@@ -22,17 +22,17 @@ from wtproxy.wire.negotiation import Terms, Unsupported
 
 
 class H3Connection(HttpConnection):
-    """The handler of its QUIC connection."""
+    """The handler of its QUIC connection. With no `dialects` it speaks no WebTransport."""
 
-    carriage = Carriage.H3
+    version = Version.H3
 
     def __init__(
         self,
         quic: Connection,
         dialects: Sequence[H3Dialect] = H3_DIALECTS,
-        accept: Accept | None = None,
+        service: Service | None = None,
     ) -> None:
-        super().__init__(quic.context, accept)
+        super().__init__(quic.context, service)
         self.quic, quic.handler = quic, self
         self._dialects = dialects
         self._sorter = Sorter(self.context, self, self.sessions, self._on_request_stream)
@@ -81,10 +81,10 @@ class H3Connection(HttpConnection):
         try:
             self.terms = negotiation.h3_terms(self._dialects, self._offer, settings, self.is_client)
         except Unsupported as reason:
-            if self.is_client:
+            if self.is_client and self._dialects:
                 self.close(Failure(Cause.NO_WEBTRANSPORT, str(reason)))
                 return
-        self._on_settings()
+        self._on_ready()
         self._sorter.on_settings()
 
     def on_peer_goaway(self, first_unprocessed: int) -> None:
@@ -109,6 +109,7 @@ class H3Connection(HttpConnection):
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         self._sorter.decide(stream.id)
+        self._reserve(-1)
         super()._on_request_closed(stream)
 
     # What the base class asks for.
@@ -119,7 +120,13 @@ class H3Connection(HttpConnection):
     def _open_request(self) -> RequestStream:
         quic = self.quic.open(unidirectional=False)
         quic.handler = stream = H3RequestStream(self.context, quic, self._on_request_closed)
+        self._reserve(+1)
         return stream
+
+    def _reserve(self, sign: int) -> None:
+        """Each response brings its own credit, so that an unread one stalls no other client's."""
+        if self.is_client and self.terms is None:
+            self.quic.widen(sign * self.context.limits.stream_window, 0)
 
     def _new_session(
         self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None

@@ -30,8 +30,13 @@ class H3RequestStream(RequestStream):
     def backlog(self) -> int:
         return self._quic.unacknowledged
 
-    def send_headers(self, block: Fields) -> None:
+    def send_headers(self, block: Fields, *, end: bool = False) -> None:
         self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
+        if end:
+            self.end()
+
+    def send_trailers(self, block: Fields) -> None:
+        self.send_headers(block, end=True)
 
     def send_body(self, data: bytes) -> None:
         self._quic.write(records.encode(Frame.DATA, data))

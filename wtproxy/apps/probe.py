@@ -1,0 +1,170 @@
+"""Opens one session as a client would, and reports what it found or the step that failed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
+
+import trio
+
+from wtproxy.apps.checks import CHECKS, NEED_CAPSULES, CheckFailed, Conversation
+from wtproxy.config import Address, UpstreamTls, Way
+from wtproxy.gateway import dial
+from wtproxy.gateway.dial import Dial, Target
+from wtproxy.net.network import Network
+from wtproxy.session import events
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Failure
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect
+from wtproxy.wire.messages import Request
+from wtproxy.wire.negotiation import Terms
+
+T = TypeVar("T")
+
+#: For the close to be acknowledged.
+_GOODBYE = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    server: Address
+    request: Request
+    tls: UpstreamTls
+    ways: Sequence[Way] = (Way.H3, Way.H2)
+    h2_dialect: str = AUTO
+    h3_dialects: Sequence[H3Dialect] = H3_DIALECTS
+    echo: bool = False
+
+
+@dataclass(slots=True)
+class Report:
+    """The fields are the keys of `probe --json`. None stands for what was not reached."""
+
+    ok: bool = False
+    #: The step that failed: resolve, connect, request, or the name of a check.
+    step: str | None = None
+    error: str | None = None
+    address: str | None = None
+    carriage: str | None = None
+    dialect: str | None = None
+    #: Why each carriage that was tried before this one is not in use.
+    fallback: dict[str, str] = field(default_factory=dict)
+    limits: dict[str, int] = field(default_factory=dict)
+    connect_ms: float | None = None
+    status: int | None = None
+    #: From the request to its response.
+    round_trip_ms: float | None = None
+    subprotocol: str | None = None
+    headers: dict[str, str] = field(default_factory=dict)
+    #: The milliseconds that each took; None if the dialect cannot carry it.
+    checks: dict[str, float | None] = field(default_factory=dict)
+
+
+async def probe(network: Network, context: Context, plan: Plan) -> Report:
+    report = Report(step="resolve")
+    try:
+        connection = await _connect(network, context, plan, report)
+        try:
+            await _converse(connection, plan, report)
+        finally:
+            await _hang_up(connection)
+    except CheckFailed as failure:
+        report.error = str(failure)
+    except trio.TooSlowError:
+        report.error = "no answer in time"
+    else:
+        report.ok, report.step = True, None
+    return report
+
+
+async def _connect(
+    network: Network, context: Context, plan: Plan, report: Report
+) -> HttpConnection:
+    with trio.fail_after(context.timeouts.connect):
+        found: list[str] | Failure = await _result(partial(network.resolve, plan.server.host))
+    if isinstance(found, Failure):
+        raise CheckFailed(found.detail)
+    report.step, errors = "connect", []
+    for ip in found:
+        target = Target.of(plan.server, ip, plan.tls)
+        target = replace(target, h2_dialect=plan.h2_dialect, h3_dialects=plan.h3_dialects)
+        began = trio.current_time()
+        finished, result = await _dial(network, context, target, plan.ways)
+        if isinstance(result, HttpConnection):
+            report.address, report.connect_ms = str(target.address), _since(began)
+            earlier = plan.ways[: plan.ways.index(finished.way)]
+            report.fallback = {way: finished.failures[way].detail for way in earlier}
+            return result
+        errors.append(f"{target.address}: {result.detail}")
+    raise CheckFailed("; ".join(errors))
+
+
+async def _dial(
+    network: Network, context: Context, target: Target, ways: Sequence[Way]
+) -> tuple[Dial, HttpConnection | Failure]:
+    start = partial(dial.connect, network, context, target)
+    return await _result(lambda done: Dial(start, context, ways, lambda *both: done(both)))
+
+
+async def _converse(connection: HttpConnection, plan: Plan, report: Report) -> None:
+    terms, patience = connection.terms, connection.context.timeouts.connect
+    assert terms is not None
+    report.carriage, report.dialect = terms.dialect.carriage, terms.dialect.name
+    report.step, began = "request", trio.current_time()
+    if not connection.can_open:
+        raise CheckFailed("the server went away before the request")
+    talk = Conversation(session := connection.open_session(plan.request))
+    report.limits = _limits(terms, session.max_datagram_size)
+    try:
+        # Twice as long, so that a gateway's own timeout shows as its 504.
+        with trio.fail_after(2 * patience):
+            answer = await talk.next()
+        assert isinstance(answer, events.Answered)
+        response = answer.response
+        report.status, report.round_trip_ms = response.status, _since(began)
+        report.subprotocol = response.subprotocol
+        report.headers = {n.decode(): v.decode("latin-1") for n, v in response.fields}
+        if not response.accepts:
+            raise CheckFailed(f"status {response.status}")
+        for name, check in CHECKS.items() if plan.echo else ():
+            if name in NEED_CAPSULES and session.max_datagram_size is None:
+                report.checks[name] = None
+                continue
+            report.step, began = name, trio.current_time()
+            with trio.fail_after(4 * patience):
+                await check(talk)
+            report.checks[name] = _since(began)
+    finally:
+        if report.status:
+            session.close()
+        else:
+            session.abort()
+
+
+async def _hang_up(connection: HttpConnection) -> None:
+    connection.go_away()
+    ended = trio.Event()
+    connection.watcher = lambda: ended.set() if connection.failure else None
+    connection.watcher()
+    with trio.move_on_after(_GOODBYE):
+        await ended.wait()
+    connection.close()
+
+
+def _limits(terms: Terms, datagram: int | None) -> dict[str, int]:
+    limits = {"sessions": terms.sessions}
+    if terms.flow_control:
+        bidi, uni = terms.streams
+        limits |= {"session_bytes": terms.data, "bidi_streams": bidi, "uni_streams": uni}
+    return limits if datagram is None else limits | {"datagram_bytes": datagram}
+
+
+async def _result(start: Callable[[Callable[[T], None]], object]) -> T:
+    send, receive = trio.open_memory_channel[T](1)
+    start(send.send_nowait)
+    return await receive.receive()
+
+
+def _since(began: float) -> float:
+    return round(1000 * (trio.current_time() - began), 2)

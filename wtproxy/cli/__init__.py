@@ -1,0 +1,36 @@
+"""The command line. Exit status: 1 for a failure at run time, and 2 for a wrong command or file."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from wtproxy import __version__
+from wtproxy.cli import cert, check, demo, echo, probe, run
+from wtproxy.cli.arguments import UsageError
+from wtproxy.config import ConfigError, PemError
+from wtproxy.net.sockets import BindError
+
+_COMMANDS = {"demo": demo, "run": run, "check": check, "probe": probe, "echo": echo, "cert": cert}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="wtproxy", description="A reverse proxy for WebTransport."
+    )
+    parser.add_argument("--version", action="version", version=f"wtproxy {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").partition("\n")[0]
+        module.add_arguments(commands.add_parser(name, help=summary, description=module.__doc__))
+    arguments = parser.parse_args(argv)
+    try:
+        status: int = _COMMANDS[arguments.command].main(arguments)
+    except ConfigError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except (UsageError, PemError, BindError) as error:
+        print(f"wtproxy {arguments.command}: {error}", file=sys.stderr)
+        return 1 if isinstance(error, BindError) else 2
+    except KeyboardInterrupt:
+        return 130
+    return status

@@ -1,0 +1,65 @@
+"""Run a backend that sends every stream and datagram back."""
+
+import argparse
+
+import trio
+
+from wtproxy import log
+from wtproxy.apps.echo import EchoService
+from wtproxy.cli import arguments as shared
+from wtproxy.config import Listener, Log
+from wtproxy.net.listening import Listening
+from wtproxy.net.loop import open_loop
+from wtproxy.net.reception import Reception
+from wtproxy.net.sockets import bind
+from wtproxy.ops import logs
+from wtproxy.ops.process import STOP_SIGNALS, raise_descriptor_limit
+from wtproxy.ops.worker import tracing_for
+from wtproxy.session.context import Context
+from wtproxy.session.limits import Limits
+from wtproxy.wire.dialects import Carriage
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_listen(parser, "127.0.0.1:5433", "127.0.0.1:5433")
+    shared.add_certificate(parser)
+    parser.add_argument(
+        "--protocols",
+        type=shared.checked(_parse_protocols),
+        default=tuple(Carriage),
+        metavar="LIST",
+        help=f"with commas (default: {','.join(Carriage)})",
+    )
+    shared.add_dialects(parser)
+
+
+def main(arguments: argparse.Namespace) -> int:
+    logs.install(Log())
+    raise_descriptor_limit()
+    trio.run(_serve, arguments)
+    return 0
+
+
+def _parse_protocols(text: str) -> tuple[Carriage, ...]:
+    try:
+        return tuple(Carriage(word.strip().lower()) for word in text.split(","))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list out of {', '.join(Carriage)}") from None
+
+
+async def _serve(arguments: argparse.Namespace) -> None:
+    certificate = shared.certificate(arguments)
+    bound = bind(Listener(arguments.listen, arguments.protocols, arguments.h2_dialect))
+    with trio.open_signal_receiver(*STOP_SIGNALS) as signals:
+        async with open_loop() as loop:
+            # Behind a gateway, every connection comes from one address.
+            limits = Limits(connections_per_address=Limits().connections)
+            context = Context(loop.scheduler, limits, tracing=tracing_for())
+            reception = Reception(
+                context, [certificate], EchoService, shared.h3_dialects(arguments)
+            )
+            Listening(loop, reception, bound)
+            log.always("ready", listen=bound.address, sha256=certificate.sha256.hex())
+            await anext(signals)
+            for connection in reception.connections:
+                connection.close()

@@ -1,0 +1,128 @@
+"""Open a session, and show its dialect, limits and round trip, or the step that failed."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+import trio
+
+from wtproxy.apps.probe import Plan, Report, probe
+from wtproxy.cli import arguments as shared
+from wtproxy.config import Log, UpstreamTls, Way
+from wtproxy.config.headers import parse_editable_name
+from wtproxy.config.pem import load_authorities
+from wtproxy.config.quantities import parse_duration
+from wtproxy.net.dialler import Dialler
+from wtproxy.net.loop import open_loop
+from wtproxy.ops import logs
+from wtproxy.ops.worker import tracing_for
+from wtproxy.session.context import Context
+from wtproxy.session.limits import Timeouts
+from wtproxy.wire.dialects import Carriage
+from wtproxy.wire.fields import Field
+from wtproxy.wire.messages import Request
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("url", type=shared.checked(shared.parse_url), metavar="URL", help="https://host:port/path")
+    add(
+        "--via",
+        type=str.lower,
+        choices=[carriage.value for carriage in Carriage],
+        help="(default: h3, then h2 if UDP gets nowhere)",
+    )
+    add("--ca", type=Path, metavar="FILE", help="certificates to trust (default: the system's)")
+    add("--echo", action="store_true", help="also check that streams and datagrams come back")
+    add("--json", action="store_true", help="report as JSON")
+    add(
+        "--header",
+        type=shared.checked(_parse_header),
+        action="append",
+        default=[],
+        metavar="'NAME: VALUE'",
+        help="add a field to the request; may be repeated",
+    )
+    add(
+        "--subprotocol",
+        type=shared.checked(_parse_subprotocol),
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="offer a subprotocol; may be repeated",
+    )
+    add(
+        "--timeout",
+        type=shared.checked(parse_duration),
+        default=Timeouts().connect,
+        metavar="DURATION",
+        help="for connecting (default: 5s)",
+    )
+    shared.add_dialects(parser)
+
+
+def main(arguments: argparse.Namespace) -> int:
+    server, path = arguments.url
+    authority = str(server).removesuffix(":443").encode()
+    plan = Plan(
+        server,
+        Request(authority, path.encode(), tuple(arguments.header), tuple(arguments.subprotocol)),
+        UpstreamTls(arguments.ca and load_authorities(arguments.ca)),
+        [Way(arguments.via)] if arguments.via else [Way.H3, Way.H2],
+        arguments.h2_dialect,
+        shared.h3_dialects(arguments),
+        arguments.echo,
+    )
+    logs.install(Log(level="warning"))
+    report = trio.run(_probe, plan, arguments.timeout)
+    if arguments.json:
+        print(json.dumps(asdict(report), indent=2))
+    else:
+        for label, text in _lines(report):
+            print(f"{label:<12}{_printable(text)}")
+    return 0 if report.ok else 1
+
+
+async def _probe(plan: Plan, patience: float) -> Report:
+    async with open_loop() as loop:
+        timeouts = Timeouts(connect=patience, handshake=patience)
+        context = Context(loop.scheduler, timeouts=timeouts, tracing=tracing_for())
+        return await probe(Dialler(loop), context, plan)
+
+
+def _lines(report: Report) -> Iterator[tuple[str, str]]:
+    for way, why in report.fallback.items():
+        yield "fallback", f"{way} failed ({why}), so fell back to {report.carriage}"
+    if report.address:
+        yield "connected", f"{report.address} in {report.connect_ms:.1f} ms"
+        yield "carriage", f"{report.carriage}, dialect {report.dialect}"
+        yield "limits", ", ".join(f"{name} {value:,}" for name, value in report.limits.items())
+    if report.status:
+        yield "status", f"{report.status}, round trip {report.round_trip_ms:.1f} ms"
+    if report.subprotocol:
+        yield "subprotocol", report.subprotocol
+    for name, value in report.headers.items():
+        yield "header", f"{name}: {value}"
+    for name, took in report.checks.items():
+        yield name, "skipped: the dialect has none" if took is None else f"ok in {took:.1f} ms"
+    yield "result", "ok" if report.ok else f"FAILED at {report.step}: {report.error}"
+
+
+def _printable(text: str) -> str:
+    """A server's text must not reach the terminal as escape sequences."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _parse_header(text: str) -> Field:
+    name, colon, value = text.partition(":")
+    if not colon or not value.isprintable():
+        raise ValueError(f"{text!r} is not a field; write one such as 'Origin: https://a.example'")
+    return parse_editable_name(name).encode(), value.strip().encode()
+
+
+def _parse_subprotocol(text: str) -> str:
+    if not (text and text.isascii() and text.isprintable()):
+        raise ValueError(f"{text!r} is not a subprotocol; use printable ASCII")
+    return text

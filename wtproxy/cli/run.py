@@ -1,0 +1,94 @@
+"""Run the gateway, from a configuration file or before one upstream."""
+
+import argparse
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from wtproxy import config
+from wtproxy.cli import arguments as shared
+from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, Way
+from wtproxy.config.pem import load_authorities
+from wtproxy.ops import process
+from wtproxy.wire.dialects import AUTO
+
+_DEFAULT_LISTEN = Address("127.0.0.1", 4433)
+_FLAGS = ("listen", "cert", "key", "admin", "upstream_protocol", "upstream_ca")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("config", nargs="?", type=Path, metavar="CONFIG", help="a YAML file")
+    source.add_argument(
+        "--upstream",
+        type=shared.checked(_parse_upstream),
+        metavar="URL",
+        help="send everything to this server, with no file",
+    )
+    shared.add_listen(parser, None, str(_DEFAULT_LISTEN))
+    shared.add_certificate(parser)
+    parser.add_argument(
+        "--upstream-protocol",
+        type=str.lower,
+        choices=[AUTO, *(way.value for way in Way)],
+        help="(default: auto)",
+    )
+    parser.add_argument(
+        "--upstream-ca", type=Path, metavar="FILE", help="(default: the system's roots)"
+    )
+    parser.add_argument(
+        "--admin",
+        type=shared.checked(Address.parse_local),
+        metavar="ADDRESS",
+        help="serve /metrics here (default: off)",
+    )
+
+
+def main(arguments: argparse.Namespace) -> int:
+    load: Callable[[], Loaded]
+    if arguments.config:
+        if flag := next((name for name in _FLAGS if getattr(arguments, name)), None):
+            raise shared.UsageError(
+                f"--{flag.replace('_', '-')} goes with --upstream; use the file"
+            )
+        load = partial(config.load, arguments.config)
+    else:
+        load = partial(_from_flags, arguments, shared.certificate(arguments))
+    trio.run(process.run, load(), load)
+    return 0
+
+
+def _parse_upstream(text: str) -> Address:
+    server, path = shared.parse_url(text)
+    if path != "/":
+        raise ValueError(f"{text!r} has a path, but each client's own is passed on; remove it")
+    return server
+
+
+def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loaded:
+    try:
+        certificate = shared.certificate(arguments) if first.files else first
+        ca = arguments.upstream_ca and load_authorities(arguments.upstream_ca)
+    except PemError as error:
+        raise ConfigError([Problem(Path("wtproxy run"), None, "", str(error))]) from None
+    protocol = None if arguments.upstream_protocol in (None, AUTO) else arguments.upstream_protocol
+    upstream = config.Upstream(
+        (arguments.upstream,), protocol and Way(protocol), tls=config.UpstreamTls(ca)
+    )
+    made = Config(
+        (config.Listener(arguments.listen or _DEFAULT_LISTEN),),
+        (certificate,),
+        (config.Route("default", name="/"),),
+        {"default": upstream},
+        admin=arguments.admin and config.Admin(arguments.admin),
+    )
+    if certificate.files:
+        note = certificate.validity_problem(datetime.now(UTC))
+    else:
+        note = f"not given, so serving a new one with the SHA-256 {certificate.sha256.hex()}"
+    return Loaded(
+        made, (Problem(arguments.cert or Path("--cert"), None, "", note),) if note else ()
+    )

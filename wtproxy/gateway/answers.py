@@ -1,0 +1,80 @@
+"""The answers that the gateway gives itself, each with its `Proxy-Status` (RFC 9209)."""
+
+from enum import StrEnum
+
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.wire.messages import Response
+
+
+class Outcome(StrEnum):
+    """How a session or a request ended. The values appear in logs and metrics."""
+
+    CLOSED = "closed"
+    ABORTED = "aborted"
+    #: The upstream answered with a status other than 2xx.
+    REFUSED = "refused"
+    #: The client left before there was an answer.
+    CANCELLED = "cancelled"
+    NO_ROUTE = "no_route"
+    FORBIDDEN = "forbidden"
+    BAD_REQUEST = "bad_request"
+    LOOP = "loop"
+    RATE_LIMITED = "rate_limited"
+    OVERLOADED = "overloaded"
+    UNAVAILABLE = "unavailable"
+    UPSTREAM_ERROR = "upstream_error"
+    UPSTREAM_TIMEOUT = "upstream_timeout"
+
+
+class Side(StrEnum):
+    CLIENT = "client"
+    UPSTREAM = "upstream"
+    GATEWAY = "gateway"
+
+
+#: The status and the proxy error type.
+_ANSWERS = {
+    Outcome.NO_ROUTE: (404, "destination_not_found"),
+    Outcome.FORBIDDEN: (403, "http_request_denied"),
+    Outcome.BAD_REQUEST: (400, "http_request_error"),
+    Outcome.LOOP: (502, "proxy_loop_detected"),
+    Outcome.RATE_LIMITED: (429, "http_request_denied"),
+    Outcome.OVERLOADED: (503, "connection_limit_reached"),
+    Outcome.UNAVAILABLE: (503, "destination_unavailable"),
+    Outcome.UPSTREAM_ERROR: (502, "http_protocol_error"),
+    Outcome.UPSTREAM_TIMEOUT: (504, "http_response_timeout"),
+}
+_OUTCOMES = {
+    Cause.CONNECT_TIMEOUT: Outcome.UPSTREAM_TIMEOUT,
+    Cause.RESPONSE_TIMEOUT: Outcome.UPSTREAM_TIMEOUT,
+    Cause.READ_TIMEOUT: Outcome.UPSTREAM_TIMEOUT,
+    Cause.WRITE_TIMEOUT: Outcome.UPSTREAM_TIMEOUT,
+    Cause.BUSY: Outcome.UNAVAILABLE,
+    Cause.UNAVAILABLE: Outcome.UNAVAILABLE,
+}
+
+
+class Refusal(Exception):
+    """`detail` is for the log. The client learns only the status and the error type."""
+
+    def __init__(self, outcome: Outcome, detail: str, status: int | None = None) -> None:
+        super().__init__(detail)
+        self.outcome = outcome
+        self.detail = detail
+        self.side = Side.GATEWAY
+        usual, self.cause = _ANSWERS[outcome]
+        self.status = status or usual
+
+    @classmethod
+    def of(cls, failure: Failure) -> "Refusal":
+        """The refusal that an upstream's failure causes."""
+        refusal = cls(_OUTCOMES.get(failure.cause, Outcome.UPSTREAM_ERROR), failure.detail)
+        refusal.side, refusal.cause = Side.UPSTREAM, failure.cause
+        return refusal
+
+    @property
+    def response(self) -> Response:
+        fields = [(b"proxy-status", b"wtproxy; error=" + self.cause.encode())]
+        if self.outcome in (Outcome.RATE_LIMITED, Outcome.OVERLOADED):
+            fields.append((b"retry-after", b"1"))
+        return Response(self.status, tuple(fields))

@@ -1,0 +1,122 @@
+"""Getting a ready connection to one address, by the first of several ways that works."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from wtproxy.config import Address, UpstreamTls, Way
+from wtproxy.net.network import Network
+from wtproxy.quic.handshake import client_configuration
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h1.connection import H1Connection
+from wtproxy.transports.h2.connection import H2Connection
+from wtproxy.transports.h3.connection import H3Connection
+from wtproxy.transports.tcp import TcpConnection
+from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect
+
+#: The head start of each way over the next, as in RFC 8305 §5.
+STAGGER = 0.25
+#: These say only that nothing answered, so another way's failure explains more.
+_UNINFORMATIVE = (Cause.CONNECT_TIMEOUT, Cause.REFUSED, Cause.UNREACHABLE)
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    #: An IP address.
+    address: Address
+    #: With its `server_name`.
+    tls: UpstreamTls
+    #: Whether the connection is for sessions; if not, for ordinary requests.
+    sessions: bool = True
+    h2_dialect: str = AUTO
+    h3_dialects: Sequence[H3Dialect] = H3_DIALECTS
+
+    @classmethod
+    def of(cls, server: Address, ip: str, tls: UpstreamTls) -> "Target":
+        named = replace(tls, server_name=tls.server_name or server.host)
+        return cls(Address(ip, server.port), named)
+
+
+def connect(network: Network, context: Context, target: Target, way: Way) -> HttpConnection:
+    tls = target.tls
+    if way is Way.H3:
+        assert tls.server_name is not None
+        settings = client_configuration(context, tls.server_name, tls.ca, tls.client_certificate)
+        quic = network.connect_quic(context, target.address, settings)
+        return H3Connection(quic, target.h3_dialects if target.sessions else ())
+    connection: TcpConnection
+    if way is Way.H2:
+        connection = H2Connection(context, target.h2_dialect if target.sessions else None)
+    else:
+        connection = H1Connection(context, websocket=target.sessions)
+    network.connect_tcp(connection, target.address, tls)
+    return connection
+
+
+class Dial:
+    """Starts each way `STAGGER` after the one before, or as soon as that one fails.
+
+    `done` is called once, from the scheduler, and takes over the connection's `watcher`.
+    """
+
+    def __init__(
+        self,
+        start: Callable[[Way], HttpConnection],
+        context: Context,
+        ways: Sequence[Way],
+        done: Callable[["Dial", HttpConnection | Failure], None],
+    ) -> None:
+        #: The way that worked.
+        self.way: Way | None = None
+        #: The ways that did not, or had not when it did.
+        self.failures: dict[Way, Failure] = {}
+        self._start = start
+        self._untried = list(ways)
+        self._running: dict[Way, HttpConnection] = {}
+        self._done = done
+        self._stagger, self._deadline = context.timer(), context.timer()
+        # A little early, so that a waiting client's log line gets the cause and not just a timeout.
+        self._deadline.start(0.95 * context.timeouts.connect, self._give_up)
+        self._start_next()
+
+    def cancel(self) -> None:
+        self._stagger.cancel()
+        self._deadline.cancel()
+        while self._running:
+            way, connection = self._running.popitem()
+            self.failures[way] = Failure(Cause.CONNECT_TIMEOUT, "no answer")
+            connection.watcher = lambda: None
+            connection.close()
+
+    def _start_next(self) -> None:
+        if self._untried:
+            way = self._untried.pop(0)
+            self._running[way] = connection = self._start(way)
+            connection.watcher = partial(self._on_change, way, connection)
+            self._stagger.start(STAGGER, self._start_next)
+        elif not self._running:
+            self._give_up()
+
+    def _on_change(self, way: Way, connection: HttpConnection) -> None:
+        if not (connection.failure or connection.ready):
+            return
+        del self._running[way]
+        connection.watcher = lambda: None
+        if connection.can_open:
+            self.way = way
+            self.cancel()
+            self._done(self, connection)
+        else:
+            connection.close(Failure(Cause.BUSY, "it takes no requests"))
+            assert connection.failure is not None
+            self.failures[way] = connection.failure
+            self._start_next()
+
+    def _give_up(self) -> None:
+        self.cancel()
+        causes = [failure.cause for failure in self.failures.values()]
+        cause = min(causes, key=lambda c: _UNINFORMATIVE.index(c) if c in _UNINFORMATIVE else -1)
+        detail = "; ".join(f"{way}: {failure.detail}" for way, failure in self.failures.items())
+        self._done(self, Failure(cause, detail))

@@ -1,0 +1,91 @@
+"""What a session and an ordinary request have in common on their way through the gateway."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+from wtproxy.config import Route
+from wtproxy.gateway import admission, rewriting
+from wtproxy.gateway.answers import Outcome, Refusal
+from wtproxy.gateway.attempt import Attempt
+from wtproxy.net.reception import Client
+from wtproxy.session.failure import Failure
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.wire.messages import HttpRequest, Request
+
+if TYPE_CHECKING:
+    from wtproxy.gateway.gateway import Gateway
+
+#: Of a path or a host in a log line.
+_LONGEST_TEXT = 512
+
+
+class Passage(ABC):
+    def __init__(self, gateway: Gateway, client: Client, request: Request | HttpRequest) -> None:
+        self.id = gateway.new_id()
+        self._gateway = gateway
+        self._context = gateway.context
+        self._client = client
+        self._asked = request
+        self._began = self._context.scheduler.now()
+        self._route: Route | None = None
+        self._attempt: Attempt | None = None
+        self._status: int | None = None
+
+    @property
+    @abstractmethod
+    def held(self) -> int:
+        """The bytes that wait in the gateway."""
+
+    @abstractmethod
+    def abort(self, why: str) -> None:
+        """End both hops abruptly, by the gateway's own decision."""
+
+    def _find_route(self, no_route: int) -> Route:
+        """Raises `Refusal`."""
+        request = self._asked
+        if rewriting.has_looped(request.fields, self._gateway.instance):
+            raise Refusal(Outcome.LOOP, "the request has been through this gateway before")
+        self._route = self._gateway.router.find(request.authority, request.path)
+        if self._route is None:
+            raise Refusal(Outcome.NO_ROUTE, "no route has this host and path", no_route)
+        admission.check_origin(self._route, request.fields)
+        return self._route
+
+    def _dial(self, route: Route) -> None:
+        upstream = self._gateway.upstreams[route.upstream]
+        self._attempt = Attempt(
+            self._context,
+            upstream,
+            upstream.key(self._asked),
+            self._send,
+            self._on_unreachable,
+            sessions=isinstance(self._asked, Request),
+        )
+
+    @abstractmethod
+    def _send(self, connection: HttpConnection) -> None: ...
+
+    @abstractmethod
+    def _refuse(self, refusal: Refusal) -> None: ...
+
+    def _on_unreachable(self, failure: Failure) -> None:
+        self._refuse(Refusal.of(failure))
+
+    def _describe(self) -> dict[str, object]:
+        """The fields that a log line begins with. None stands for what is not known."""
+        path = self._asked.path
+        if not self._gateway.config.log.queries:
+            path = path.partition(b"?")[0]
+        server = self._attempt and self._attempt.server
+        return {
+            "id": self.id,
+            "client": str(self._client.address),
+            "host": self._asked.authority[:_LONGEST_TEXT].decode(),
+            "path": path[:_LONGEST_TEXT].decode(errors="backslashreplace"),
+            "route": self._route and self._route.name,
+            "server": server and str(server.address),
+            "status": self._status,
+            "duration": round(self._context.scheduler.now() - self._began, 3),
+        }

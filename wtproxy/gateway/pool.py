@@ -1,0 +1,92 @@
+"""The connections to one server, and the requests that wait for a place on one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from wtproxy.gateway.dial import Dial
+from wtproxy.session.failure import Failure
+from wtproxy.transports.connection import HttpConnection
+
+#: More handshakes at once would only make each of them slower.
+_MOST_DIALS = 64
+
+Done = Callable[[Dial, HttpConnection | Failure], None]
+
+
+class Waiter(Protocol):
+    def on_connection(self, pool: "Pool", connection: HttpConnection) -> None:
+        """Open the request now."""
+
+    def on_dial_failure(self, pool: "Pool", failure: Failure) -> None: ...
+
+
+class Pool:
+    """`everyone` has the open connections of all pools."""
+
+    def __init__(self, dial: Callable[[Done], Dial], everyone: set[HttpConnection]) -> None:
+        self._dial = dial
+        self._everyone = everyone
+        self._connections: set[HttpConnection] = set()
+        self._usable: dict[HttpConnection, None] = {}
+        self._waiters: dict[Waiter, None] = {}
+        self._dials = 0
+        #: The requests that the last connection could take; None before there was one.
+        self._capacity: int | None = None
+        self._retired = False
+
+    def enter(self, waiter: Waiter) -> None:
+        self._waiters[waiter] = None
+        self._serve()
+
+    def leave(self, waiter: Waiter) -> None:
+        self._waiters.pop(waiter, None)
+
+    def retire(self) -> None:
+        """Serve those who wait, and let each connection close when its requests have ended."""
+        self._retired = True
+        self._serve()
+
+    def _serve(self) -> None:
+        while self._waiters and self._usable:
+            connection = next(iter(self._usable))
+            if connection.can_open:
+                self._next_waiter().on_connection(self, connection)
+            else:
+                del self._usable[connection]
+        while self._dials < _MOST_DIALS and len(self._waiters) > self._promised():
+            self._dials += 1
+            self._dial(self._on_dialled)
+        if self._retired:
+            for connection in self._connections:
+                connection.go_away()
+
+    def _promised(self) -> int:
+        """The waiters that the dials under way will serve."""
+        return self._dials * (self._capacity or len(self._waiters))
+
+    def _next_waiter(self) -> Waiter:
+        del self._waiters[waiter := next(iter(self._waiters))]
+        return waiter
+
+    def _on_dialled(self, dial: Dial, result: HttpConnection | Failure) -> None:
+        self._dials -= 1
+        if isinstance(result, Failure):
+            for waiter in list(self._waiters)[self._promised() :]:
+                self.leave(waiter)
+                waiter.on_dial_failure(self, result)
+            return
+        self._capacity = result.capacity
+        self._connections.add(result)
+        self._everyone.add(result)
+        result.watcher = partial(self._on_change, result)
+        self._on_change(result)
+
+    def _on_change(self, connection: HttpConnection) -> None:
+        if connection.can_open:
+            self._usable[connection] = None
+            self._serve()
+        elif connection.failure:
+            self._usable.pop(connection, None)
+            self._connections.discard(connection)
+            self._everyone.discard(connection)

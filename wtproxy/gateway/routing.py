@@ -1,0 +1,64 @@
+"""Which route a host and a path belong to."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import unquote_to_bytes
+
+from wtproxy.config import Route
+from wtproxy.gateway.answers import Outcome, Refusal
+
+Segments = tuple[bytes, ...]
+
+_PORT = re.compile(rb":[0-9]*\Z")
+_SEPARATOR = re.compile(rb"[/\\]")
+
+
+class Router:
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self._hosts: dict[str | None, dict[Segments, Route]] = {}
+        self._depth = 0
+        for route in routes:
+            segments = _strict(route.path.encode().rstrip(b"/"))
+            self._hosts.setdefault(route.host, {})[segments] = route
+            self._depth = max(self._depth, len(segments))
+
+    def find(self, authority: bytes, target: bytes) -> Route | None:
+        """Raises `Refusal` for a path that a backend could take for another route's.
+
+        The path goes on unchanged, and backends differ in how they read it. So it is matched in
+        the strictest reading and in the loosest, and they must agree.
+        """
+        path = target.partition(b"?")[0]
+        loose = _loose(path)
+        if b"." in loose or b".." in loose or b"#" in path:
+            raise Refusal(Outcome.BAD_REQUEST, "the path has a dot segment or a fragment")
+        host = _PORT.sub(b"", authority).decode().lower().strip("[]").removesuffix(".")
+        route = self._match(host, _strict(path))
+        if route is not self._match(host, loose):
+            raise Refusal(Outcome.BAD_REQUEST, "the path could be read as that of another route")
+        return route
+
+    def _match(self, host: str, segments: Segments) -> Route | None:
+        for pattern in (host, "*." + host.partition(".")[2], None):
+            if paths := self._hosts.get(pattern):
+                for length in range(min(len(segments), self._depth), -1, -1):
+                    if route := paths.get(segments[:length]):
+                        return route
+        return None
+
+
+def strip_prefix(route: Route, target: bytes) -> bytes:
+    """Return the path and query without the segments that `route` matched."""
+    path, mark, query = target.partition(b"?")
+    rest = path.split(b"/")[1 + route.path.rstrip("/").count("/") :]
+    return b"/" + b"/".join(rest) + mark + query
+
+
+def _strict(path: bytes) -> Segments:
+    return tuple(map(unquote_to_bytes, path.split(b"/")[1:]))
+
+
+def _loose(path: bytes) -> Segments:
+    """Escaped slashes and backslashes separate; empty segments and `;parameters` vanish."""
+    segments = (part.partition(b";")[0] for part in _SEPARATOR.split(unquote_to_bytes(path)))
+    return tuple(filter(None, segments))

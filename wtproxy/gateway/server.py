@@ -1,0 +1,135 @@
+"""One IP address of an upstream: how it is dialled, its load and its health."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from wtproxy import config, log
+from wtproxy.config import Address, Way
+from wtproxy.gateway import dial
+from wtproxy.gateway.dial import Dial, Target
+from wtproxy.gateway.health import Check
+from wtproxy.gateway.pool import Done, Pool
+from wtproxy.gateway.stats import Stats
+from wtproxy.net.network import Network
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.connection import HttpConnection
+
+#: How long `auto` goes on preferring HTTP/2 after HTTP/3 lost the race.
+REMEMBER = 300.0
+
+
+@dataclass(slots=True)
+class Outside:
+    """What all servers share."""
+
+    network: Network
+    context: Context
+    stats: Stats
+    connections: set[HttpConnection] = field(default_factory=set)
+
+
+class Server:
+    def __init__(
+        self, outside: Outside, upstream: str, settings: config.Upstream, name: Address, ip: str
+    ) -> None:
+        self.upstream = upstream
+        #: As the configuration has it.
+        self.name = name
+        self.address = Address(ip, name.port)
+        #: The sessions and requests that it has or is being asked for.
+        self.load = 0
+        self.ejected = False
+        self._outside = outside
+        self._failures = 0
+        self._prefer_h2_until = 0.0
+        self._timer = outside.context.timer()
+        self._retired = False
+        #: By whether they are for sessions.
+        self.pools: dict[bool, Pool] = {}
+        self._dialling: object = None
+        self.configure(settings)
+
+    def configure(self, settings: config.Upstream) -> None:
+        """Connections that no longer fit the settings carry on with what they have, and end."""
+        self._settings = settings
+        dialling = settings.protocol, settings.h2_dialect, settings.tls, self._outside.context
+        if dialling != self._dialling:
+            self._dialling = dialling
+            for pool in self.pools.values():
+                pool.retire()
+            self.pools = {
+                sessions: Pool(partial(self._dial_for_pool, sessions), self._outside.connections)
+                for sessions in (False, True)
+            }
+        self._plan_check(0 if settings.health.active else settings.health.interval)
+
+    def retire(self) -> None:
+        self._retired = True
+        self._timer.cancel()
+        for pool in self.pools.values():
+            pool.retire()
+
+    def on_success(self) -> None:
+        self._failures = 0
+        if self.ejected:
+            self.ejected = False
+            log.info("server_restored", upstream=self.upstream, server=self.address)
+
+    def on_failure(self, failure: Failure) -> None:
+        self._outside.stats.upstream_failures[self.upstream, failure.cause] += 1
+        if failure.cause is Cause.BUSY:
+            return
+        self._failures += 1
+        if self._failures >= self._settings.health.failures and not self.ejected:
+            self.ejected = True
+            where = {"upstream": self.upstream, "server": self.address}
+            log.warning("server_ejected", **where, cause=failure.cause, error=failure.detail)
+            self._plan_check(self._settings.health.interval)
+
+    # Dialling.
+
+    def _dial(self, sessions: bool, done: Done) -> Dial:
+        settings, context = self._settings, self._outside.context
+        target = Target.of(self.name, self.address.host, settings.tls)
+        target = replace(target, sessions=sessions, h2_dialect=settings.h2_dialect)
+        if settings.protocol:
+            ways = [settings.protocol]
+        elif context.scheduler.now() < self._prefer_h2_until:
+            ways = [Way.H2, Way.H3]
+        else:
+            ways = [Way.H3, Way.H2]
+        start = partial(dial.connect, self._outside.network, context, target)
+        return Dial(start, context, ways, done)
+
+    def _dial_for_pool(self, sessions: bool, done: Done) -> Dial:
+        def on_done(finished: Dial, result: HttpConnection | Failure) -> None:
+            if isinstance(result, Failure):
+                self.on_failure(result)
+            else:
+                self._outside.stats.upstream_connections[result.version] += 1
+                if finished.failures:
+                    now = self._outside.context.scheduler.now()
+                    self._prefer_h2_until = now + REMEMBER if finished.way is Way.H2 else 0.0
+            done(finished, result)
+
+        return self._dial(sessions, on_done)
+
+    # Checks.
+
+    def _plan_check(self, delay: float) -> None:
+        wanted = self.ejected or self._settings.health.active
+        if wanted and not self._retired and not self._timer.running:
+            self._timer.start(delay, self._check)
+
+    def _check(self) -> None:
+        path = self._settings.health.path
+        check = Check(self._outside.context, str(self.name), path, self._on_checked)
+        self._dial(path is not None and self._settings.protocol is not Way.HTTP1, check.on_dialled)
+
+    def _on_checked(self, failure: Failure | None) -> None:
+        if failure:
+            self.on_failure(failure)
+        else:
+            self.on_success()
+        self._plan_check(self._settings.health.interval)

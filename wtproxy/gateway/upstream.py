@@ -1,0 +1,135 @@
+"""A named group of servers: which addresses it has now, and which one is next."""
+
+import hashlib
+from collections.abc import Container, Iterator
+from functools import partial
+from ipaddress import ip_address
+
+from wtproxy import config, log
+from wtproxy.config import Address, Balance
+from wtproxy.gateway.server import Outside, Server
+from wtproxy.session.failure import Failure
+from wtproxy.session.scheduler import Callback
+from wtproxy.wire.fields import combined
+from wtproxy.wire.messages import HttpRequest, Request
+
+#: Between lookups of a name that has no address yet.
+_RETRY_LOOKUP = 1.0
+
+
+class Upstream:
+    """Each address of a name is a server of its own."""
+
+    def __init__(self, outside: Outside, name: str, settings: config.Upstream) -> None:
+        self.name = name
+        #: Why the last name that has no address has none.
+        self.dns_failure: Failure | None = None
+        #: Called once, when `resolving` has become False.
+        self.waiters: dict[Callback, None] = {}
+        self._outside = outside
+        self._servers: dict[Address, dict[str, Server]] = {}
+        self._unresolved: set[Address] = set()
+        self._looking_up: set[Address] = set()
+        self._timer = outside.context.timer()
+        self._turn = 0
+        self.configure(settings)
+
+    @property
+    def servers(self) -> Iterator[Server]:
+        return (server for by_ip in self._servers.values() for server in by_ip.values())
+
+    @property
+    def resolving(self) -> bool:
+        """Whether some name has yet to be looked up for the first time."""
+        return bool(self._unresolved)
+
+    def configure(self, settings: config.Upstream) -> None:
+        self.settings = settings
+        for name in self._servers.keys() - set(settings.servers):
+            self._set_addresses(name, [])
+            del self._servers[name]
+            self._unresolved.discard(name)
+        for server in self.servers:
+            server.configure(settings)
+        for name in settings.servers:
+            if name not in self._servers:
+                self._servers[name] = {}
+                if _is_ip(name.host):
+                    self._set_addresses(name, [name.host])
+                else:
+                    self._unresolved.add(name)
+        self._look_up()
+
+    def retire(self) -> None:
+        self._timer.cancel()
+        for server in self.servers:
+            server.retire()
+        self._looking_up.clear()
+
+    def key(self, request: Request | HttpRequest) -> bytes | None:
+        """What the choice of a server depends on; None if only on load."""
+        if self.settings.balance is Balance.HASH_PATH:
+            return request.path.partition(b"?")[0]
+        header = self.settings.hash_header
+        return combined(request.fields, header.encode()) if header else None
+
+    def choose(self, key: bytes | None, tried: Container[Server]) -> Server | None:
+        untried = [server for server in self.servers if server not in tried]
+        candidates = [server for server in untried if not server.ejected]
+        if not candidates and not self.settings.health.active:
+            candidates = untried  # they may be back already, and trying costs the client nothing
+        if not candidates:
+            return None
+        if key is not None:
+            # Rendezvous hashing: every replica agrees, and a lost server moves only its own keys.
+            return max(candidates, key=partial(_affinity, key))
+        self._turn = (self._turn + 1) % len(candidates)
+        return min(candidates[self._turn :] + candidates[: self._turn], key=lambda s: s.load)
+
+    def _look_up(self) -> None:
+        names = [name for name in self._servers if not _is_ip(name.host)]
+        for name in names:
+            if name not in self._looking_up:
+                self._looking_up.add(name)
+                self._outside.network.resolve(name.host, partial(self._on_resolved, name))
+        if names:
+            refresh = self.settings.dns_refresh
+            known = all(self._servers.values())
+            self._timer.start(refresh if known else min(refresh, _RETRY_LOOKUP), self._look_up)
+
+    def _on_resolved(self, name: Address, result: list[str] | Failure) -> None:
+        wanted = name in self._looking_up and name in self._servers
+        self._looking_up.discard(name)
+        if wanted and isinstance(result, Failure):
+            # The old addresses stay, as the resolver is more likely broken than they are.
+            if self._servers[name] or name in self._unresolved:
+                log.warning("dns_failed", upstream=self.name, error=result.detail)
+            self._outside.stats.upstream_failures[self.name, result.cause] += 1
+            self.dns_failure = result
+        elif wanted and not isinstance(result, Failure):
+            self._set_addresses(name, result)
+        self._unresolved.discard(name)
+        if not self._unresolved:
+            waiters, self.waiters = self.waiters, {}
+            for waiter in waiters:
+                self._outside.context.scheduler.soon(waiter)
+
+    def _set_addresses(self, name: Address, ips: list[str]) -> None:
+        servers = self._servers[name]
+        for ip in servers.keys() - set(ips):
+            servers.pop(ip).retire()
+        for ip in ips:
+            if ip not in servers:
+                servers[ip] = Server(self._outside, self.name, self.settings, name, ip)
+
+
+def _affinity(key: bytes, server: Server) -> bytes:
+    return hashlib.blake2b(str(server.address).encode() + b" " + key, digest_size=8).digest()
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,121 @@
+"""The real `Network`: outgoing sockets and the system's resolver."""
+
+import os
+import socket
+from collections.abc import Callable
+from functools import partial
+
+import trio
+from aioquic.quic.configuration import QuicConfiguration
+
+from wtproxy.config import Address, UpstreamTls
+from wtproxy.net import tcp, udp
+from wtproxy.net.failures import failure_of
+from wtproxy.net.loop import Loop
+from wtproxy.net.sockets import family_of
+from wtproxy.net.tls import Tls, client_context
+from wtproxy.quic.connection import Connection, Packets, Path
+from wtproxy.session.context import Context
+from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.transports.tcp import TcpConnection
+from wtproxy.wire.dialects import Version
+
+
+class Dialler:
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+
+    def resolve(self, host: str, done: Callable[[list[str] | Failure], None]) -> None:
+        async def look_up() -> None:
+            try:
+                found = await trio.socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+            except OSError as error:
+                done(Failure(Cause.DNS, f"cannot resolve {host}: {error.strerror}"))
+            else:
+                done(list(dict.fromkeys(str(entry[4][0]) for entry in found)))
+
+        self._loop.spawn(look_up)
+
+    def connect_quic(
+        self, context: Context, address: Address, configuration: QuicConfiguration
+    ) -> Connection:
+        link = _OwnLink(self._loop)
+        connection = Connection(context, configuration, link)
+        self._loop.spawn(partial(link.carry, connection, address))
+        return connection
+
+    def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
+        self._loop.spawn(partial(self._carry_tcp, connection, address, tls))
+
+    async def _carry_tcp(
+        self, connection: TcpConnection, address: Address, settings: UpstreamTls
+    ) -> None:
+        dialling = trio.CancelScope()
+        connection.on_output = lambda: dialling.cancel() if connection.failure else None
+        connection.on_output()
+        try:
+            with socket.socket(family_of(address), socket.SOCK_STREAM) as sock:
+                with dialling:
+                    await _connect(sock, address)
+                    tls = await _secure(sock, connection, settings) if settings.enabled else None
+                if connection.failure is None:
+                    await tcp.TcpLink(self._loop, sock, tls, connection).run()
+        except OSError as error:
+            connection.lost(failure_of(error))
+        finally:
+            connection.lost(INTERNAL_ERROR)
+
+
+async def _connect(sock: socket.socket, address: Address) -> None:
+    tcp.tune(sock)
+    try:
+        sock.connect((address.host, address.port))
+    except BlockingIOError:
+        await trio.lowlevel.wait_writable(sock)
+        if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(code, os.strerror(code)) from None
+
+
+async def _secure(sock: socket.socket, connection: TcpConnection, settings: UpstreamTls) -> Tls:
+    alpn = "h2" if connection.version is Version.H2 else "http/1.1"
+    assert settings.server_name is not None
+    tls = Tls(client_context(settings, alpn, connection.context.tracing), settings.server_name)
+    await tcp.shake_hands(sock, tls)
+    if alpn == "h2" and tls.alpn != alpn:
+        connection.lost(Failure(Cause.NO_WEBTRANSPORT, "it speaks TLS but not HTTP/2"))
+    return tls
+
+
+class _OwnLink:
+    """A connected socket for one QUIC connection, so that the kernel reports an absent peer."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self._scope = trio.CancelScope()
+        self._socket: udp.UdpSocket | None = None
+
+    async def carry(self, connection: Connection, address: Address) -> None:
+        try:
+            with self._scope, udp.open_socket(family_of(address)) as sock:
+                sock.connect((address.host, address.port))
+                self._socket = udp.UdpSocket(
+                    self._loop, sock, lambda error: connection.lost(failure_of(error))
+                )
+                path: Path = sock.getpeername(), ()
+                await trio.lowlevel.checkpoint_if_cancelled()
+                connection.connect(path)
+                await self._socket.read(connection.receive)
+        except OSError as error:
+            connection.lost(failure_of(error))
+        finally:
+            connection.lost(INTERNAL_ERROR)
+
+    def send(self, packets: Packets) -> None:
+        if self._socket:
+            self._socket.send(packets)
+
+    def route(self, connection_id: bytes, active: bool) -> None:
+        """Every packet on this socket is for this connection."""
+
+    def close(self) -> None:
+        self._scope.cancel()

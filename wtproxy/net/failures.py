@@ -1,0 +1,26 @@
+"""What the operating system's and OpenSSL's errors mean for a connection."""
+
+import errno
+import ssl
+
+from wtproxy.session.failure import Cause, Failure
+
+_CAUSES = {
+    errno.ECONNREFUSED: Cause.REFUSED,
+    errno.EHOSTUNREACH: Cause.UNREACHABLE,
+    errno.ENETUNREACH: Cause.UNREACHABLE,
+    errno.EADDRNOTAVAIL: Cause.UNREACHABLE,
+    errno.EAFNOSUPPORT: Cause.UNREACHABLE,
+    errno.ETIMEDOUT: Cause.READ_TIMEOUT,
+    errno.EMFILE: Cause.BUSY,
+    errno.ENFILE: Cause.BUSY,
+}
+
+
+def failure_of(error: OSError) -> Failure:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return Failure(Cause.CERTIFICATE, f"certificate rejected: {error.verify_message}")
+    if isinstance(error, ssl.SSLError):
+        return Failure(Cause.TLS, f"TLS failed: {error.reason or error}")
+    text = error.strerror or str(error)
+    return Failure(_CAUSES.get(error.errno or 0, Cause.TERMINATED), text[:1].lower() + text[1:])

@@ -1,0 +1,142 @@
+"""Turns accepted sockets and QUIC handshakes into HTTP connections with a service. No I/O."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Network, ip_address
+
+from wtproxy import log
+from wtproxy.config import Address, Certificate, Listener
+from wtproxy.net.census import Census, Place
+from wtproxy.net.certificates import Certificates
+from wtproxy.quic.connection import Connection, Path
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.connection import HttpConnection, Service
+from wtproxy.transports.h1.connection import H1Connection
+from wtproxy.transports.h2.connection import H2Connection
+from wtproxy.transports.h3.connection import H3Connection
+from wtproxy.transports.tcp import TcpConnection
+from wtproxy.wire.dialects import H3_DIALECTS, Carriage, H3Dialect, Version
+
+
+@dataclass(frozen=True, slots=True)
+class Client:
+    address: Address
+    version: Version
+    listener: Listener
+    #: Whether it is a proxy whose word on earlier hops counts.
+    trusted: bool
+
+
+class Reception:
+    """One for a process. `configure` changes what later connections get."""
+
+    def __init__(
+        self,
+        context: Context,
+        certificates: Sequence[Certificate],
+        serve: Callable[[Client], Service],
+        h3_dialects: Sequence[H3Dialect] = H3_DIALECTS,
+    ) -> None:
+        self.census = Census()
+        self.draining = False
+        self.accepted: Counter[Version] = Counter()
+        self.failures: Counter[Cause] = Counter()
+        self._serve = serve
+        self._h3_dialects = h3_dialects
+        self.configure(context, certificates, ())
+
+    def configure(
+        self,
+        context: Context,
+        certificates: Sequence[Certificate],
+        trusted: Sequence[IPv4Network | IPv6Network],
+    ) -> None:
+        self.context = context
+        self.certificates = Certificates(certificates, context.tracing)
+        self._trusted = trusted
+
+    @property
+    def connections(self) -> Iterator[HttpConnection]:
+        return (place.connection for place in list(self.census.places) if place.connection)
+
+    def trusts(self, address: Address) -> bool:
+        return any(ip_address(address.host) in network for network in self._trusted)
+
+    def admits(self, address: Address | None) -> bool:
+        return not self.draining and self.census.has_room(self.context, address)
+
+    def accept_tcp(
+        self, place: Place, listener: Listener, address: Address, alpn: str | None
+    ) -> TcpConnection:
+        """The caller leaves the place when it closes the socket."""
+        websocket = Carriage.WEBSOCKET in listener.protocols
+        connection: TcpConnection
+        if alpn == "h2":
+            dialect = listener.h2_dialect if Carriage.H2 in listener.protocols else None
+            service = self._service(listener, address, Version.H2)
+            connection = H2Connection(self.context, dialect, service, websocket=websocket)
+        else:
+            service = self._service(listener, address, Version.HTTP1)
+            connection = H1Connection(self.context, service, websocket=websocket)
+        self._watch(place, connection, address)
+        return connection
+
+    def accept_quic(self, listener: Listener, address: Address, quic: Connection) -> None:
+        place = Place(self.census)
+        place.register(address)
+        service = self._service(listener, address, Version.H3)
+        self._watch(place, H3Connection(quic, self._h3_dialects, service), address)
+
+    def drain(self) -> None:
+        self.draining = True
+        for connection in self.connections:
+            connection.go_away()
+
+    def report(self, address: Address, failure: Failure) -> None:
+        """A client's connection has ended, or never began."""
+        if failure.cause is not Cause.TERMINATED:
+            self.failures[failure.cause] += 1
+            log.debug(
+                "connection_failed", client=address, cause=failure.cause, error=failure.detail
+            )
+
+    def _service(self, listener: Listener, address: Address, version: Version) -> Service:
+        return self._serve(Client(address, version, listener, self.trusts(address)))
+
+    def _watch(self, place: Place, connection: HttpConnection, address: Address) -> None:
+        def on_change() -> None:
+            if connection.ready and place in self.census.handshakes:
+                self.census.handshakes.remove(place)
+                self.accepted[connection.version] += 1
+            if connection.failure:
+                connection.watcher = lambda: None
+                self.report(address, connection.failure)
+                if connection.version is Version.H3:
+                    place.leave()
+
+        place.connection, connection.watcher = connection, on_change
+        if self.draining:
+            connection.go_away()
+
+
+@dataclass(frozen=True, slots=True)
+class QuicDoor:
+    """The porter of one listener's QUIC server."""
+
+    reception: Reception
+    listener: Listener
+
+    @property
+    def context(self) -> Context:
+        return self.reception.context
+
+    def identity(self, server_name: str | None) -> Certificate:
+        return self.reception.certificates.choose(server_name)
+
+    def admits(self, path: Path) -> bool:
+        return self.reception.admits(Address(*path[0][:2]))
+
+    def accept(self, connection: Connection, path: Path) -> None:
+        self.reception.accept_quic(self.listener, Address(*path[0][:2]), connection)

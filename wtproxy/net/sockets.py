@@ -1,0 +1,93 @@
+"""Listening sockets: TCP and UDP on one port."""
+
+import errno
+import socket
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from wtproxy.config import Address, Listener
+from wtproxy.net import udp
+from wtproxy.wire.dialects import Carriage
+
+_BACKLOG = 4096
+#: A free TCP port may be taken on UDP.
+_TRIES_FOR_ANY_PORT = 20
+_ADVICE = {
+    errno.EADDRINUSE: "the port is in use; stop what holds it, or choose another",
+    errno.EACCES: "permission denied; use a port above 1023, or grant CAP_NET_BIND_SERVICE",
+    errno.EADDRNOTAVAIL: "this machine has no such address; use one of its own, or 0.0.0.0",
+}
+
+
+class BindError(Exception):
+    def __init__(self, address: Address, transport: str, error: OSError) -> None:
+        advice = _ADVICE.get(error.errno or 0, error.strerror)
+        super().__init__(f"cannot listen on {address} ({transport}): {advice}")
+        self.errno = error.errno
+
+
+@dataclass(frozen=True, slots=True)
+class Bound:
+    listener: Listener
+    #: With the port that was given, if the listener asked for any.
+    address: Address
+    tcp: socket.socket | None
+    udp: socket.socket | None
+
+    def close(self) -> None:
+        for sock in filter(None, (self.tcp, self.udp)):
+            sock.close()
+
+
+def family_of(address: Address) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address.host else socket.AF_INET
+
+
+def bind(listener: Listener) -> Bound:
+    for _ in range(_TRIES_FOR_ANY_PORT if listener.address.port == 0 else 0):
+        try:
+            return bind_at(listener, listener.address)
+        except BindError:
+            continue
+    return bind_at(listener, listener.address)
+
+
+def bind_at(listener: Listener, address: Address, *, shared: bool = False) -> Bound:
+    """With `shared`, other sockets may be bound there too."""
+    tcp_socket = udp_socket = None
+    with ExitStack() as cleanup:
+        if set(listener.protocols) - {Carriage.H3}:
+            tcp_socket = cleanup.enter_context(bind_tcp(address, shared=shared))
+            address = Address(address.host, tcp_socket.getsockname()[1])
+        if Carriage.H3 in listener.protocols:
+            udp_socket = cleanup.enter_context(_bind(address, socket.SOCK_DGRAM, shared))
+            address = Address(address.host, udp_socket.getsockname()[1])
+        cleanup.pop_all()
+    return Bound(listener, address, tcp_socket, udp_socket)
+
+
+def bind_tcp(address: Address, *, shared: bool = False) -> socket.socket:
+    return _bind(address, socket.SOCK_STREAM, shared)
+
+
+def _bind(address: Address, kind: socket.SocketKind, shared: bool) -> socket.socket:
+    family, is_tcp = family_of(address), kind is socket.SOCK_STREAM
+    try:
+        with ExitStack() as cleanup:
+            sock = socket.socket(family, kind) if is_tcp else udp.open_socket(family)
+            cleanup.enter_context(sock).setblocking(False)
+            if family == socket.AF_INET6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+            if shared:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+            if is_tcp:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            elif address.host in ("0.0.0.0", "::"):
+                udp.ask_for_destinations(sock)
+            sock.bind((address.host, address.port))
+            if is_tcp:
+                sock.listen(_BACKLOG)
+            cleanup.pop_all()
+            return sock
+    except OSError as error:
+        raise BindError(address, "TCP" if is_tcp else "UDP", error) from None

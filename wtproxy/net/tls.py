@@ -1,0 +1,109 @@
+"""TLS for TCP: OpenSSL's contexts, and its record layer with no socket of its own."""
+
+import functools
+import os
+import ssl
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from wtproxy.config import Certificate, UpstreamTls
+from wtproxy.session.context import Tracing
+
+#: With TLS 1.2, HTTP/2 allows only these (RFC 9113 §9.2.2).
+_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
+_RECORD = 16384
+
+
+class Tls:
+    """Its methods raise `ssl.SSLError`."""
+
+    def __init__(self, context: ssl.SSLContext, server_name: str | None = None) -> None:
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._ssl = context.wrap_bio(
+            self._incoming, self._outgoing, server_name is None, server_name
+        )
+        #: Whether the peer has sent close_notify.
+        self.ended = False
+
+    @property
+    def alpn(self) -> str | None:
+        return self._ssl.selected_alpn_protocol()
+
+    def shake(self, data: bytes) -> bool:
+        """Go on with the handshake, and return whether it is over."""
+        self._incoming.write(data)
+        try:
+            self._ssl.do_handshake()
+        except ssl.SSLWantReadError:
+            return False
+        return True
+
+    def decrypt(self, data: bytes) -> bytes:
+        self._incoming.write(data)
+        records = []
+        with suppress(ssl.SSLWantReadError):
+            while self._incoming.pending and not self.ended:
+                try:
+                    records.append(self._ssl.read(_RECORD))
+                except ssl.SSLZeroReturnError:
+                    records.append(b"")
+                self.ended = not records[-1]
+        return b"".join(records)
+
+    def encrypt(self, data: bytes = b"") -> bytes:
+        """Also returns whatever TLS has to say itself."""
+        if data:
+            self._ssl.write(data)
+        return self._outgoing.read()
+
+    def close_notify(self) -> bytes:
+        with suppress(ssl.SSLError):
+            self._ssl.unwrap()
+        return self._outgoing.read()
+
+
+def server_context(
+    certificate: Certificate, alpn: Sequence[str], tracing: Tracing
+) -> ssl.SSLContext:
+    return _prepare(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), certificate, alpn, tracing)
+
+
+@functools.lru_cache(maxsize=256)  # reading the system's roots takes tens of milliseconds
+def client_context(tls: UpstreamTls, alpn: str, tracing: Tracing) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.hostname_checks_common_name = False  # as on QUIC
+    if tls.ca is None:
+        context.load_default_certs()
+    else:
+        context.load_verify_locations(cadata=tls.ca)
+    return _prepare(context, tls.client_certificate, [alpn], tracing)
+
+
+def _prepare(
+    context: ssl.SSLContext, certificate: Certificate | None, alpn: Sequence[str], tracing: Tracing
+) -> ssl.SSLContext:
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    context.set_ciphers(_CIPHERS)
+    context.set_alpn_protocols(alpn)
+    if tracing.key_log:
+        context.keylog_filename = tracing.key_log.name
+    if certificate:
+        with _as_file(certificate.key_pem + certificate.chain_pem) as path:
+            context.load_cert_chain(path)
+    return context
+
+
+@contextmanager
+def _as_file(secret: bytes) -> Iterator[str]:
+    """Python's `ssl` loads keys only from files. On Linux this one never touches a disk."""
+    if sys.platform == "linux":
+        with os.fdopen(os.memfd_create("key"), "wb", buffering=0) as memory:
+            memory.write(secret)
+            yield f"/proc/self/fd/{memory.fileno()}"
+    else:
+        with tempfile.NamedTemporaryFile(buffering=0) as file:
+            file.write(secret)
+            yield file.name

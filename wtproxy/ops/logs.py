@@ -1,0 +1,75 @@
+"""Writes log events to stderr, one line each, as text or JSON."""
+
+import json
+import logging
+import re
+import sys
+import time
+import traceback
+from collections import Counter
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from wtproxy.config import Log
+from wtproxy.log import logger
+from wtproxy.session.budget import Budget
+
+_BARE = re.compile(r"[!#-<>-\[\]-~]+")
+#: Seconds' worth of `Log.rate` that may come at once.
+_BURST = 10
+
+
+class LineWriter(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.settings = Log()
+        self.dropped: Counter[str] = Counter()
+        self._budgets: dict[str, Budget] = {}
+        self._unreported: Counter[str] = Counter()
+
+    def configure(self, settings: Log) -> None:
+        self.settings = settings
+        self._budgets.clear()
+        logger.setLevel(settings.level.upper())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        event, now, rate = record.getMessage(), time.monotonic(), self.settings.rate
+        if event not in self._budgets:
+            self._budgets[event] = Budget(_BURST * rate, rate, now)
+        if not self._budgets[event].spend(now):
+            self.dropped[event] += 1
+            self._unreported[event] += 1
+            return
+        fields = {k: v for k, v in getattr(record, "fields", {}).items() if v is not None}
+        if record.exc_info:
+            fields["traceback"] = "".join(traceback.format_exception(*record.exc_info))
+        if count := self._unreported.pop(event, 0):
+            fields["lines_dropped"] = count
+        when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        head = {
+            "time": when.replace("+00:00", "Z"),
+            "level": record.levelname.lower(),
+            "event": event,
+        }
+        with suppress(OSError):  # a log that nobody reads must not end the sessions
+            sys.stderr.write(self._format(head, fields) + "\n")
+            sys.stderr.flush()
+
+    def _format(self, head: dict[str, str], fields: dict[str, object]) -> str:
+        if self.settings.format == "json":
+            return json.dumps(head | fields, default=str)
+        return " ".join([*head.values(), *(f"{k}={quote(str(v))}" for k, v in fields.items())])
+
+
+def quote(text: str) -> str:
+    """Anything but plain ASCII becomes a JSON string, so a peer's text cannot forge a line."""
+    return text if _BARE.fullmatch(text) else json.dumps(text)
+
+
+def install(settings: Log) -> LineWriter:
+    writer = LineWriter()
+    writer.configure(settings)
+    logger.handlers, logger.propagate = [writer], False
+    # aioquic warns of each peer's faults. Those that matter reach our own lines.
+    logging.getLogger("quic").setLevel(logging.CRITICAL)
+    return writer

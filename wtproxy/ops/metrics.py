@@ -1,0 +1,122 @@
+"""The names and labels of the metrics, and their text for Prometheus."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric as Family
+from prometheus_client.registry import Collector
+
+from wtproxy.gateway.stats import SETUP_BOUNDS
+
+Labels = tuple[str, ...]
+#: Values by a metric's name and then by its labels. Plain data, which a worker can send.
+Snapshot = dict[str, dict[Labels, float]]
+
+SETUP = "wtproxy_session_setup_seconds"
+
+
+@dataclass(frozen=True, slots=True)
+class Metric:
+    """A counter if its name ends in `_total`; else a gauge, but for `SETUP`."""
+
+    name: str
+    labels: Labels
+    help: str
+
+
+def _metrics(*rows: tuple[str, str, str]) -> dict[str, Metric]:
+    return {name: Metric(name, tuple(labels.split()), text) for name, labels, text in rows}
+
+
+# fmt: off
+METRICS = _metrics(
+    ("wtproxy_sessions_total", "route client upstream outcome", "Sessions that have ended."),
+    ("wtproxy_sessions_active", "", "Sessions that are open or opening."),
+    (SETUP, "", "From a client's request until the upstream accepted it."),
+    ("wtproxy_stream_bytes_total", "direction", "Application bytes relayed on streams."),
+    ("wtproxy_streams_total", "direction kind", "Streams opened, by their opener's direction."),
+    ("wtproxy_stream_resets_total", "direction", "Streams reset by their writer."),
+    ("wtproxy_stream_stops_total", "direction", "Streams stopped by their reader."),
+    ("wtproxy_blocked_seconds_total", "direction", "Time that sessions waited for credit."),
+    ("wtproxy_datagrams_total", "direction", "Datagrams relayed."),
+    ("wtproxy_datagrams_dropped_total", "reason", "Datagrams dropped."),
+    ("wtproxy_stream_bytes_dropped_total", "reason", "Bytes received and not relayed."),
+    ("wtproxy_streams_dropped_total", "reason", "Streams that never reached the other hop."),
+    ("wtproxy_capsules_dropped_total", "reason", "Capsules that never reached the other hop."),
+    ("wtproxy_buffered_bytes", "", "Bytes received and not yet relayed."),
+    ("wtproxy_requests_total", "route client upstream status", "Ordinary requests ended."),
+    ("wtproxy_requests_active", "", "Ordinary requests under way."),
+    ("wtproxy_connections_total", "side protocol", "Connections established."),
+    ("wtproxy_connections_active", "side protocol", "Connections open."),
+    ("wtproxy_handshakes_active", "", "Client connections still in their handshake."),
+    ("wtproxy_client_failures_total", "cause", "Client connections that ended in a fault."),
+    ("wtproxy_upstream_failures_total", "upstream cause", "Failed dials, requests and checks."),
+    ("wtproxy_upstream_healthy", "upstream server", "1 unless the server is ejected."),
+    ("wtproxy_upstream_load", "upstream server", "Sessions and requests on the server."),
+    ("wtproxy_limit_hits_total", "limit", "Times that a limit or timeout turned work away."),
+    ("wtproxy_log_lines_dropped_total", "", "Log lines over log.rate."),
+    ("wtproxy_reloads_total", "result", "Reloads of the file or of renewed certificates."),
+    ("wtproxy_last_reload_successful", "", "0 if the last reload failed."),
+    ("wtproxy_certificate_expiry_timestamp_seconds", "certificate", "When it expires."),
+    ("wtproxy_ready", "", "1 while new sessions are taken."),
+    ("wtproxy_workers", "", "Processes that carry traffic."),
+    ("wtproxy_worker_restarts_total", "", "Workers that died and were replaced."),
+    ("wtproxy_build_info", "version", "Always 1."),
+    ("process_cpu_seconds_total", "", "CPU time of the processes that carry traffic."),
+    ("process_resident_memory_bytes", "", "Their resident memory."),
+    ("process_open_fds", "", "Their open file descriptors."),
+    ("process_max_fds", "", "The most file descriptors that they may open."),
+)
+# fmt: on
+
+
+def merge(snapshots: Iterable[Snapshot]) -> Snapshot:
+    """Add up the workers' values. A server is healthy only if it is so for all of them."""
+    merged: Snapshot = defaultdict(dict)
+    for snapshot in snapshots:
+        for name, values in snapshot.items():
+            totals = merged[name]
+            for labels, value in values.items():
+                if name == "wtproxy_upstream_healthy":
+                    totals[labels] = min(totals.get(labels, value), value)
+                else:
+                    totals[labels] = totals.get(labels, 0) + value
+    return dict(merged)
+
+
+def cumulative(snapshot: Snapshot) -> Snapshot:
+    """The part that must outlive its worker."""
+    return {name: v for name, v in snapshot.items() if name.endswith("_total") or name == SETUP}
+
+
+def render(snapshot: Snapshot) -> bytes:
+    return generate_latest(_Collector(snapshot))
+
+
+class _Collector(Collector):
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Family]:
+        for name, metric in METRICS.items():
+            values = self._snapshot.get(name, {})
+            if name == SETUP:
+                yield _histogram(metric, values)
+                continue
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(name, metric.help, labels=metric.labels)
+            for labels, value in sorted(values.items()):
+                family.add_metric(labels, value)
+            yield family
+
+
+def _histogram(metric: Metric, values: dict[Labels, float]) -> Family:
+    """`values` has a count under each bucket's index, and the sum under no label."""
+    bounds = [*map(str, SETUP_BOUNDS), "+Inf"]
+    counts = accumulate(values.get((str(index),), 0) for index in range(len(bounds)))
+    buckets = list(zip(bounds, counts, strict=True))
+    return HistogramMetricFamily(metric.name, metric.help, buckets, values.get((), 0))

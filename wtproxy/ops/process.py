@@ -1,0 +1,95 @@
+"""`wtproxy run` from its first socket to its exit."""
+
+import resource
+import signal
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from wtproxy import __version__, log
+from wtproxy.config import Address, Config, Loaded
+from wtproxy.net.loop import Loop, open_loop
+from wtproxy.net.sockets import bind, bind_tcp
+from wtproxy.ops import admin, logs, systemd
+from wtproxy.ops.crew import Crew
+from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.reloading import Reloader
+from wtproxy.ops.worker import Worker
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
+    """Serve until told to stop. Raises `BindError`."""
+    config = loaded.config
+    writer = logs.install(config.log)
+    for warning in loaded.warnings:
+        log.warning("config", problem=warning)
+    raise_descriptor_limit()
+    with trio.open_signal_receiver(*STOP_SIGNALS, signal.SIGHUP) as signals:
+        async with open_loop() as loop:
+            sockets = [bind(listener) for listener in config.listeners]
+            admin_socket = config.admin and bind_tcp(config.admin.address)
+            crew: Crew = Worker(loop, config, sockets, writer)
+            process = Process(loop, crew, Reloader(config, load, crew, writer))
+            if admin_socket:
+                loop.spawn(partial(admin.serve, loop, admin_socket, process))
+            log.always(
+                "ready",
+                listen=",".join(str(bound.address) for bound in sockets),
+                admin=admin_socket and Address(*admin_socket.getsockname()[:2]),
+                version=__version__,
+            )
+            await process.live(signals)
+
+
+def raise_descriptor_limit() -> None:
+    """The usual soft limit of 1,024 would be reached at a few hundred sessions."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+class Process:
+    """What the admin endpoint observes."""
+
+    def __init__(self, loop: Loop, crew: Crew, reloader: Reloader) -> None:
+        self.ready = True
+        self._loop = loop
+        self._crew = crew
+        self._reloader = reloader
+
+    async def live(self, signals: AsyncIterator[int]) -> None:
+        self._loop.spawn(self._reloader.watch_certificates)
+        systemd.notify("READY=1")
+        while await anext(signals) == signal.SIGHUP:
+            self._loop.spawn(self._reloader.reload)
+        self.ready = False
+        systemd.notify("STOPPING=1")
+        log.info("draining", deadline=self._config.timeouts.drain)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._stop_on_second_signal, signals)
+            await self._crew.drain()
+            nursery.cancel_scope.cancel()
+        log.info("stopped")
+
+    async def snapshot(self) -> Snapshot:
+        own: Snapshot = {
+            "wtproxy_ready": {(): self.ready},
+            "wtproxy_build_info": {(__version__,): 1},
+        }
+        return await self._crew.snapshot() | self._reloader.snapshot() | own
+
+    async def sessions(self) -> list[dict[str, object]]:
+        return await self._crew.sessions()
+
+    @property
+    def _config(self) -> Config:
+        return self._reloader.config
+
+    async def _stop_on_second_signal(self, signals: AsyncIterator[int]) -> None:
+        async for number in signals:
+            if number in STOP_SIGNALS:
+                self._crew.stop()

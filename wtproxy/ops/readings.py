@@ -1,0 +1,117 @@
+"""Reads a gateway's numbers into a snapshot."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from copy import copy
+from operator import attrgetter
+from typing import Any
+
+from prometheus_client import ProcessCollector
+
+from wtproxy.gateway.gateway import Gateway
+from wtproxy.ops.metrics import METRICS, SETUP, Labels, Snapshot
+from wtproxy.relay.flow import Flow
+from wtproxy.session.tally import LIMITS, Drop
+from wtproxy.wire.dialects import Version
+
+
+def read(gateway: Gateway) -> Snapshot:
+    stats, tally = gateway.stats, gateway.context.tally
+    buckets: dict[Labels, float] = {
+        (str(index),): count for index, count in stats.setup.counts.items()
+    }
+    return {
+        "wtproxy_sessions_total": _labelled(stats.sessions),
+        "wtproxy_sessions_active": {(): len(gateway.visits)},
+        SETUP: {(): stats.setup.total, **buckets},
+        **_traffic(gateway),
+        "wtproxy_datagrams_dropped_total": _labelled(tally.dropped_datagrams, _DATAGRAM_DROPS),
+        "wtproxy_stream_bytes_dropped_total": _labelled(tally.dropped_bytes, [Drop.DEADLINE]),
+        "wtproxy_streams_dropped_total": _labelled(tally.dropped_streams),
+        "wtproxy_capsules_dropped_total": _labelled(tally.dropped_capsules),
+        "wtproxy_buffered_bytes": {(): tally.buffered},
+        "wtproxy_requests_total": _labelled(stats.requests),
+        "wtproxy_requests_active": {(): len(gateway.fetches)},
+        **_connections(gateway),
+        **_upstreams(gateway),
+        "wtproxy_limit_hits_total": _labelled(tally.limited, LIMITS),
+        **_process(),
+    }
+
+
+_DATAGRAM_DROPS = (Drop.TOO_LARGE, Drop.QUEUE_FULL, Drop.NO_SESSION, Drop.UNSUPPORTED)
+
+
+def _labelled(counts: Mapping[Any, float], always: Iterable[str] = ()) -> dict[Labels, float]:
+    """The labels in `always` start at 0, since `increase` misses a series' first step."""
+    values: dict[Labels, float] = {(str(label),): 0 for label in always}
+    for key, count in counts.items():
+        values[tuple(map(str, key if isinstance(key, tuple) else (key,)))] = count
+    return values
+
+
+def _traffic(gateway: Gateway) -> Snapshot:
+    up, down, now = (
+        copy(gateway.stats.up),
+        copy(gateway.stats.down),
+        gateway.context.scheduler.now(),
+    )
+    for relay in filter(None, (visit.relay for visit in gateway.visits)):
+        for total, flow in (up, relay.up), (down, relay.down):
+            flow.settle(now)
+            total.add(flow)
+    flows: dict[str, Flow] = {"to_upstream": up, "to_client": down}
+
+    def by_direction(attribute: str, *more: str) -> dict[Labels, float]:
+        return {(direction, *more): attrgetter(attribute)(f) for direction, f in flows.items()}
+
+    return {
+        "wtproxy_stream_bytes_total": by_direction("bytes"),
+        "wtproxy_streams_total": by_direction("bidirectional_streams", "bidi")
+        | by_direction("unidirectional_streams", "uni"),
+        "wtproxy_stream_resets_total": by_direction("resets"),
+        "wtproxy_stream_stops_total": by_direction("stops"),
+        "wtproxy_blocked_seconds_total": by_direction("blocked"),
+        "wtproxy_datagrams_total": by_direction("datagrams"),
+    }
+
+
+def _connections(gateway: Gateway) -> Snapshot:
+    reception = gateway.reception
+    made = {"client": reception.accepted, "upstream": gateway.stats.upstream_connections}
+    open_now = {
+        "client": Counter(each.version for each in reception.connections if each.ready),
+        "upstream": Counter(each.version for each in gateway.upstream_connections),
+    }
+
+    def by_side(counts: dict[str, Counter[Version]]) -> dict[Labels, float]:
+        return {(side, v.value): counts[side][v] for side in counts for v in Version}
+
+    return {
+        "wtproxy_connections_total": by_side(made),
+        "wtproxy_connections_active": by_side(open_now),
+        "wtproxy_handshakes_active": {(): len(reception.census.handshakes)},
+        "wtproxy_client_failures_total": _labelled(reception.failures),
+    }
+
+
+def _upstreams(gateway: Gateway) -> Snapshot:
+    servers = {
+        (upstream.name, str(server.address)): server
+        for upstream in gateway.upstreams.values()
+        for server in upstream.servers
+    }
+    return {
+        "wtproxy_upstream_failures_total": _labelled(gateway.stats.upstream_failures),
+        "wtproxy_upstream_healthy": {key: not each.ejected for key, each in servers.items()},
+        "wtproxy_upstream_load": {key: each.load for key, each in servers.items()},
+    }
+
+
+def _process() -> Snapshot:
+    try:
+        families = list(ProcessCollector(registry=None).collect())
+    except OSError:  # no descriptor is left to read /proc with
+        return {}
+    samples = (sample for family in families for sample in family.samples)
+    return {sample.name: {(): sample.value} for sample in samples if sample.name in METRICS}

@@ -1,0 +1,107 @@
+"""Changes the configuration of a running gateway, wholly or not at all."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import trio
+
+from wtproxy import log
+from wtproxy.config import Config, ConfigError, Loaded, PemError
+from wtproxy.ops import renewal
+from wtproxy.ops.crew import Crew
+from wtproxy.ops.logs import LineWriter
+from wtproxy.ops.metrics import Snapshot
+
+#: Between looks at the certificates' files.
+_RENEWAL_POLL = 1.0
+#: Sockets and processes are made once, at the start.
+_FIXED = ("listeners", "admin", "workers")
+
+
+class Reloader:
+    """`load` reads the configuration again, and raises `ConfigError`."""
+
+    def __init__(
+        self, config: Config, load: Callable[[], Loaded], crew: Crew, logs: LineWriter
+    ) -> None:
+        self.config = config
+        self._load = load
+        self._crew = crew
+        self._logs = logs
+        self._results = Counter(success=0, failure=0)
+        self._last_worked = True
+        self._lock = trio.Lock()
+
+    async def reload(self) -> None:
+        async with self._lock:
+            try:
+                loaded = await trio.to_thread.run_sync(self._load)
+            except ConfigError as error:
+                self._fail(*map(str, error.problems))
+                return
+            for warning in loaded.warnings:
+                log.warning("config", problem=warning)
+            await self._apply(self._keep_fixed(loaded.config), "reloaded")
+
+    async def watch_certificates(self) -> None:
+        """Acts once the files have been still for one look, as a chain and its key change apart."""
+        handled = seen = None
+        while True:
+            before, seen = seen, renewal.stamps(self.config)
+            if seen == before != handled:
+                handled = seen
+                await self._renew()
+            await trio.sleep(_RENEWAL_POLL)
+
+    def snapshot(self) -> Snapshot:
+        expiry: dict[tuple[str, ...], float] = {}
+        for each in renewal.certificates(self.config):
+            name = str(each.files[0]) if each.files else next(iter(each.names), "")
+            expiry[name,] = each.chain[0].not_valid_after_utc.timestamp()
+        return {
+            "wtproxy_reloads_total": {(result,): n for result, n in self._results.items()},
+            "wtproxy_last_reload_successful": {(): self._last_worked},
+            "wtproxy_certificate_expiry_timestamp_seconds": expiry,
+        }
+
+    async def _renew(self) -> None:
+        async with self._lock:
+            try:
+                config = renewal.renewed(self.config)
+            except PemError as error:
+                self._fail(str(error))
+                return
+            if config != self.config:
+                for each in renewal.certificates(config):
+                    if problem := each.validity_problem(datetime.now(UTC)):
+                        log.warning("config", problem=f"{each.files and each.files[0]}: {problem}")
+                await self._apply(config, "certificates_renewed")
+
+    def _keep_fixed(self, new: Config) -> Config:
+        old = self.config
+        changed = [key for key in _FIXED if getattr(new, key) != getattr(old, key)]
+        if new.log.qlog != old.log.qlog:
+            changed.append("log.qlog")
+        if changed:
+            log.warning("restart_needed", keys=",".join(changed), note="their old values stay")
+        kept = {key: getattr(old, key) for key in _FIXED}
+        return replace(new, log=replace(new.log, qlog=old.log.qlog), **kept)
+
+    async def _apply(self, config: Config, event: str) -> None:
+        try:
+            await self._crew.configure(config)
+        except OSError as error:
+            self._fail(f"cannot set up TLS: {error}")
+            return
+        self.config, self._last_worked = config, True
+        self._logs.configure(config.log)
+        self._results["success"] += 1
+        log.info(event, routes=len(config.routes), upstreams=len(config.upstreams))
+
+    def _fail(self, *problems: str) -> None:
+        self._results["failure"] += 1
+        self._last_worked = False
+        for problem in problems:
+            log.error("reload_failed", error=problem, note="nothing was changed")

@@ -1,0 +1,79 @@
+"""A gateway on real sockets."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import trio
+
+from wtproxy import log
+from wtproxy.config import Config
+from wtproxy.gateway.gateway import Gateway
+from wtproxy.net.dialler import Dialler
+from wtproxy.net.listening import Listening
+from wtproxy.net.loop import Loop
+from wtproxy.net.sockets import Bound
+from wtproxy.ops import readings
+from wtproxy.ops.logs import LineWriter
+from wtproxy.ops.metrics import Snapshot
+from wtproxy.session.context import Context, Tracing
+
+_DRAIN_POLL = 0.02
+
+
+def tracing_for(qlog: Path | None = None) -> Tracing:
+    """Heeds SSLKEYLOGFILE. The file stays open for the life of the process."""
+    name, key_log = os.environ.get("SSLKEYLOGFILE"), None
+    if name:
+        try:
+            key_log = open(name, "a", opener=lambda path, flags: os.open(path, flags, 0o600))  # noqa: SIM115
+            log.warning("key_log", file=name, note="whoever reads it can decrypt the traffic")
+        except OSError as error:
+            log.warning("key_log", file=name, error=error.strerror)
+    return Tracing(qlog, key_log)
+
+
+class Worker:
+    """A `Crew` of one."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        config: Config,
+        sockets: Iterable[Bound],
+        logs: LineWriter,
+        instance: bytes | None = None,
+    ) -> None:
+        context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
+        self.gateway = Gateway(Dialler(loop), context, config, instance)
+        self._loop = loop
+        self._logs = logs
+        self._listening = [Listening(loop, self.gateway.reception, bound) for bound in sockets]
+        self._patience = trio.CancelScope()
+
+    async def configure(self, config: Config) -> None:
+        self._logs.configure(config.log)
+        self.gateway.configure(config)
+
+    async def drain(self) -> None:
+        for listening in self._listening:
+            listening.stop_accepting()
+        with self._loop:
+            self.gateway.drain()
+        with self._patience, trio.move_on_after(self.gateway.config.timeouts.drain):
+            while not self.gateway.idle:  # noqa: ASYNC110
+                await trio.sleep(_DRAIN_POLL)
+        with self._loop:
+            self.gateway.close("the gateway stopped")
+
+    def stop(self) -> None:
+        self._patience.cancel()
+
+    async def snapshot(self) -> Snapshot:
+        return readings.read(self.gateway) | {
+            "wtproxy_log_lines_dropped_total": {(): self._logs.dropped.total()},
+            "wtproxy_workers": {(): 1},
+        }
+
+    async def sessions(self) -> list[dict[str, object]]:
+        return [visit.describe() for visit in self.gateway.visits]

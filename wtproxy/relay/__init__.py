@@ -1,0 +1,1 @@
+"""Two hops joined. Nothing here knows an HTTP version."""

@@ -1,0 +1,177 @@
+"""An ordinary request and its response, joined across two hops."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from wtproxy.relay.message import Message
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.wire import fields, messages
+from wtproxy.wire.errors import Code
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest, Response
+
+_NO_BODY = (204, 304)
+
+
+class Overseer(Protocol):
+    def on_response(self, response: Response) -> Response:
+        """Return the final response as the client is to get it."""
+
+    def on_complete(self) -> None: ...
+
+    def on_client_failure(self, failure: Failure) -> None: ...
+
+    def on_upstream_failure(self, failure: Failure) -> None:
+        """The overseer calls `connect` again, or `abandon`."""
+
+
+class Exchange:
+    """Whatever arrives is passed on from the scheduler, so each hop keeps its faults to itself."""
+
+    def __init__(self, client: RequestStream, request: HttpRequest, overseer: Overseer) -> None:
+        self.up = Message(client)
+        self.down: Message | None = None
+        #: Whether the client has been sent, or is about to be sent, the upstream's response.
+        self.answered = False
+        self._context = client.context
+        self._client = client
+        self._upstream: RequestStream | None = None
+        self._request = request
+        self._overseer = overseer
+        self._timer = self._context.timer()
+        length = fields.content_length(request.fields)
+        self.up.expect(length)
+        # On HTTP/3 a GET's end may come a packet late, and many servers refuse one with a body.
+        self._awaits_end = request.method in (b"GET", b"HEAD") and not length
+        _Reader(client, self.up, self.up.add_trailers, overseer.on_client_failure, self._wake)
+
+    @property
+    def held(self) -> int:
+        return self.up.held + (self.down.held if self.down else 0)
+
+    def connect(self, upstream: RequestStream) -> None:
+        self._upstream, self.down = upstream, Message(upstream)
+        self.up.rewind(messages.write_http_request(self._request))
+        _Reader(upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake)
+        self._forward()
+
+    def abandon(self, code: Code = Code.CANCELLED) -> None:
+        """Let go of the upstream and of all that is held. The client's stream is the caller's."""
+        self._timer.cancel()
+        self.up.abandon()
+        Ignore(self._client)
+        upstream, self._upstream = self._upstream, None
+        if upstream and self.down:
+            self.down.abandon()
+            Ignore(upstream)
+            if code is Code.NONE:
+                upstream.finish()
+            else:
+                upstream.abort(code)
+
+    def _on_upstream_headers(self, block: Fields) -> None:
+        assert self.down is not None
+        if self.answered:
+            self.down.add_trailers(block)
+            return
+        response = messages.read_http_response(block)
+        if response.status >= 200:
+            length = fields.content_length(response.fields)
+            has_body = self._request.method != b"HEAD" and response.status not in _NO_BODY
+            self.down.expect(length if has_body else 0)
+            response, self.answered = self._overseer.on_response(response), True
+        self.down.add_head(messages.write_http_response(response))
+
+    def _on_upstream_abort(self, failure: Failure) -> None:
+        # A server may stop an upload, or close, once its response is whole (RFC 9113 §8.1).
+        if not (self.down and self.down.ended):
+            self._overseer.on_upstream_failure(failure)
+
+    def _wake(self) -> None:
+        self._context.scheduler.soon(self._forward)
+
+    def _forward(self) -> None:
+        upstream, down, up = self._upstream, self.down, self.up
+        if upstream is None or down is None:
+            return
+        if upstream.closed and not down.ended:
+            return  # another upstream may follow
+        before = up.forwarded + down.forwarded, up.complete
+        if not self._awaits_end or up.ended or up.held:
+            self._awaits_end = False
+            up.forward(upstream)
+        if down.ended and not self.answered:
+            self._overseer.on_upstream_failure(Failure(Cause.PROTOCOL, "it sent no response"))
+            return
+        down.forward(self._client)
+        if down.complete:
+            self._on_complete()
+        else:
+            self._watch(moved=before != (up.forwarded + down.forwarded, up.complete))
+
+    def _on_complete(self) -> None:
+        # An upload that is cut short must not look whole.
+        whole = self.up.complete or self._request.protocol is not None
+        self.abandon(Code.NONE if whole else Code.CANCELLED)
+        self._client.finish()
+        self._overseer.on_complete()
+
+    def _watch(self, moved: bool) -> None:
+        """Once answered, only bytes that wait have a deadline: a quiet response may be a feed."""
+        timeouts = self._context.timeouts
+        if self.answered and not self.held:
+            self._timer.cancel()
+        elif moved or not self._timer.running:
+            waits = not self.answered and (self.up.complete or self._request.protocol)
+            self._timer.start(timeouts.response if waits else timeouts.stall, self._on_timeout)
+
+    def _on_timeout(self) -> None:
+        overseer, limited = self._overseer, self._context.tally.limited
+        if not self.answered and (self.up.complete or self._request.protocol):
+            limited["response"] += 1
+            failure = Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.response")
+            overseer.on_upstream_failure(failure)
+            return
+        limited["stall"] += 1
+        failure = Failure(Cause.WRITE_TIMEOUT, "its body did not move within timeouts.stall")
+        if self.up.held:
+            overseer.on_upstream_failure(failure)
+        else:
+            overseer.on_client_failure(failure)
+
+
+class _Reader(Ignore):
+    """The listener of either stream."""
+
+    def __init__(
+        self,
+        stream: RequestStream,
+        message: Message,
+        on_headers: Callable[[Fields], None],
+        on_failure: Callable[[Failure], None],
+        wake: Callable[[], None],
+    ) -> None:
+        super().__init__(stream)
+        self._message = message
+        self._on_headers = on_headers
+        self._on_failure = on_failure
+        self._wake = wake
+
+    def on_headers(self, block: Fields) -> None:
+        self._on_headers(block)
+        self._wake()
+
+    def on_body(self, data: bytes) -> None:
+        self._message.add_body(data)
+        self._wake()
+
+    def on_end(self) -> None:
+        self._message.end()
+        self._wake()
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        self._on_failure(failure)
+
+    def on_drained(self) -> None:
+        self._wake()

@@ -1,0 +1,32 @@
+"""What has passed in one direction."""
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(slots=True)
+class Flow:
+    #: Application bytes that the next hop took, each counted once.
+    bytes: int = 0
+    datagrams: int = 0
+    bidirectional_streams: int = 0
+    unidirectional_streams: int = 0
+    resets: int = 0
+    stops: int = 0
+    #: Seconds for which some stream had bytes that the next hop would not take, up to `settle`.
+    blocked: float = 0.0
+    _waiting: int = 0
+    _since: float = 0.0
+
+    def settle(self, now: float, waiting: int = 0) -> None:
+        """Bring `blocked` up to date, and change the number of streams that wait."""
+        if self._waiting:
+            self.blocked += now - self._since
+        self._since = now
+        self._waiting += waiting
+
+    def add(self, other: "Flow") -> None:
+        for name in _TOTALS:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+
+
+_TOTALS = [field.name for field in fields(Flow) if not field.name.startswith("_")]

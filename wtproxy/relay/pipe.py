@@ -1,0 +1,92 @@
+"""One direction of a stream, from the hop where it is read to the hop where it is written."""
+
+from collections.abc import Callable
+from functools import partial
+
+from wtproxy.relay.flow import Flow
+from wtproxy.session.stream import Stream
+from wtproxy.session.tally import Drop
+
+
+class Pipe:
+    """The source gets credit only for bytes that the sink took, so its window bounds the buffer."""
+
+    __slots__ = ("_buffer", "_context", "_ending", "_flow", "_timer", "sink", "source")
+
+    def __init__(self, source: Stream, sink: Stream, flow: Flow) -> None:
+        self.source = source
+        self.sink = sink
+        self._flow = flow
+        self._context = source.session.context
+        self._buffer = bytearray()
+        #: The FIN or reset that waits behind the buffer.
+        self._ending: Callable[[], None] | None = None
+        self._timer = self._context.timer()
+
+    @property
+    def held(self) -> int:
+        return len(self._buffer)
+
+    def on_data(self, data: bytes) -> None:
+        if self._buffer:
+            self._buffer += data
+        elif (taken := self._write(data)) < len(data):
+            self._buffer += memoryview(data)[taken:]
+            self._flow.settle(self._context.scheduler.now(), waiting=+1)
+
+    def on_writable(self) -> None:
+        if self._buffer:
+            del self._buffer[: self._write(self._buffer)]
+            if not self._buffer:
+                self._on_empty()
+
+    def on_fin(self) -> None:
+        self._end_with(self.sink.finish)
+
+    def on_reset(self, code: int, reliable_size: int) -> None:
+        """The reliable bytes go first, for as long as the sink keeps taking them."""
+        self._flow.resets += 1
+        self._keep(max(0, reliable_size - self.sink.written), Drop.RESET)
+        if self._buffer:
+            self._timer.start_patient(
+                self._context.timeouts.linger,
+                lambda: self.sink.written,
+                partial(self._keep, 0, Drop.DEADLINE),
+            )
+        self._end_with(lambda: self.sink.reset(code, min(reliable_size, self.sink.written)))
+
+    def on_stop(self, code: int) -> None:
+        self._flow.stops += 1
+        self.source.stop(code)
+        self.abandon(Drop.STOPPED)
+
+    def abandon(self, reason: Drop) -> None:
+        """Drop what is held. A FIN must not follow what is left."""
+        self._ending = None
+        self._keep(0, reason)
+
+    def _write(self, data: bytes | bytearray) -> int:
+        if taken := self.sink.write(data):
+            self._flow.bytes += taken
+            self.source.consume(taken)
+        return taken
+
+    def _keep(self, count: int, reason: Drop) -> None:
+        if (excess := len(self._buffer) - count) > 0:
+            del self._buffer[count:]
+            self.source.discard(excess, reason)
+            if not count:
+                self._on_empty()
+
+    def _end_with(self, ending: Callable[[], None]) -> None:
+        if self._buffer:
+            self._ending = ending
+        else:
+            ending()
+
+    def _on_empty(self) -> None:
+        self._timer.cancel()
+        self._flow.settle(self._context.scheduler.now(), waiting=-1)
+        ending, self._ending = self._ending, None
+        if ending:
+            ending()

@@ -1,0 +1,51 @@
+"""The pipes between streams, and which of them each stream event is for."""
+
+from wtproxy.relay.flow import Flow
+from wtproxy.relay.pipe import Pipe
+from wtproxy.session import events
+from wtproxy.session.session import Session
+from wtproxy.session.stream import Stream
+from wtproxy.session.tally import Drop
+
+
+class Plumbing:
+    def __init__(self) -> None:
+        self._by_source: dict[Stream, Pipe] = {}
+        self._by_sink: dict[Stream, Pipe] = {}
+
+    def join(self, source: Stream, sink: Stream, flow: Flow) -> None:
+        self._by_source[source] = self._by_sink[sink] = Pipe(source, sink, flow)
+
+    def on_event(self, event: events.Event) -> None:
+        match event:
+            case events.StreamData():
+                self._by_source[event.stream].on_data(event.data)
+            case events.StreamWritable() if event.stream in self._by_sink:
+                self._by_sink[event.stream].on_writable()
+            case events.StreamFinished():
+                self._by_source[event.stream].on_fin()
+            case events.StreamReset():
+                self._by_source[event.stream].on_reset(event.code, event.reliable_size)
+            case events.StreamStopped():
+                self._by_sink[event.stream].on_stop(event.code)
+            case events.StreamClosed():
+                self._by_source.pop(event.stream, None)
+                # The peer may open another only when this one has ended on both hops.
+                if pipe := self._by_sink.pop(event.stream, None):
+                    pipe.source.release()
+
+    def held(self, sink: Session | None = None) -> int:
+        """The bytes that wait for one session, or for any."""
+        pipes = self._by_sink.values()
+        return sum(pipe.held for pipe in pipes if sink in (None, pipe.sink.session))
+
+    def abandon(self, sink: Session, reason: Drop) -> None:
+        for pipe in self._by_sink.values():
+            if pipe.sink.session is sink:
+                pipe.abandon(reason)
+
+    def clear(self, reason: Drop) -> None:
+        for pipe in self._by_sink.values():
+            pipe.abandon(reason)
+        self._by_source.clear()
+        self._by_sink.clear()

@@ -1,0 +1,202 @@
+"""An HTTP/1.1 connection: one request at a time, or one tunnel."""
+
+import itertools
+from contextlib import suppress
+
+import h11
+
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.transports.connection import Service
+from wtproxy.transports.h1 import heads
+from wtproxy.transports.h1.stream import H1Stream
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.tcp import TcpConnection
+from wtproxy.transports.websocket.session import WebSocketSession
+from wtproxy.wire.dialects import Version
+from wtproxy.wire.errors import Code, Violation
+
+#: How a server says why it ends a request that it has not answered.
+_STATUS = {Code.MALFORMED: 400, Code.EXCESSIVE_LOAD: 431, Code.REFUSED: 503, Code.INCOMPLETE: 408}
+
+
+class H1Connection(TcpConnection):
+    version = Version.HTTP1
+
+    def __init__(
+        self, context: Context, service: Service | None = None, *, websocket: bool = False
+    ) -> None:
+        super().__init__(context, service, websocket=websocket)
+        role = h11.CLIENT if self.is_client else h11.SERVER
+        self.parser = h11.Connection(role, max_incomplete_event_size=context.limits.header_size)
+        self.out = bytearray()
+        self._ids = itertools.count()
+        self._stream: H1Stream | None = None
+        #: Whether the parser waits for us, and the bytes that it has been given since.
+        self._paused = False
+        self._unparsed = 0
+        self._tunnelling = False
+        self._head_timer = context.timer()
+
+    @property
+    def capacity(self) -> int:
+        return 1
+
+    # For the socket.
+
+    @property
+    def wants_input(self) -> bool:
+        held = self._unparsed + (self._stream.unreleased if self._stream else 0)
+        return held < self.context.limits.stream_window
+
+    def on_connected(self) -> None:
+        self._on_ready()
+
+    def receive_eof(self) -> None:
+        if self._stream and self._tunnelling:
+            self._stream.on_end()
+        elif self.is_client and self.parser.their_state is h11.SEND_BODY:
+            self.parser.receive_data(b"")  # it may be how the response ends
+            self.receive(b"")
+        super().receive_eof()
+
+    def take_output(self) -> bytes:
+        data, self.out = bytes(self.out), bytearray()
+        if stream := self._stream:
+            if data:
+                stream.listener.on_drained()
+            stream.check_closed()
+        return data
+
+    # For the stream.
+
+    def resume(self) -> None:
+        if self._paused:
+            self.context.scheduler.soon(lambda: self.receive(b""))
+
+    def abandon(self, code: Code) -> None:
+        """HTTP/1.1 can end a request early only by ending the connection."""
+        self.retired = True
+        if code in _STATUS and self.parser.our_state in (h11.IDLE, h11.SEND_RESPONSE):
+            self._send_status(_STATUS[code])
+        elif code is not Code.NONE:
+            self.abrupt = True
+            self.out.clear()
+
+    # Receiving.
+
+    def _receive(self, data: bytes) -> None:
+        try:
+            if self._tunnelling:
+                self._on_tunnel_data(data)
+                return
+            if data:
+                self.parser.receive_data(data)
+                self._unparsed += len(data) * self._paused
+            self._parse()
+        except h11.RemoteProtocolError as error:
+            too_large = error.error_status_hint == 431
+            self.context.tally.limited["header_size"] += too_large
+            code = Code.EXCESSIVE_LOAD if too_large else Code.MALFORMED
+            self._reject(Violation(code, f"bad HTTP/1.1: {str(error).partition(':')[0]}"))
+        except Violation as violation:
+            self._reject(violation)
+
+    def _parse(self) -> None:
+        while self.failure is None and (self._stream or not self.retired):
+            event = self.parser.next_event()
+            self._paused = event is h11.PAUSED
+            if self._paused:
+                if self._stream and self._stream.is_tunnel:
+                    self._tunnelling, self._paused, self._unparsed = True, False, 0
+                    self._on_tunnel_data(self.parser.trailing_data[0])
+                return
+            if event is h11.NEED_DATA or isinstance(event, h11.ConnectionClosed):
+                self._unparsed = 0
+                self._await_head()
+                self.on_output()
+                return
+            assert isinstance(event, h11.Event)
+            self._on_event(event)
+
+    def _on_event(self, event: h11.Event) -> None:
+        if isinstance(event, h11.Request):
+            self._head_timer.cancel()
+            if sum(len(a) + len(b) for a, b in event.headers) > self.context.limits.header_size:
+                raise h11.RemoteProtocolError("header fields too large", 431)
+            block, key = heads.read_request(event)
+            self._open_request().key = key
+            assert self._stream is not None
+            self._on_request(self._stream, block)
+        elif (stream := self._stream) is None:
+            raise Violation(Code.MALFORMED, "a response to no request")
+        elif isinstance(event, h11.Response | h11.InformationalResponse):
+            stream.listener.on_headers(heads.read_response(event, stream.key))
+        elif isinstance(event, h11.Data):
+            stream.on_body(bytes(event.data))
+        elif isinstance(event, h11.EndOfMessage) and (self.is_client or not stream.key):
+            if trailers := heads.end_to_end(list(event.headers)):
+                stream.listener.on_headers(trailers)
+            stream.on_end()
+
+    def _on_tunnel_data(self, data: bytes) -> None:
+        if data and self._stream:
+            self._stream.on_body(data)
+
+    def _await_head(self) -> None:
+        begun = self._stream is None and self.parser.trailing_data[0]
+        if begun and not self._head_timer.running:
+            self._head_timer.start(self.context.timeouts.request_head, self._on_slow_head)
+
+    def _on_slow_head(self) -> None:
+        self.context.tally.limited["request_head"] += 1
+        self._reject(Violation(Code.INCOMPLETE, "no whole request within timeouts.request_head"))
+
+    def _reject(self, violation: Violation) -> None:
+        if self._stream:
+            self._stream.reject(violation)
+        else:
+            self.abandon(violation.code)
+        self.close(Failure(Cause.PROTOCOL, str(violation)))
+
+    def _send_status(self, status: int) -> None:
+        block = [(b":status", b"%d" % status), (b"content-length", b"0")]
+        with suppress(h11.LocalProtocolError):  # a client has no status to send
+            self.out += self.parser.send(heads.write_response(block, None, closing=True)) or b""
+
+    # What the base classes ask for.
+
+    def _can_open_request(self) -> bool:
+        return self._stream is None
+
+    def _open_request(self) -> H1Stream:
+        self._stream = H1Stream(self, next(self._ids), self._on_request_closed)
+        return self._stream
+
+    def _on_request_closed(self, stream: RequestStream) -> None:
+        self._stream = None
+        if self.parser.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+            self.parser.start_next_cycle()
+            self._paused = True
+            self.resume()
+        else:
+            self.retired = True
+        super()._on_request_closed(stream)
+
+    def _on_closed(self, failure: Failure) -> None:
+        self._head_timer.cancel()
+        super()._on_closed(failure)
+
+    def _ping(self) -> None:
+        for session in list(self.sessions.values()):
+            if isinstance(session, WebSocketSession) and self._check_alive():
+                session.ping()
+
+    def _send_goaway(self) -> None:
+        """The response, if it has not begun, will say `Connection: close`."""
+
+    def _send_close(self) -> None:
+        """The socket's own close says it."""
+
+    def _send_error(self, code: int, reason: str) -> None:
+        self.abrupt = True

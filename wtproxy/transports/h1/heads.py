@@ -1,0 +1,113 @@
+"""HTTP/1.1 heads to header blocks and back (RFC 9113 §8.2.2, §8.3; RFC 8441 §5)."""
+
+import base64
+import os
+import re
+from http import HTTPStatus
+
+import h11
+from wsproto.utilities import generate_accept_token
+
+from wtproxy.wire import fields, messages
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Field, Fields
+from wtproxy.wire.messages import HttpRequest
+
+_KEY = b"sec-websocket-key"
+_ACCEPT = b"sec-websocket-accept"
+_UPGRADE = [(b"connection", b"Upgrade"), (b"upgrade", b"websocket")]
+_CHUNKED = (b"transfer-encoding", b"chunked")
+_ABSOLUTE = re.compile(rb"https?://([^/?]*)/?(.*)", re.IGNORECASE)
+_PHRASES = {status.value: status.phrase for status in HTTPStatus}
+
+
+def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
+    """Return the block, and the key if the request asks for a WebSocket."""
+    headers = _checked(head)
+    hosts, path = fields.values(headers, b"host"), head.target
+    if absolute := _ABSOLUTE.fullmatch(path):
+        hosts, path = [absolute[1]], b"/" + absolute[2]
+    if not hosts:
+        raise Violation(Code.MALFORMED, "a request needs Host")
+    kept, key = end_to_end(headers), None
+    if b"trailers" in _lowered(headers, b"te"):
+        kept += ((b"te", b"trailers"),)
+    request = HttpRequest(hosts[0], path, kept, head.method)
+    if _upgrades(headers):
+        keys = fields.values(headers, _KEY)
+        has_body = fields.content_length(headers) or fields.values(headers, _CHUNKED[0])
+        if head.method != b"GET" or head.http_version != b"1.1" or len(keys) != 1 or has_body:
+            raise Violation(Code.MALFORMED, "a malformed request for a WebSocket")
+        kept = fields.without(kept, {b"content-length"})
+        request, key = HttpRequest(hosts[0], path, kept, b"CONNECT", b"websocket"), keys[0]
+    return messages.write_http_request(request), key
+
+
+def write_request(block: Fields, has_body: bool) -> tuple[h11.Request, bytes | None]:
+    """Return the head, and the key if it asks for a WebSocket."""
+    pseudo = dict(block)
+    method, key = pseudo[b":method"], None
+    headers = [(b"host", pseudo[b":authority"])]
+    headers += [field for field in block if not field[0].startswith(b":")]
+    if cookies := fields.values(headers, b"cookie"):
+        headers = [*fields.without(headers, {b"cookie"}), (b"cookie", b"; ".join(cookies))]
+    if b":protocol" in pseudo:
+        method, key = b"GET", base64.b64encode(os.urandom(16))
+        headers = [*fields.without(headers, {_KEY, b"content-length"}), *_UPGRADE, (_KEY, key)]
+    elif has_body and (b"content-length" not in pseudo or b"trailer" in pseudo):
+        headers = [*fields.without(headers, {b"content-length"}), _CHUNKED]
+    if b"te" in pseudo:
+        headers.append((b"connection", b"te"))
+    return h11.Request(method=method, target=pseudo[b":path"], headers=headers), key
+
+
+def read_response(head: h11.Response | h11.InformationalResponse, key: bytes | None) -> list[Field]:
+    headers, status = _checked(head), head.status_code
+    if status == HTTPStatus.SWITCHING_PROTOCOLS:
+        accept = fields.values(headers, _ACCEPT)
+        if not key or not _upgrades(headers) or accept != [generate_accept_token(key)]:
+            raise Violation(Code.MALFORMED, "a malformed answer to a request for a WebSocket")
+        status = HTTPStatus.OK
+    elif key and 200 <= status < 300:
+        raise Violation(Code.MALFORMED, "it ignored the request for a WebSocket")
+    return [(b":status", b"%d" % status), *end_to_end(headers)]
+
+
+def write_response(
+    block: Fields, key: bytes | None, closing: bool
+) -> h11.Response | h11.InformationalResponse:
+    status, headers = int(block[0][1]), list(block[1:])
+    if key and 200 <= status < 300:
+        status = HTTPStatus.SWITCHING_PROTOCOLS
+        headers = [*end_to_end(headers), *_UPGRADE, (_ACCEPT, generate_accept_token(key))]
+    elif fields.values(headers, b"trailer"):  # only chunks can be followed by trailers
+        headers = list(fields.without(headers, {b"content-length"}))
+    if status < 200:
+        kind: type[h11.Response | h11.InformationalResponse] = h11.InformationalResponse
+    else:
+        kind = h11.Response
+        headers += [(b"connection", b"close")] if closing else []
+    return kind(status_code=status, headers=headers, reason=_PHRASES.get(status, ""))
+
+
+def end_to_end(headers: Fields) -> tuple[Field, ...]:
+    named = {*_lowered(headers, b"connection"), b"host", b"te", _KEY, _ACCEPT}
+    return fields.without(headers, named | fields.CONNECTION_SPECIFIC)
+
+
+def _checked(head: h11.Request | h11.Response | h11.InformationalResponse) -> list[Field]:
+    """h11 lets Transfer-Encoding win, but a proxy ahead of us may not have (RFC 9112 §6.1)."""
+    headers = list(head.headers)
+    chunked = fields.values(headers, _CHUNKED[0])
+    if chunked and (fields.values(headers, b"content-length") or head.http_version < b"1.1"):
+        raise Violation(Code.MALFORMED, "Transfer-Encoding with Content-Length or in HTTP/1.0")
+    return headers
+
+
+def _upgrades(headers: Fields) -> bool:
+    asked = b"upgrade" in _lowered(headers, b"connection")
+    return asked and b"websocket" in _lowered(headers, b"upgrade")
+
+
+def _lowered(headers: Fields, name: bytes) -> list[bytes]:
+    return [token.lower() for token in fields.tokens(headers, name)]

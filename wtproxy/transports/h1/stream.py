@@ -1,0 +1,130 @@
+"""One request and its response on an HTTP/1.1 connection, and the tunnel that may follow."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import h11
+
+from wtproxy.session.context import Context
+from wtproxy.session.scheduler import Callback
+from wtproxy.session.tally import Drop
+from wtproxy.transports.h1 import heads
+from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Fields, values
+
+
+class Wire(Protocol):
+    """The connection, as its stream sees it."""
+
+    context: Context
+    is_client: bool
+    retired: bool
+    parser: h11.Connection
+    out: bytearray
+    on_output: Callback
+
+    def resume(self) -> None:
+        """The parser may have more events, or want more input."""
+
+    def abandon(self, code: Code) -> None: ...
+
+
+class H1Stream(RequestStream):
+    def __init__(
+        self, wire: Wire, stream_id: int, on_closed: Callable[[RequestStream], None]
+    ) -> None:
+        super().__init__(wire.context, stream_id, on_closed)
+        #: Set if the request asks for a WebSocket.
+        self.key: bytes | None = None
+        #: Bytes of body that the listener has not released.
+        self.unreleased = 0
+        self._wire = wire
+        self._chunked = False
+        Ignore(self)
+
+    @property
+    def is_tunnel(self) -> bool:
+        return self._wire.parser.our_state is h11.SWITCHED_PROTOCOL
+
+    @property
+    def backlog(self) -> int:
+        return len(self._wire.out)
+
+    def send_headers(self, block: Fields, *, end: bool = False) -> None:
+        self._send(lambda: self._head(block, has_body=not end))
+        if self.key and self._wire.is_client:
+            self._send(h11.EndOfMessage)
+        self._wire.resume()
+        if end:
+            self.end()
+
+    def _head(self, block: Fields, has_body: bool) -> h11.Event | None:
+        wire = self._wire
+        head: h11.Request | h11.Response | h11.InformationalResponse
+        if wire.is_client:
+            head, self.key = heads.write_request(block, has_body)
+        else:
+            head = heads.write_response(block, self.key, wire.retired)
+        is_old = wire.parser.their_http_version == b"1.0" and not wire.is_client
+        self._chunked = not values(head.headers, b"content-length") and not is_old
+        return None if is_old and isinstance(head, h11.InformationalResponse) else head
+
+    def send_body(self, data: bytes) -> None:
+        if not self.is_tunnel:
+            self._send(lambda: h11.Data(data))
+        elif not self.closed:
+            self._wire.out += data
+            self._wire.on_output()
+
+    def send_trailers(self, block: Fields) -> None:
+        if self._chunked and not self.is_tunnel:
+            self.sent_end = True
+            self._send(lambda: h11.EndOfMessage(headers=list(block)))
+        else:
+            size = sum(len(name) + len(value) for name, value in block)
+            self.context.tally.dropped_bytes[Drop.UNSUPPORTED] += size
+            self.end()
+
+    def release(self, count: int) -> None:
+        self.unreleased -= count
+        if not self.closed:
+            self._wire.on_output()
+
+    def _send_end(self) -> None:
+        if self._wire.parser.our_state is h11.SEND_BODY:
+            self._send(h11.EndOfMessage)
+        self._wire.on_output()
+
+    def _send_abort(self, code: Code) -> None:
+        self._wire.abandon(code)
+
+    def _send(self, make: Callable[[], h11.Event | None]) -> None:
+        if self.closed or self._wire.parser.our_state is h11.ERROR:
+            return
+        try:
+            if event := make():
+                self._wire.out += self._wire.parser.send(event) or b""
+        except h11.LocalProtocolError as error:
+            self._wire.parser.send_failed()
+            # The part before the colon leaves out any field value, which may be a secret.
+            reason = str(error).partition(" b'")[0]
+            violation = Violation(Code.MALFORMED, f"HTTP/1.1 cannot carry it: {reason}")
+            self.context.scheduler.soon(lambda: self.reject(violation))
+        self._wire.on_output()
+
+    # For the connection.
+
+    def on_body(self, data: bytes) -> None:
+        self.unreleased += len(data)
+        self.listener.on_body(data)
+
+    def on_end(self) -> None:
+        self.received_end = True
+        self.listener.on_end()
+        self.check_closed()
+
+    def check_closed(self) -> None:
+        """TCP under TLS has no half-close, so either end of a tunnel ends it."""
+        if self.sent_end and not self.backlog and (self.received_end or self.key):
+            self._close()

@@ -1,0 +1,100 @@
+"""What HTTP/1.1 and HTTP/2 connections have in common: a byte stream, and WebSockets."""
+
+from abc import abstractmethod
+
+from wtproxy import log
+from wtproxy.session.context import Context
+from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.session.scheduler import Callback
+from wtproxy.transports.connection import HttpConnection, Service
+from wtproxy.transports.http_session import HttpSession
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.websocket import handshake
+from wtproxy.transports.websocket.session import WebSocketSession
+from wtproxy.wire.errors import ConnectionViolation, H2Error
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest, Request
+from wtproxy.wire.negotiation import Terms
+
+
+class TcpConnection(HttpConnection):
+    """With `websocket`, a server takes sessions over WebSockets and a client opens its own so.
+
+    Once `failure` is set, the socket's owner writes what `take_output` still has, and closes.
+    """
+
+    def __init__(self, context: Context, service: Service | None, *, websocket: bool) -> None:
+        super().__init__(context, service)
+        #: Called when `take_output`, `wants_input` or `failure` may have changed.
+        self.on_output: Callback = lambda: None
+        #: Whether it must not look like an orderly end: the socket is then reset.
+        self.abrupt = False
+        self._websocket = handshake.terms(self._offer.sessions) if websocket else None
+        self._heard_at = context.scheduler.now()
+        if self.is_client:
+            self.terms = self._websocket
+
+    # For the socket.
+
+    @property
+    def wants_input(self) -> bool:
+        """False asks for a pause in reading."""
+        return True
+
+    def on_connected(self) -> None:
+        """TCP and TLS are up."""
+
+    def receive(self, data: bytes) -> None:
+        self._heard_at = self.context.scheduler.now()
+        try:
+            if self.failure is None:
+                self._receive(data)
+        except ConnectionViolation as violation:
+            self._end(violation.code, Failure(Cause.PROTOCOL, str(violation)))
+        except Exception:
+            log.bug(self.version)
+            self._end(H2Error.INTERNAL_ERROR, INTERNAL_ERROR)
+
+    def receive_eof(self) -> None:
+        self.lost(Failure(Cause.TERMINATED, "it closed the connection"))
+
+    def lost(self, failure: Failure) -> None:
+        self._on_closed(failure)
+
+    @abstractmethod
+    def take_output(self) -> bytes:
+        """Return the next bytes to write. Ask again only when those are written."""
+
+    # For subclasses.
+
+    @abstractmethod
+    def _receive(self, data: bytes) -> None:
+        """May raise `ConnectionViolation`."""
+
+    @abstractmethod
+    def _send_error(self, code: int, reason: str) -> None: ...
+
+    def _end(self, code: int, failure: Failure) -> None:
+        if self.failure is None:
+            self._on_closed(failure)
+            self._send_error(code, failure.detail)
+
+    def _check_alive(self) -> bool:
+        if self.context.scheduler.now() - self._heard_at >= self._idle_timeout():
+            self.close(Failure(Cause.READ_TIMEOUT, "nothing received within timeouts.idle"))
+        return self.failure is None
+
+    def _on_closed(self, failure: Failure) -> None:
+        super()._on_closed(failure)
+        self.on_output()
+
+    def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
+        if self._websocket and (wanted := handshake.read_request(request)):
+            self._serve_session(self._websocket, stream, wanted, request.fields)
+        else:
+            super()._serve(stream, request)
+
+    def _new_session(
+        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+    ) -> HttpSession:
+        return WebSocketSession(self, terms, stream, request, block)
