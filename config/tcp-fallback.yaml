@@ -4,7 +4,7 @@
 
 listeners:
   - address: 0.0.0.0:4433
-    protocols: [h2]             # without h3, the UDP port is left alone
+    protocols: [h2, websocket]  # without h3, the UDP port is left alone
 
 certificates:                   # the same that the backend serves
   - cert: cert.pem

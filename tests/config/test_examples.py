@@ -8,9 +8,9 @@ from wtproxy.config import load
 EXAMPLES = Path(__file__).parents[2] / "config"
 #: The carriages that each example listens on, and the one that it dials.
 CARRIAGES = {
-    "edge.yaml": (("h3", "h2"), "h3"),
-    "h2-origin.yaml": (("h3", "h2"), "h2"),
-    "tcp-fallback.yaml": (("h2",), "h3"),
+    "edge.yaml": (("h3", "h2", "websocket"), "h3"),
+    "h2-origin.yaml": (("h3", "h2", "websocket"), "h2"),
+    "tcp-fallback.yaml": (("h2", "websocket"), "h3"),
 }
 
 

@@ -47,7 +47,7 @@ MISTAKEN = """\
 listeners:
   - address: :443
   - address: 127.0.0.1:443
-    protocols: [h3, websocket]
+    protocols: [h3, websockets]
 certificates:
   - cert: key.pem
     key: absent.pem
@@ -59,7 +59,7 @@ upstreams:
     protocl: h3
     protocol: h4
     protocol: h2
-workers: 4
+workers: 0
 """
 
 
@@ -110,7 +110,8 @@ def test_every_error_is_listed_in_line_order(errors):
     assert errors(MISTAKEN) == [
         "w.yaml:3: listeners[1].address: "
         "127.0.0.1:443 is taken by 0.0.0.0:443 on line 2; use another port",
-        "w.yaml:4: listeners[1].protocols[1]: this version does not have websocket; use h3 or h2",
+        "w.yaml:4: listeners[1].protocols[1]: "
+        'unknown value "websockets"; did you mean "websocket"?',
         "w.yaml:6: certificates[0].cert: "
         "key.pem holds no certificate, only BEGIN PRIVATE KEY; are cert and key swapped?",
         "w.yaml:7: certificates[0].key: absent.pem does not exist; check the path",
@@ -120,9 +121,10 @@ def test_every_error_is_listed_in_line_order(errors):
         "has the same host and path as the route on line 9; change or remove one",
         "w.yaml:12: upstreams.chat.servers: is required; add it",
         'w.yaml:13: upstreams.chat.protocl: unknown key; did you mean "protocol"?',
-        'w.yaml:14: upstreams.chat.protocol: unknown value "h4"; use one of h3, h2, auto',
+        'w.yaml:14: upstreams.chat.protocol: unknown value "h4"; '
+        "use one of h3, h2, websocket, http1, auto",
         "w.yaml:15: upstreams.chat.protocol: is already set on line 14; remove one of the two",
-        "w.yaml:16: workers: this version does not have multiple workers; use 1",
+        'w.yaml:16: workers: "0" is not a number of workers; use 1 to 256, or auto',
     ]
 
 

@@ -6,7 +6,19 @@ from pathlib import Path
 
 import pytest
 
-from wtproxy.config import Address, Admin, Config, Listener, Route, Upstream, UpstreamTls, load
+from wtproxy.config import (
+    Address,
+    Admin,
+    Config,
+    HeaderEdits,
+    Health,
+    Listener,
+    Log,
+    Route,
+    Upstream,
+    UpstreamTls,
+    load,
+)
 from wtproxy.config.document import parse
 from wtproxy.config.keys import CONFIG
 from wtproxy.config.schema import ListOf, Named, Section, Setting, Source
@@ -46,7 +58,7 @@ def test_the_default_is_that_of_the_code(key, documented):
         kind.read(parse(documented.strip("`"), Path(), []), setting)
         assert setting.value == default
     else:
-        assert default in ((REQUIRED,) if documented == "required" else (None, ""))
+        assert default in ((REQUIRED,) if documented == "required" else (None, "", (), {}))
 
 
 @pytest.mark.parametrize(
@@ -57,6 +69,9 @@ def test_the_default_is_that_of_the_code(key, documented):
         ("routes[]", Route),
         ("upstreams.NAME", Upstream),
         ("upstreams.NAME.tls", UpstreamTls),
+        ("upstreams.NAME.health", Health),
+        ("routes[].request_headers", HeaderEdits),
+        ("log", Log),
         ("admin", Admin),
         ("timeouts", Timeouts),
         ("limits", Limits),

@@ -38,7 +38,7 @@ def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -
     fields: tuple[Field, ...] = request.fields
     if not client.trusted:
         # CGI and its heirs read an underscore as a hyphen.
-        forged = {name for name, _ in fields if name.replace(b"_", b"-") in _FORWARDING}
+        forged = {key for key, _ in fields if key.replace(b"_", b"-") in _FORWARDING}
         fields = without(fields, forged)
     host = client.address.host.partition("%")[0].encode()
     node = b'"[%s]"' % host if b":" in host else host
