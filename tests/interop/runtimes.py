@@ -1,12 +1,9 @@
 """Finds the programs that run the peers' drivers, and skips the test if one is missing."""
 
-import os
-import shutil
 import sys
 from pathlib import Path
-from typing import NoReturn
 
-import pytest
+from tests.support.programs import missing, on_path
 
 DRIVERS = Path(__file__).parent / "peers"
 INSTALLED = Path(__file__).parents[2] / ".peers"
@@ -31,30 +28,19 @@ def deno(driver: str) -> Command:
 
 def node(driver: str) -> Command:
     _require_installed("node_modules/.pins.json")
-    return [_on_path("node", package="nodejs"), DRIVERS / driver]
+    return [on_path("node", package="nodejs"), DRIVERS / driver]
 
 
 def chromium(driver: str) -> Command:
-    executable = _on_path("chromium", "chromium-browser", package="chromium")
+    executable = on_path("chromium", "chromium-browser", package="chromium")
     return [*project_python(driver), "chromium", executable]
 
 
 def firefox(driver: str) -> Command:
-    executable = _on_path("firefox-esr", "firefox", package="firefox-esr")
+    executable = on_path("firefox-esr", "firefox", package="firefox-esr")
     return [*project_python(driver), "firefox", executable]
 
 
 def _require_installed(stamp: str) -> None:
     if not (INSTALLED / stamp).exists():
-        _missing("the peers are not installed: run `make peers`")
-
-
-def _on_path(*names: str, package: str) -> str:
-    path = next(filter(None, map(shutil.which, names)), None)
-    return path or _missing(f"{names[0]} is not installed: run `apt-get install {package}`")
-
-
-def _missing(message: str) -> NoReturn:
-    if os.environ.get("CI"):
-        pytest.fail(message, pytrace=False)
-    pytest.skip(message)
+        missing("the peers are not installed: run `make peers`")

@@ -9,6 +9,7 @@ from wtproxy.cli import cert, check, demo, echo, probe, run
 from wtproxy.cli.arguments import UsageError
 from wtproxy.config import ConfigError, PemError
 from wtproxy.net.sockets import BindError
+from wtproxy.ops.supervisor import StartError
 
 _COMMANDS = {"demo": demo, "run": run, "check": check, "probe": probe, "echo": echo, "cert": cert}
 
@@ -28,9 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ConfigError as error:
         print(error, file=sys.stderr)
         return 2
-    except (UsageError, PemError, BindError) as error:
+    except (UsageError, PemError, BindError, StartError) as error:
         print(f"wtproxy {arguments.command}: {error}", file=sys.stderr)
-        return 1 if isinstance(error, BindError) else 2
+        return 1 if isinstance(error, BindError | StartError) else 2
     except KeyboardInterrupt:
         return 130
     return status

@@ -46,7 +46,7 @@ class Attempt:
         self._deadline, self._hedge = context.timer(), context.timer()
         self._deadline.start(context.timeouts.connect, self._on_deadline)
         # Not at once, so that a request that is cancelled in the same batch costs no upstream work.
-        context.scheduler.soon(self._try_next)
+        context.scheduler.last(self._try_next)
 
     def sent(self) -> None:
         """The connect timeout no longer applies."""

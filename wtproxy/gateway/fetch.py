@@ -44,7 +44,7 @@ class Fetch(Passage):
         if request.method == b"CONNECT" and request.protocol != b"websocket":
             raise Refusal(Outcome.BAD_REQUEST, "only WebTransport and WebSocket tunnel here", 501)
         route = self._find_route(no_route=404)
-        onward = rewriting.onward(request, route, self._client, gateway.instance)
+        self._onward = onward = rewriting.onward(request, route, self._client, gateway.instance)
         self._exchange = Exchange(self._stream, onward, self)
         gateway.fetches.add(self)
         self._dial(route)

@@ -12,6 +12,7 @@ from wtproxy.gateway.attempt import Attempt
 from wtproxy.net.reception import Client
 from wtproxy.session.failure import Failure
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.wire import fields
 from wtproxy.wire.messages import HttpRequest, Request
 
 if TYPE_CHECKING:
@@ -19,9 +20,14 @@ if TYPE_CHECKING:
 
 #: Of a path or a host in a log line.
 _LONGEST_TEXT = 512
+#: For the pseudo-headers and the fields that a hop adds.
+_SPARE = 768
 
 
 class Passage(ABC):
+    #: The request as it goes upstream.
+    _onward: Request | HttpRequest
+
     def __init__(self, gateway: Gateway, client: Client, request: Request | HttpRequest) -> None:
         self.id = gateway.new_id()
         self._gateway = gateway
@@ -59,10 +65,18 @@ class Passage(ABC):
             self._context,
             upstream,
             upstream.key(self._asked),
-            self._send,
+            self._on_connection,
             self._on_unreachable,
             sessions=isinstance(self._asked, Request),
         )
+
+    def _on_connection(self, connection: HttpConnection) -> None:
+        """Many servers end the connection for too large a request, and others share it."""
+        onward = self._onward
+        if fields.size(onward.fields) + len(onward.path) + _SPARE > connection.peer_header_size:
+            self._refuse(Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431))
+        else:
+            self._send(connection)
 
     @abstractmethod
     def _send(self, connection: HttpConnection) -> None: ...

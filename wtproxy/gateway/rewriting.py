@@ -42,17 +42,17 @@ def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -
         fields = without(fields, forged)
     host = client.address.host.partition("%")[0].encode()
     node = b'"[%s]"' % host if b":" in host else host
-    for name, value in (
+    ours: tuple[Field, ...] = (
         (b"forwarded", b'for=%s;host="%s";proto=https' % (node, request.authority)),
         (b"x-forwarded-for", host),
         (b"via", b"%s %s" % (_VIA_VERSIONS[client.version], instance)),
         (_LOOP, instance),
-    ):
-        earlier = combined(fields, name)
-        fields = (*without(fields, {name}), (name, earlier + b", " + value if earlier else value))
-    for name, value in (b"x-forwarded-proto", b"https"), (b"x-forwarded-host", request.authority):
-        if not values(fields, name):
-            fields += ((name, value),)
+    )
+    for name, value in ours:
+        fields = _append(fields, name, value)
+    for field in (b"x-forwarded-proto", b"https"), (b"x-forwarded-host", request.authority):
+        if not values(fields, field[0]):
+            fields += (field,)
     return replace(
         request,
         authority=route.authority.encode() if route.authority else request.authority,
@@ -79,6 +79,12 @@ def announcing(response: Response, client: Client, authority: bytes) -> Response
         port = authority.rpartition(b"]")[2].partition(b":")[2] or b"443"
         fields += ((b"alt-svc", b'h3=":%s"; ma=86400' % port),)
     return replace(response, fields=fields)
+
+
+def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:
+    """On one line, since many servers read only the first."""
+    earlier = combined(fields, name)
+    return (*without(fields, {name}), (name, earlier + b", " + value if earlier else value))
 
 
 def _edit(fields: Fields, edits: HeaderEdits) -> tuple[Field, ...]:

@@ -15,19 +15,20 @@ from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.wire.dialects import Carriage
-from wtproxy.wire.messages import Response
+from wtproxy.wire.messages import Request, Response
 
 if TYPE_CHECKING:
     from wtproxy.gateway.gateway import Gateway
 
 
 class Visit(Passage):
+    _onward: Request
+
     def __init__(self, gateway: Gateway, client: Client, session: Session) -> None:
         super().__init__(gateway, client, session.request)
         self.relay: Relay | None = None
         self._session = session
         self._upstream: Session | None = None
-        self._onward = session.request
         session.handler = self._on_client_event
         try:
             self._begin()

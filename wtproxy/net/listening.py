@@ -17,6 +17,7 @@ from wtproxy.net.reception import QuicDoor, Reception
 from wtproxy.net.sockets import Bound
 from wtproxy.net.tls import Tls
 from wtproxy.net.udp import UdpSocket
+from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.server import Server
 from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
 
@@ -27,7 +28,9 @@ _ACCEPT_BATCH = 32
 class Listening:
     """Owns the sockets from now on."""
 
-    def __init__(self, loop: Loop, reception: Reception, bound: Bound) -> None:
+    def __init__(
+        self, loop: Loop, reception: Reception, bound: Bound, ids: ConnectionIds | None = None
+    ) -> None:
         self._loop = loop
         self._reception = reception
         self._listener = bound.listener
@@ -35,16 +38,17 @@ class Listening:
         if bound.tcp:
             loop.spawn(partial(self._accept, bound.tcp))
         if bound.udp:
-            loop.spawn(partial(self._serve_quic, bound.udp))
+            loop.spawn(partial(self._serve_quic, bound.udp, ids))
 
     def stop_accepting(self) -> None:
         """Close the TCP socket. The UDP one still carries the connections that it has."""
         self._accepting.cancel()
 
-    async def _serve_quic(self, sock: socket.socket) -> None:
+    async def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
         with sock:
             udp = UdpSocket(self._loop, sock)
-            await udp.read(Server(QuicDoor(self._reception, self._listener), udp.send).receive)
+            server = Server(QuicDoor(self._reception, self._listener), udp.send, ids)
+            await udp.read(server.receive)
 
     async def _accept(self, listening: socket.socket) -> None:
         with self._accepting, listening, _Spare() as spare:

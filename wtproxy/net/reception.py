@@ -132,6 +132,11 @@ class QuicDoor:
     def context(self) -> Context:
         return self.reception.context
 
+    @property
+    def under_load(self) -> bool:
+        """Forged addresses get at most a quarter of the handshakes, which leaves others room."""
+        return 4 * len(self.reception.census.handshakes) >= self.context.limits.handshakes
+
     def identity(self, server_name: str | None) -> Certificate:
         return self.reception.certificates.choose(server_name)
 

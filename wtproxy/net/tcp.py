@@ -14,7 +14,9 @@ from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.limits import KIB
 from wtproxy.transports.tcp import TcpConnection
 
-_READ_SIZE = 256 * KIB
+_SMALLEST_READ, _LARGEST_READ = 4 * KIB, 256 * KIB
+#: A peer whose bytes cost more than this to handle gets smaller reads, so that others get a turn.
+_TIME_SLICE = 0.01
 #: What the kernel may hold unsent. More would put datagrams behind a backlog of stream data.
 _UNSENT = 128 * KIB
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -68,6 +70,7 @@ class TcpLink:
         self._unsent = memoryview(b"")
         self._blocked = self._can_write = False
         self._resumed = trio.Event()
+        self._read_size = _SMALLEST_READ
 
     async def run(self) -> None:
         """Return when the connection has ended, and the caller may close the socket."""
@@ -95,7 +98,7 @@ class TcpLink:
             await wait_readable(self._sock)
             with self._loop:
                 try:
-                    data = self._sock.recv(_READ_SIZE)
+                    data = self._sock.recv(self._read_size)
                 except BlockingIOError:
                     continue
                 except OSError as error:
@@ -105,7 +108,12 @@ class TcpLink:
                     connection.receive_eof()
                     self._nursery.cancel_scope.cancel()
                     return
+                began = trio.current_time()
                 self._deliver(data)
+            if trio.current_time() - began > _TIME_SLICE:
+                self._read_size = max(_SMALLEST_READ, self._read_size // 2)
+            elif len(data) == self._read_size:
+                self._read_size = min(_LARGEST_READ, self._read_size * 2)
 
     def _deliver(self, data: bytes) -> None:
         if self._connection.failure is not None:

@@ -53,6 +53,7 @@ METRICS = _metrics(
     ("wtproxy_connections_total", "side protocol", "Connections established."),
     ("wtproxy_connections_active", "side protocol", "Connections open."),
     ("wtproxy_handshakes_active", "", "Client connections still in their handshake."),
+    ("wtproxy_quic_retries_total", "", "QUIC clients asked to prove their address."),
     ("wtproxy_client_failures_total", "cause", "Client connections that ended in a fault."),
     ("wtproxy_upstream_failures_total", "upstream cause", "Failed dials, requests and checks."),
     ("wtproxy_upstream_healthy", "upstream server", "1 unless the server is ejected."),

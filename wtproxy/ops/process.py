@@ -16,13 +16,14 @@ from wtproxy.ops import admin, logs, systemd
 from wtproxy.ops.crew import Crew
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.reloading import Reloader
+from wtproxy.ops.supervisor import Supervisor, worker_count
 from wtproxy.ops.worker import Worker
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
-    """Serve until told to stop. Raises `BindError`."""
+    """Serve until told to stop. Raises `BindError` or `StartError`."""
     config = loaded.config
     writer = logs.install(config.log)
     for warning in loaded.warnings:
@@ -32,7 +33,11 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
         async with open_loop() as loop:
             sockets = [bind(listener) for listener in config.listeners]
             admin_socket = config.admin and bind_tcp(config.admin.address)
-            crew: Crew = Worker(loop, config, sockets, writer)
+            crew: Crew
+            if (count := worker_count(config)) == 1:
+                crew = Worker(loop, config, sockets, writer)
+            else:
+                crew = await Supervisor.start(loop, config, sockets, count)
             process = Process(loop, crew, Reloader(config, load, crew, writer))
             if admin_socket:
                 loop.spawn(partial(admin.serve, loop, admin_socket, process))
@@ -40,6 +45,7 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
                 "ready",
                 listen=",".join(str(bound.address) for bound in sockets),
                 admin=admin_socket and Address(*admin_socket.getsockname()[:2]),
+                workers=count,
                 version=__version__,
             )
             await process.live(signals)

@@ -91,6 +91,7 @@ def _connections(gateway: Gateway) -> Snapshot:
         "wtproxy_connections_total": by_side(made),
         "wtproxy_connections_active": by_side(open_now),
         "wtproxy_handshakes_active": {(): len(reception.census.handshakes)},
+        "wtproxy_quic_retries_total": {(): gateway.context.tally.retries},
         "wtproxy_client_failures_total": _labelled(reception.failures),
     }
 

@@ -16,6 +16,7 @@ from wtproxy.net.sockets import Bound
 from wtproxy.ops import readings
 from wtproxy.ops.logs import LineWriter
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.quic.ids import ConnectionIds
 from wtproxy.session.context import Context, Tracing
 
 _DRAIN_POLL = 0.02
@@ -43,12 +44,13 @@ class Worker:
         sockets: Iterable[Bound],
         logs: LineWriter,
         instance: bytes | None = None,
+        ids: ConnectionIds | None = None,
     ) -> None:
         context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
         self.gateway = Gateway(Dialler(loop), context, config, instance)
         self._loop = loop
         self._logs = logs
-        self._listening = [Listening(loop, self.gateway.reception, bound) for bound in sockets]
+        self._listening = [Listening(loop, self.gateway.reception, each, ids) for each in sockets]
         self._patience = trio.CancelScope()
 
     async def configure(self, config: Config) -> None:
@@ -73,6 +75,7 @@ class Worker:
         return readings.read(self.gateway) | {
             "wtproxy_log_lines_dropped_total": {(): self._logs.dropped.total()},
             "wtproxy_workers": {(): 1},
+            "wtproxy_worker_restarts_total": {(): 0},
         }
 
     async def sessions(self) -> list[dict[str, object]]:

@@ -9,11 +9,11 @@ from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy import log
 from wtproxy.quic.engine import Engine, StreamOpened, StreamResetAt
-from wtproxy.quic.handshake import ChooseIdentity
+from wtproxy.quic.handshake import Arrival
 from wtproxy.quic.lane import Lane
 from wtproxy.quic.stream import Stream
 from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Failure
+from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
 #: Where a packet came from or goes to. Only the link looks inside.
@@ -59,9 +59,7 @@ class Connection:
         context: Context,
         configuration: QuicConfiguration,
         link: Link,
-        *,
-        first_id: bytes | None = None,
-        choose_identity: ChooseIdentity | None = None,
+        arrival: Arrival | None = None,
     ) -> None:
         self.context = context
         self.is_client = configuration.is_client
@@ -75,9 +73,8 @@ class Connection:
             configuration,
             lambda: scheduler.last(self._flush),
             lambda: scheduler.soon(self._process),
-            original_destination_connection_id=first_id,
+            arrival,
         )
-        self._engine.choose_identity = choose_identity
 
     @property
     def connection_id(self) -> bytes:
@@ -104,6 +101,10 @@ class Connection:
 
     def receive(self, packet: bytes, path: Path, now: float) -> None:
         """Take one packet of a batch. Handlers hear of it when the scheduler next runs."""
+        if self.is_client and self._engine.is_stateless_reset(packet):
+            failure = Failure(Cause.TERMINATED, "it has forgotten the connection (stateless reset)")
+            self._scheduler.last(lambda: self.lost(failure))
+            return
         try:
             self._engine.receive_datagram(packet, path, now)
         except Exception:
@@ -117,6 +118,7 @@ class Connection:
             self.closed = True
             self._timer.cancel()
             self._link.close()
+            self._engine.write_qlog()
             self.handler.on_quic_closed(failure)
 
     # From the handler.

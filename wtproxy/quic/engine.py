@@ -1,7 +1,6 @@
 """aioquic's connection, with its streams and credit under our control."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from aioquic.buffer import Buffer
 from aioquic.quic import events
@@ -18,7 +17,7 @@ from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 from aioquic.tls import Epoch
 
-from wtproxy.quic.handshake import Handshake
+from wtproxy.quic.handshake import Arrival, Handshake
 from wtproxy.quic.outbox import DATAGRAM_OVERHEAD, LARGE_SIZE, PACKET_OVERHEAD, Outbox
 from wtproxy.quic.stream import Stream
 from wtproxy.session.context import Context
@@ -54,9 +53,9 @@ class Engine(Handshake):
         configuration: QuicConfiguration,
         wants_flush: Callback,
         wants_settle: Callback,
-        **options: Any,
+        arrival: Arrival | None,
     ) -> None:
-        super().__init__(configuration=configuration, **options)
+        super().__init__(configuration, arrival)
         self.context = context
         self.wants_flush = wants_flush
         self._wants_settle = wants_settle

@@ -1,7 +1,9 @@
 """The start and the end of a QUIC connection: certificates, transport parameters, the close."""
 
+import hmac
 import ssl
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Protocol
 
 from aioquic import tls
@@ -13,6 +15,8 @@ from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
+from wtproxy import log
+from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire import records
@@ -46,6 +50,18 @@ class Identity(Protocol):
 
 #: Picks a server's identity by the name that the client asked for, if it asked for one.
 ChooseIdentity = Callable[[str | None], Identity]
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    """What the server's end of a connection starts from."""
+
+    #: The destination id of the client's very first packet.
+    first_id: bytes
+    #: The source id of our Retry, if we sent one.
+    retry_id: bytes | None
+    ids: ConnectionIds
+    choose_identity: ChooseIdentity
 
 
 def server_configuration(context: Context, default: Identity) -> QuicConfiguration:
@@ -87,10 +103,32 @@ def _configuration(
 
 
 class Handshake(QuicConnection):
-    choose_identity: ChooseIdentity | None = None
     peer_max_udp_payload = 65527
     #: The whole reason for a close that began at this end.
     _own_reason: str | None = None
+
+    def __init__(self, configuration: QuicConfiguration, arrival: Arrival | None) -> None:
+        super().__init__(
+            configuration=configuration,
+            original_destination_connection_id=arrival.first_id if arrival else None,
+            retry_source_connection_id=arrival.retry_id if arrival else None,
+        )
+        self._arrival = arrival
+        self._take_own_ids(0)
+        self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
+
+    def is_stateless_reset(self, packet: bytes) -> bool:
+        token = self._peer_cid.stateless_reset_token
+        return bool(token) and hmac.compare_digest(packet[-TOKEN_SIZE:], token)
+
+    def write_qlog(self) -> None:
+        """aioquic would do so three probe timeouts after the close, and we do not wait for it."""
+        trace, self._quic_logger = self._quic_logger, None
+        if trace and (logger := self._configuration.quic_logger):
+            try:
+                logger.end_trace(trace)
+            except OSError as error:
+                log.warning("qlog_failed", error=error.strerror)
 
     def close(
         self,
@@ -109,6 +147,8 @@ class Handshake(QuicConnection):
         assert event is not None
         code, reason = event.error_code, own or event.reason_phrase[:MAX_REASON]
         alert = code - QuicErrorCode.CRYPTO_ERROR
+        if event.frame_type is not None and code == QuicErrorCode.CONNECTION_REFUSED:
+            return Failure(Cause.REFUSED, "it refused the QUIC connection")
         if event.frame_type is not None and 0 <= alert <= 0xFF:
             if own is not None and alert in _CERTIFICATE_ALERTS:
                 return Failure(Cause.CERTIFICATE, f"certificate rejected: {reason}")
@@ -126,8 +166,20 @@ class Handshake(QuicConnection):
         super()._initialize(peer_cid)
         # Our connections have a handshake deadline of their own, and it can be configured.
         self._handshake_deadline = None
-        if choose := self.choose_identity:
-            _choose_by_server_name(self.tls, choose)
+        if self._arrival:
+            _choose_by_server_name(self.tls, self._arrival.choose_identity)
+
+    def _replenish_connection_ids(self) -> None:
+        before = len(self._host_cids)
+        super()._replenish_connection_ids()
+        self._take_own_ids(before)
+
+    def _take_own_ids(self, start: int) -> None:
+        """Replace the random ids that aioquic has just made."""
+        if self._arrival:
+            for each in self._host_cids[start:]:
+                each.cid = self._arrival.ids.new()
+                each.stateless_reset_token = self._arrival.ids.reset_token(each.cid)
 
     def _serialize_transport_parameters(self) -> bytes:
         return super()._serialize_transport_parameters() + records.encode(EARLIER_RESET_STREAM_AT)

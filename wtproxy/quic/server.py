@@ -4,17 +4,34 @@ from collections.abc import Callable
 from typing import Protocol
 
 from aioquic.buffer import Buffer
-from aioquic.quic.packet import QuicPacketType, encode_quic_version_negotiation, pull_quic_header
+from aioquic.quic.packet import (
+    QuicErrorCode,
+    QuicHeader,
+    QuicPacketType,
+    QuicProtocolVersion,
+    encode_quic_retry,
+    encode_quic_version_negotiation,
+    pull_quic_header,
+)
+from aioquic.quic.retry import QuicRetryTokenHandler
 
+from wtproxy.quic import ids, stateless
 from wtproxy.quic.connection import Connection, Packets, Path
-from wtproxy.quic.handshake import Identity, server_configuration
+from wtproxy.quic.handshake import Arrival, Identity, server_configuration
+from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.outbox import SAFE_SIZE
+from wtproxy.session.budget import Budget
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 
 _LONG_HEADER = 0x80
 #: The shortest id that a client may choose for its first packet (RFC 9000 §7.2).
 _MIN_FIRST_ID = 8
+_VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
+#: Refusals, resets and version offers a second. Each costs us more than it cost its sender.
+_REJECTIONS = 1000
+#: Tells our Retry tokens from those that a client kept from another server's NEW_TOKEN.
+_RETRY_MARK = b"wtproxy"
 
 
 class Porter(Protocol):
@@ -22,6 +39,10 @@ class Porter(Protocol):
 
     @property
     def context(self) -> Context: ...
+
+    @property
+    def under_load(self) -> bool:
+        """Whether a client must first prove that its address is its own."""
 
     def identity(self, server_name: str | None) -> Identity: ...
 
@@ -32,19 +53,32 @@ class Porter(Protocol):
 
 
 class Server:
-    def __init__(self, porter: Porter, send: Callable[[Packets], None]) -> None:
+    """The first item of a path is the peer's socket address."""
+
+    def __init__(
+        self, porter: Porter, send: Callable[[Packets], None], own_ids: ConnectionIds | None = None
+    ) -> None:
         self._porter = porter
-        self._configuration = server_configuration(porter.context, porter.identity(None))
         self._send = send
+        self._ids = own_ids or ConnectionIds()
+        self._tokens = QuicRetryTokenHandler()
+        self._rejections = Budget(_REJECTIONS, _REJECTIONS, porter.context.scheduler.now())
         self.connections: dict[bytes, Connection] = {}
 
     def receive(self, packet: bytes, path: Path, now: float) -> None:
         if packet and packet[0] & _LONG_HEADER:
             self._receive_long(packet, path, now)
-        elif connection := self.connections.get(
-            packet[1 : 1 + self._configuration.connection_id_length]
-        ):
+        elif connection := self.connections.get(packet[1 : 1 + ids.SIZE]):
             connection.receive(packet, path, now)
+        else:
+            self._reset(packet, path, now)
+
+    def _reset(self, packet: bytes, path: Path, now: float) -> None:
+        connection_id = packet[1 : 1 + ids.SIZE]
+        # Only an id's own worker knows that it is unused, and may give away its token.
+        if connection_id and self._ids.owns(connection_id) and self._rejections.spend(now):
+            reset = stateless.reset(self._ids.reset_token(connection_id), len(packet))
+            self._send([(reset, path)] if reset else [])
 
     def _receive_long(self, packet: bytes, path: Path, now: float) -> None:
         try:
@@ -55,36 +89,72 @@ class Server:
             connection.receive(packet, path, now)
         elif len(packet) < SAFE_SIZE or header.packet_type is QuicPacketType.VERSION_NEGOTIATION:
             return  # an answer could amplify or reflect (RFC 9000 §5.2.2, §6.1)
-        elif header.version not in self._configuration.supported_versions:
-            offer = encode_quic_version_negotiation(
-                source_cid=header.destination_cid,
-                destination_cid=header.source_cid,
-                supported_versions=self._configuration.supported_versions,
-            )
-            self._send([(offer, path)])
+        elif header.version not in _VERSIONS:
+            if self._rejections.spend(now):
+                offer = encode_quic_version_negotiation(
+                    header.destination_cid, header.source_cid, _VERSIONS
+                )
+                self._send([(offer, path)])
         elif (
             header.packet_type is QuicPacketType.INITIAL
             and len(header.destination_cid) >= _MIN_FIRST_ID
-            and self._porter.admits(path)
+            and (arrival := self._admit(header, path, now))
         ):
-            connection = self._start(header.destination_cid, path)
+            connection = self._start(header.destination_cid, arrival, path)
             connection.receive(packet, path, now)
             if not connection.has_decrypted:
                 connection.lost(Failure(Cause.PROTOCOL, "its first packet did not decrypt"))
 
-    def _start(self, first_id: bytes, path: Path) -> Connection:
-        porter = self._porter
-        link = _SharedLink(self.connections, self._send)
-        link.connection = connection = Connection(
-            porter.context,
-            server_configuration(porter.context, porter.identity(None)),
-            link,
-            first_id=first_id,
-            choose_identity=porter.identity,
+    def _admit(self, header: QuicHeader, path: Path, now: float) -> Arrival | None:
+        """If there is to be no connection, or none yet, the client is told."""
+        first_id, retry_id = header.destination_cid, None
+        if header.token.startswith(_RETRY_MARK):
+            retry_id = header.destination_cid
+            try:
+                first_id = self._tokens.validate_token(
+                    address=path[0],
+                    destination_cid=retry_id,
+                    token=header.token.removeprefix(_RETRY_MARK),
+                    now=now,
+                )
+            except ValueError:
+                self._refuse(header, QuicErrorCode.INVALID_TOKEN, path, now)
+                return None
+        elif self._porter.under_load:
+            self._retry(header, path, now)
+            return None
+        if not self._porter.admits(path):
+            self._refuse(header, QuicErrorCode.CONNECTION_REFUSED, path, now)
+            return None
+        return Arrival(first_id, retry_id, self._ids, self._porter.identity)
+
+    def _retry(self, header: QuicHeader, path: Path, now: float) -> None:
+        assert header.version is not None
+        self._porter.context.tally.retries += 1
+        retry_id = self._ids.new()
+        token = self._tokens.create_token(
+            address=path[0],
+            original_destination_connection_id=header.destination_cid,
+            retry_source_connection_id=retry_id,
+            now=now,
         )
-        link.route(first_id, True)
+        retry = encode_quic_retry(
+            header.version, retry_id, header.source_cid, header.destination_cid, _RETRY_MARK + token
+        )
+        self._send([(retry, path)])
+
+    def _refuse(self, header: QuicHeader, code: int, path: Path, now: float) -> None:
+        if self._rejections.spend(now):
+            self._send([(stateless.refusal(header, code), path)])
+
+    def _start(self, packet_id: bytes, arrival: Arrival, path: Path) -> Connection:
+        context = self._porter.context
+        configuration = server_configuration(context, self._porter.identity(None))
+        link = _SharedLink(self.connections, self._send)
+        link.connection = connection = Connection(context, configuration, link, arrival)
+        link.route(packet_id, True)
         link.route(connection.connection_id, True)
-        porter.accept(connection, path)
+        self._porter.accept(connection, path)
         return connection
 
 

@@ -1,4 +1,6 @@
-"""A token bucket."""
+"""Token buckets."""
+
+from wtproxy.session.context import Context
 
 
 class Budget:
@@ -18,4 +20,21 @@ class Budget:
         if self._left < 1:
             return False
         self._left -= 1
+        return True
+
+
+class Flood:
+    """Notices a peer that sends more of something cheap than any honest one has a use for."""
+
+    __slots__ = ("_budget", "_context")
+
+    def __init__(self, context: Context, per_second: int, seconds_at_once: int = 2) -> None:
+        self._context = context
+        self._budget = Budget(seconds_at_once * per_second, per_second, context.scheduler.now())
+
+    def exceeded(self) -> bool:
+        """Count one more."""
+        if self._budget.spend(self._context.scheduler.now()):
+            return False
+        self._context.tally.limited["flood"] += 1
         return True

@@ -7,6 +7,7 @@ from wtproxy import log
 from wtproxy.session import events
 from wtproxy.session.context import Context
 from wtproxy.session.failure import INTERNAL_ERROR, Failure
+from wtproxy.session.growth import Reserve
 from wtproxy.session.mailbox import Item, Mailbox
 from wtproxy.session.states import Misuse, Phase
 from wtproxy.session.stream import Stream
@@ -39,6 +40,7 @@ class Session(ABC):
         self.streams: dict[int, Stream] = {}
         #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
         self.suggested_dialect: str | None = None
+        self.reserve = Reserve(context)
         self._mailbox = Mailbox(context)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())

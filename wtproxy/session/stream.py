@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from wtproxy.session import events
+from wtproxy.session.growth import Growth
 from wtproxy.session.states import TRANSITIONS, Misuse, Signal, State
 from wtproxy.session.tally import Drop
 
@@ -38,6 +39,7 @@ class Stream(ABC):
         self.received = 0
         self.closed = False
         self._tally = session.context.tally
+        self._growth = Growth(session.reserve)
         self._inbox = bytearray()
         self._inbox_ending: events.Event | None = None
         self._wants_room = False
@@ -93,6 +95,8 @@ class Stream(ABC):
     def consume(self, count: int) -> None:
         """Give the peer credit for bytes that have left. Owed for each byte, even after the end."""
         self._tally.buffered -= count
+        if gain := self._growth.on_consumed(count, self.received):
+            self._widen(gain)
         self._return_data_credit(count)
 
     def discard(self, count: int, reason: Drop) -> None:
@@ -207,6 +211,7 @@ class Stream(ABC):
     def _check_closed(self) -> None:
         if self._all_sent and self.receiving not in _ARRIVING and not self.closed:
             self.closed = True
+            self._growth.end()
             self.session.forget(self)
             if self._released:
                 self._return_stream_credit()
@@ -241,3 +246,6 @@ class Stream(ABC):
 
     def _report_blocked(self) -> None:  # noqa: B027
         """Tell the peer that its limit on this stream holds us up, if the carriage can."""
+
+    def _widen(self, amount: int) -> None:  # noqa: B027
+        """Make the stream's receive window larger, if the carriage can."""

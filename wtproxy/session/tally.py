@@ -52,5 +52,7 @@ class Tally:
     dropped_streams: Counter[Drop] = field(default_factory=Counter)
     dropped_datagrams: Counter[Drop] = field(default_factory=Counter)
     dropped_capsules: Counter[Drop] = field(default_factory=Counter)
+    #: QUIC Retry packets sent.
+    retries: int = 0
     #: How often each limit turned something away.
     limited: Counter[str] = field(default_factory=Counter)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
+from wtproxy.session.budget import Flood
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.scheduler import Callback
@@ -19,6 +21,9 @@ from wtproxy.wire.negotiation import Offer, Terms
 
 if TYPE_CHECKING:
     from wtproxy.transports.http_session import HttpSession
+
+#: Requests a second that a client may give up before their response.
+_CANCELS = 50
 
 
 class Service(Protocol):
@@ -59,6 +64,9 @@ class HttpConnection(ABC):
             limits.stream_window,
         )
         self._service = service
+        self._cancels = Flood(context, _CANCELS, seconds_at_once=4)
+        #: The most header fields that the peer has said it takes (RFC 9113 §6.5.2).
+        self.peer_header_size: float = math.inf
         self._life = context.timer()
         self._life.start(context.timeouts.handshake, self._on_handshake_timeout)
         self._keep_alive = context.timer()
@@ -122,7 +130,9 @@ class HttpConnection(ABC):
             self._keep_alive.start(self._idle_timeout() / 3, self._on_keep_alive)
 
     def _on_request_closed(self, stream: RequestStream) -> None:
-        self.requests.pop(stream.id, None)
+        was_served = self.requests.pop(stream.id, None) and not self.is_client
+        if was_served and not (stream.sent_headers or self.retired) and self._cancels.exceeded():
+            self.go_away()  # rapid reset: its other requests go on, and it gets no more
         self._changed()
 
     def _on_request(self, stream: RequestStream, block: Fields) -> None:

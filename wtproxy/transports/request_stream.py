@@ -38,6 +38,7 @@ class RequestStream(ABC):
     ) -> None:
         self.id = stream_id
         self.context = context
+        self.sent_headers = False
         self.sent_end = False
         self.received_end = False
         self.closed = False
@@ -49,9 +50,11 @@ class RequestStream(ABC):
     def backlog(self) -> int:
         """The bytes that were written and are still held."""
 
-    @abstractmethod
     def send_headers(self, block: Fields, *, end: bool = False) -> None:
         """Send a request or a response, which may be an interim one."""
+        if not self.closed:
+            self.sent_headers = True
+            self._send_headers(block, end)
 
     @abstractmethod
     def send_trailers(self, block: Fields) -> None:
@@ -64,6 +67,9 @@ class RequestStream(ABC):
     @abstractmethod
     def release(self, count: int) -> None:
         """Let the peer send `count` more bytes of body."""
+
+    @abstractmethod
+    def _send_headers(self, block: Fields, end: bool) -> None: ...
 
     @abstractmethod
     def _send_end(self) -> None: ...

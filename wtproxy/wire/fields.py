@@ -35,6 +35,11 @@ def tokens(fields: Iterable[Field], name: bytes) -> list[bytes]:
     return [item for part in (combined(fields, name) or b"").split(b",") if (item := part.strip())]
 
 
+def size(fields: Iterable[Field]) -> int:
+    """As HTTP/2 and HTTP/3 count it against a limit."""
+    return sum(len(name) + len(value) + 32 for name, value in fields)
+
+
 def is_token(text: bytes) -> bool:
     return _NAME.fullmatch(text.lower()) is not None
 

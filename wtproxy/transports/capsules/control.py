@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from wtproxy.session import events
+from wtproxy.session.budget import Flood
 from wtproxy.session.mailbox import CAPSULE_QUEUE
 from wtproxy.session.states import Phase
 from wtproxy.session.tally import Drop
@@ -27,6 +28,8 @@ COMMON_TYPES = capsules.SESSION_CREDIT | {
 #: Capsules that we must send have no credit to wait for. A peer that makes us queue this many
 #: bytes of them is sending without reading.
 MAX_BACKLOG = 4 * CAPSULE_QUEUE
+#: Capsules a second with a body below `_TINY`: those of some 5,000 short streams.
+_TINY, _TINY_CAPSULES = 16, 25_000
 
 
 class ControlSession(HttpSession):
@@ -42,8 +45,9 @@ class ControlSession(HttpSession):
         block: Fields | None,
     ) -> None:
         super().__init__(connection, terms, stream, request, block)
-        self.credit = SessionCredit(self.context.limits, terms, self.emit)
+        self.credit = SessionCredit(self.context, terms, self.emit)
         self._reader = records.RecordReader(self._collects)
+        self._tiny_capsules = Flood(self.context, _TINY_CAPSULES)
         self._skipping = False
         self._peer_closed = False
         #: A server's capsules must follow its response.
@@ -102,6 +106,8 @@ class ControlSession(HttpSession):
         """Decide what to do with a capsule, by its type and length."""
         if self._peer_closed:
             raise Violation(Code.MALFORMED, "a capsule followed the close")  # H3 §6
+        if length < _TINY and self._tiny_capsules.exceeded():
+            raise Violation(Code.EXCESSIVE_LOAD, "a flood of tiny capsules")
         tally = self.context.tally
         if kind == Capsule.DATAGRAM:
             limit, dropped = capsules.MAX_DATAGRAM_SIZE, tally.dropped_datagrams

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from wtproxy.session.context import Context
 from wtproxy.session.credit import Allowance, Window
-from wtproxy.session.limits import Limits
 from wtproxy.wire import varint
 from wtproxy.wire.capsules import MAX_STREAM_COUNT, Capsule
 from wtproxy.wire.errors import Code, Violation
@@ -20,7 +20,8 @@ class SessionCredit:
     Pairs are indexed by whether a stream is unidirectional. `send` takes a capsule's type and body.
     """
 
-    def __init__(self, limits: Limits, terms: Terms, send: Callable[[int, bytes], None]) -> None:
+    def __init__(self, context: Context, terms: Terms, send: Callable[[int, bytes], None]) -> None:
+        limits, self._limited = context.limits, context.tally.limited
         self._enabled = terms.flow_control
         self._dialect = terms.dialect
         self._send = send
@@ -52,6 +53,7 @@ class SessionCredit:
         window = self._stream_windows[unidirectional]
         if not self._enabled:
             window.limit = window.released + UNCREDITED_SLACK * window.size + 64
+        self._limited["streams"] += window.used + count > window.limit
         window.use(count)
         self._grant(_MAX_STREAMS[unidirectional], window)
 

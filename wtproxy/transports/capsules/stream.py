@@ -118,6 +118,9 @@ class CapsuleStream(Stream):
         if open_ and self._window.grant():
             self._emit(Capsule.MAX_STREAM_DATA, self._window.limit)
 
+    def _widen(self, amount: int) -> None:
+        self._window.size += amount
+
     def _return_data_credit(self, count: int) -> None:
         self._window.release(count)
         self._grant()

@@ -51,7 +51,7 @@ class H1Stream(RequestStream):
     def backlog(self) -> int:
         return len(self._wire.out)
 
-    def send_headers(self, block: Fields, *, end: bool = False) -> None:
+    def _send_headers(self, block: Fields, end: bool) -> None:
         self._send(lambda: self._head(block, has_body=not end))
         if self.key and self._wire.is_client:
             self._send(h11.EndOfMessage)

@@ -3,6 +3,7 @@
 from h2 import events
 from h2.settings import SettingCodes
 
+from wtproxy.session.budget import Flood
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.limits import MIB
@@ -26,6 +27,8 @@ from wtproxy.wire.negotiation import Terms, Unsupported
 
 #: Frames that we owe a peer, such as acknowledgements, and that it has not read.
 _MAX_CONTROL_BACKLOG = 1 * MIB
+#: Frames a second that move no request on: PING, SETTINGS, PRIORITY, empty DATA and the like.
+_IDLE_FRAMES = 500
 
 
 class H2Connection(TcpConnection):
@@ -43,7 +46,7 @@ class H2Connection(TcpConnection):
     ) -> None:
         super().__init__(context, service, websocket=websocket)
         self._dialect = dialect
-        self._engine = Engine(is_client=self.is_client, header_size=context.limits.header_size)
+        self._engine = Engine(context, is_client=self.is_client)
         self._streams = Multiplexer(
             context, self._engine, lambda: self.on_output(), self._on_request_closed
         )
@@ -53,7 +56,10 @@ class H2Connection(TcpConnection):
         self._peer_settings: dict[int, int] | None = None
         #: Why the server's SETTINGS so far allow no session.
         self._unsupported: str | None = None
-        self._in_header_block = False
+        #: The bytes so far of a header block that is not whole; None between blocks.
+        self._block_size: int | None = None
+        self._block_timer = context.timer()
+        self._idle_frames = Flood(context, _IDLE_FRAMES)
         #: The session that the header block being read names, if it came as WTHEADERS.
         self._connect_id: int | None = None
         self._last_accepted: int | None = None
@@ -85,9 +91,12 @@ class H2Connection(TcpConnection):
     def _on_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
         if self._peer_settings is None and (kind != Frame.SETTINGS or flags & frames.ACK):
             raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "the first frame is not SETTINGS")
-        if self._in_header_block:
-            self._in_header_block = not flags & frames.END_HEADERS
-            self._pass_to_h2(kind, flags, stream_id, payload)
+        if self._is_idle(kind, flags, payload) and self._idle_frames.exceeded():
+            raise ConnectionViolation(
+                H2Error.ENHANCE_YOUR_CALM, "a flood of frames that do nothing"
+            )
+        if self._block_size is not None:
+            self._on_block_frame(kind, flags, stream_id, payload)
         elif kind == Frame.DATA:
             self._streams.on_data(flags, stream_id, payload)
         elif kind == Frame.WINDOW_UPDATE:
@@ -98,8 +107,7 @@ class H2Connection(TcpConnection):
                 start = bool(flags & frames.PADDED) + 5 * bool(flags & frames.PRIORITY)
                 self._connect_id = frames.read_id(payload, start, "WTHEADERS")
                 payload = payload[:start] + payload[start + 4 :]
-            self._in_header_block = not flags & frames.END_HEADERS
-            self._pass_to_h2(Frame.HEADERS, flags, stream_id, payload)
+            self._on_block_frame(Frame.HEADERS, flags, stream_id, payload)
         elif stream_id == 0 and kind == Frame.SETTINGS and not flags & frames.ACK:
             self._on_settings_frame(frames.decode_settings(payload))
         elif stream_id == 0 and kind == Frame.GOAWAY:
@@ -109,6 +117,32 @@ class H2Connection(TcpConnection):
                 stream.listener.on_priority(payload[4:])
         else:
             self._pass_to_h2(kind, flags, stream_id, payload)
+
+    def _is_idle(self, kind: int, flags: int, payload: bytes) -> bool:
+        if kind == Frame.DATA:
+            return not payload and not flags & frames.END_STREAM
+        if kind == Frame.HEADERS:
+            return self.retired and not self.is_client
+        return kind not in (Frame.WINDOW_UPDATE, Frame.RST_STREAM, Frame.WTHEADERS)
+
+    def _on_block_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
+        size = (self._block_size or 0) + len(payload)
+        if size > self.context.limits.header_size:
+            self.context.tally.limited["header_size"] += 1
+            raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "header fields above the limit")
+        if flags & frames.END_HEADERS:
+            self._block_size = None
+            self._block_timer.cancel()
+        else:
+            if self._block_size is None:
+                self._block_timer.start(self.context.timeouts.request_head, self._on_slow_block)
+            self._block_size = size
+        self._pass_to_h2(kind, flags, stream_id, payload)
+
+    def _on_slow_block(self) -> None:
+        self.context.tally.limited["request_head"] += 1
+        detail = "no whole header block within timeouts.request_head"
+        self._end(H2Error.ENHANCE_YOUR_CALM, Failure(Cause.READ_TIMEOUT, detail))
 
     def _pass_to_h2(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
         for event in self._engine.receive_frame(frames.encode(kind, flags, stream_id, payload)):
@@ -130,6 +164,7 @@ class H2Connection(TcpConnection):
             stream.on_headers(event.block, event.end_stream)
             return
         if len(self._streams.streams) - self._streams.local_count > self._max_streams:
+            self.context.tally.limited["streams"] += 1
             raise Violation(Code.REFUSED, "too many streams")
         if self._connect_id is not None:
             self._on_wtheaders(stream, self._connect_id, event.block)
@@ -180,6 +215,9 @@ class H2Connection(TcpConnection):
         self._peer_settings = peer = (self._peer_settings or {}) | known
         if not self.is_client:
             self._send_settings(peer)
+        self.peer_header_size = settings.get(
+            SettingCodes.MAX_HEADER_LIST_SIZE, self.peer_header_size
+        )
         before = self._engine.remote_settings.initial_window_size
         self._engine.receive_settings(settings)
         if change := self._engine.remote_settings.initial_window_size - before:
@@ -249,6 +287,7 @@ class H2Connection(TcpConnection):
 
     def _on_closed(self, failure: Failure) -> None:
         super()._on_closed(failure)
+        self._block_timer.cancel()
         for stream in list(self._streams.streams.values()):
             stream.fail(failure)
 

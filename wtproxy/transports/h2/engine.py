@@ -13,10 +13,11 @@ from h2.events import Event
 from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes, Settings
 from h2.stream import StreamClosedBy
-from hpack import HPACKError
+from hpack import HPACKError, OversizedHeaderListError
 from hyperframe.frame import Frame as Hyperframe
 from hyperframe.frame import HeadersFrame, RstStreamFrame
 
+from wtproxy.session.context import Context
 from wtproxy.transports.h2 import frames
 from wtproxy.wire.errors import ConnectionViolation, H2Error
 from wtproxy.wire.fields import Field, Fields
@@ -38,7 +39,7 @@ class HeadersReceived(Event):
 class Engine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
 
-    def __init__(self, *, is_client: bool, header_size: int) -> None:
+    def __init__(self, context: Context, *, is_client: bool) -> None:
         # Fields are checked above, where a bad one costs a stream rather than the connection.
         super().__init__(
             H2Configuration(
@@ -49,7 +50,8 @@ class Engine(H2Connection):
             )
         )
         self.local_settings = Settings(is_client, {SettingCodes.ENABLE_PUSH: 0})
-        self.decoder.max_header_list_size = header_size
+        self.decoder.max_header_list_size = context.limits.header_size
+        self._limited = context.tally.limited
         # Open from the start, since with WTHEADERS either end may send the first header block.
         self.state_machine.state = (
             ConnectionState.CLIENT_OPEN if is_client else ConnectionState.SERVER_OPEN
@@ -110,6 +112,9 @@ class Engine(H2Connection):
     def _receive_headers_frame(self, frame: HeadersFrame) -> tuple[list[Hyperframe], list[Event]]:
         try:
             block = self.decoder.decode(frame.data, raw=True)
+        except OversizedHeaderListError as error:
+            self._limited["header_size"] += 1
+            raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, str(error)) from error
         except HPACKError as error:
             raise ConnectionViolation(_COMPRESSION_ERROR, f"HPACK: {error}") from error
         if self.is_idle(frame.stream_id) and self._stream_id_is_outbound(frame.stream_id):

@@ -25,6 +25,7 @@ _SETTING = struct.Struct("!HI")
 class Frame(IntEnum):
     DATA = 0x0
     HEADERS = 0x1
+    RST_STREAM = 0x3
     SETTINGS = 0x4
     GOAWAY = 0x7
     WINDOW_UPDATE = 0x8

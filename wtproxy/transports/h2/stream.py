@@ -39,13 +39,12 @@ class H2Stream(RequestStream):
         """Whether END_STREAM is queued and not yet written."""
         return self.sent_end and not self._end_written and not self.closed
 
-    def send_headers(self, block: Fields, *, end: bool = False) -> None:
-        if not self.closed:
-            self._multiplexer.engine.send_block(self.id, block, self.connect_id, end)
-            self._multiplexer.wake()
-            if end:
-                self.sent_end = self._end_written = True
-                self._check_closed()
+    def _send_headers(self, block: Fields, end: bool) -> None:
+        self._multiplexer.engine.send_block(self.id, block, self.connect_id, end)
+        self._multiplexer.wake()
+        if end:
+            self.sent_end = self._end_written = True
+            self._check_closed()
 
     def send_trailers(self, block: Fields) -> None:
         self._trailers = block

@@ -40,7 +40,7 @@ class WtHeadersSession(HttpSession):
     ) -> None:
         super().__init__(connection, terms, stream, request, block)
         #: It sends nothing, but bounds the streams that the peer has left with us.
-        self.credit = SessionCredit(self.context.limits, terms, lambda kind, body: None)
+        self.credit = SessionCredit(self.context, terms, lambda kind, body: None)
         self._multiplexer = multiplexer
         self._unused_ids = itertools.count(-1, -1)
 

@@ -78,6 +78,7 @@ class H3Connection(HttpConnection):
             raise ConnectionViolation(  # RFC 9297 §2.1.1
                 H3Error.H3_SETTINGS_ERROR, "H3_DATAGRAM without QUIC datagrams"
             )
+        self.peer_header_size = settings.get(MAX_FIELD_SECTION_SIZE, self.peer_header_size)
         try:
             self.terms = negotiation.h3_terms(self._dialects, self._offer, settings, self.is_client)
         except Unsupported as reason:
@@ -154,8 +155,18 @@ class _AwaitHeaders(Ignore):
     def __init__(self, stream: RequestStream, connection: H3Connection) -> None:
         super().__init__(stream)
         self._connection = connection
+        self._timer = stream.context.timer()
+        self._timer.start(stream.context.timeouts.request_head, self._on_timeout)
+
+    def _on_timeout(self) -> None:
+        self.stream.context.tally.limited["request_head"] += 1
+        self.stream.abort(Code.INCOMPLETE)
+
+    def on_abort(self, failure: Failure, code: int | None) -> None:
+        self._timer.cancel()
 
     def on_headers(self, block: Fields) -> None:
+        self._timer.cancel()
         self._connection.on_request_headers(self.stream, block)
 
     def on_end(self) -> None:

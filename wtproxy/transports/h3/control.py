@@ -3,7 +3,9 @@
 from typing import Protocol
 
 from wtproxy.quic.stream import Stream
-from wtproxy.transports.h3.frames import RESERVED_SETTINGS, Frame, check_skippable
+from wtproxy.session.budget import Flood
+from wtproxy.session.context import Context
+from wtproxy.transports.h3.frames import IDLE_FRAMES, RESERVED_SETTINGS, Frame, check_skippable
 from wtproxy.wire import varint
 from wtproxy.wire.dialects import Setting
 from wtproxy.wire.errors import ConnectionViolation, H3Error, Violation
@@ -17,6 +19,7 @@ _NO_TABLE = b"\x20"
 
 
 class ControlHandler(Protocol):
+    context: Context
     is_client: bool
 
     def on_peer_settings(self, settings: dict[int, int]) -> None: ...
@@ -69,9 +72,12 @@ class ControlStream(CriticalStream):
         self._expected = _FROM_SERVER if handler.is_client else _FROM_CLIENT
         self._reader = RecordReader(self._collects)
         self._has_settings = False
+        self._frames = Flood(handler.context, IDLE_FRAMES)
         self._goaway_id = varint.MAX
 
     def _collects(self, kind: int, length: int) -> bool:
+        if self._frames.exceeded():
+            raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "a flood of control frames")
         if not self._has_settings and kind != Frame.SETTINGS:
             raise ConnectionViolation(H3Error.H3_MISSING_SETTINGS, "SETTINGS did not come first")
         if kind not in self._expected or (kind == Frame.SETTINGS and self._has_settings):

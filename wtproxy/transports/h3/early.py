@@ -50,6 +50,7 @@ class EarlyArrivals:
         if len(self._refusals) < self._limit:
             self._refusals[session_id] = refusals
         refusals.add_stream(unclaimed.stream.unidirectional)
+        self._tally.limited["early_streams"] += 1
         self._tally.dropped_streams[Drop.QUEUE_FULL] += 1
         unclaimed.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, refusals.add_bytes)
 

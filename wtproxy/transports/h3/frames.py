@@ -11,6 +11,8 @@ from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
 from wtproxy.wire.fields import Field, Fields
 
 MAX_FIELD_SECTION_SIZE = 0x06
+#: Frames a second, on one stream, that carry no body.
+IDLE_FRAMES = 500
 #: HTTP/2's settings, which HTTP/3 forbids.
 RESERVED_SETTINGS = frozenset({0x0, 0x2, 0x3, 0x4, 0x5})
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from wtproxy.quic.stream import Stream
+from wtproxy.session.budget import Flood
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.h3 import frames
@@ -23,6 +24,7 @@ class H3RequestStream(RequestStream):
         self._quic = quic
         self._reader = records.RecordReader(self._collects)
         self._has_headers = False
+        self._idle_frames = Flood(context, frames.IDLE_FRAMES)
         self._stop_timer = context.timer()
         Ignore(self)
 
@@ -30,7 +32,7 @@ class H3RequestStream(RequestStream):
     def backlog(self) -> int:
         return self._quic.unacknowledged
 
-    def send_headers(self, block: Fields, *, end: bool = False) -> None:
+    def _send_headers(self, block: Fields, end: bool) -> None:
         self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
         if end:
             self.end()
@@ -61,8 +63,7 @@ class H3RequestStream(RequestStream):
             for kind, body, _ in () if self.closed else self._reader.feed(data):
                 if kind == Frame.HEADERS:
                     self._has_headers = True
-                    limit = self.context.limits.header_size
-                    self.listener.on_headers(frames.decode_fields(body, limit))
+                    self.listener.on_headers(self._decode(body))
                 elif kind == Frame.DATA and body:
                     passed += len(body)
                     self.listener.on_body(body)
@@ -75,9 +76,19 @@ class H3RequestStream(RequestStream):
         finally:
             self._quic.consume(len(data) - passed)
 
+    def _decode(self, body: bytes) -> Fields:
+        try:
+            return frames.decode_fields(body, self.context.limits.header_size)
+        except Violation:
+            self.context.tally.limited["header_size"] += 1
+            raise
+
     def _collects(self, kind: int, length: int) -> bool:
+        if (kind != Frame.DATA or not length) and self._idle_frames.exceeded():
+            raise Violation(Code.EXCESSIVE_LOAD, "a flood of frames that do nothing")
         if kind == Frame.HEADERS:
             if length > self.context.limits.header_size:
+                self.context.tally.limited["header_size"] += 1
                 raise Violation(Code.EXCESSIVE_LOAD, f"HEADERS of {length} bytes")
             return True
         if kind != Frame.DATA or not self._has_headers:

@@ -94,6 +94,9 @@ class H3Stream(Stream):
     def _send_stop(self, code: int) -> None:
         self.quic.stop(application_to_h3(code))
 
+    def _widen(self, amount: int) -> None:
+        self.quic.window.size += amount
+
     def _return_data_credit(self, count: int) -> None:
         self.quic.consume(count)
         self.session.credit.release_data(count)

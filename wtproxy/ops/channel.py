@@ -1,0 +1,68 @@
+"""Messages between the supervisor and a worker. Only they hold the socket, so pickle is safe."""
+
+import pickle
+import socket
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+import trio
+
+from wtproxy.config import Address, Config
+from wtproxy.quic.ids import ConnectionIds
+
+_LENGTH_SIZE = 4
+
+
+class Command(Enum):
+    """Sent with an argument. Each gets one reply, in order."""
+
+    START = auto()
+    CONFIGURE = auto()
+    SNAPSHOT = auto()
+    SESSIONS = auto()
+    DRAIN = auto()
+    STOP = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    config: Config
+    #: For each listener: its address, and the descriptors of its TCP and UDP sockets.
+    sockets: list[tuple[Address, int | None, int | None]]
+    instance: bytes
+    ids: ConnectionIds
+
+
+class Gone(Exception):
+    """The other end has exited."""
+
+
+class Channel:
+    def __init__(self, sock: socket.socket) -> None:
+        self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
+
+    async def send(self, message: object) -> None:
+        data = pickle.dumps(message)
+        try:
+            await self._stream.send_all(len(data).to_bytes(_LENGTH_SIZE) + data)
+        except (trio.BrokenResourceError, trio.ClosedResourceError):
+            raise Gone from None
+
+    async def receive(self) -> Any:
+        return pickle.loads(await self._read(int.from_bytes(await self._read(_LENGTH_SIZE))))
+
+    def close(self) -> None:
+        self._stream.socket.close()
+
+    async def _read(self, size: int) -> bytearray:
+        data = bytearray()
+        while len(data) < size:
+            try:
+                more = await self._stream.receive_some(size - len(data))
+            except (trio.BrokenResourceError, trio.ClosedResourceError):
+                more = b""
+            if not more:
+                raise Gone
+            data += more
+        return data

@@ -1,0 +1,73 @@
+"""The main program of a worker under a supervisor. Its argument is their channel's descriptor."""
+
+import signal
+import socket
+import sys
+from contextlib import suppress
+
+import trio
+
+from wtproxy.config import Config
+from wtproxy.net.loop import open_loop
+from wtproxy.net.sockets import Bound
+from wtproxy.ops import logs
+from wtproxy.ops.channel import Channel, Command, Gone, Start
+from wtproxy.ops.worker import Worker
+
+
+async def _main(descriptor: int) -> None:
+    channel = Channel(socket.socket(fileno=descriptor))
+    start: Start = (await channel.receive())[1]
+    sockets = [
+        Bound(listener, address, _inherit(tcp), _inherit(udp))
+        for listener, (address, tcp, udp) in zip(start.config.listeners, start.sockets, strict=True)
+    ]
+    writer = logs.install(start.config.log)
+    async with open_loop() as loop:
+        worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids)
+        with trio.CancelScope() as serving, suppress(Gone):
+
+            async def drain() -> None:
+                await worker.drain()
+                serving.cancel()
+
+            reply: object = None
+            while True:
+                await channel.send(reply)
+                command, argument = await channel.receive()
+                if command is Command.DRAIN:
+                    loop.spawn(drain)
+                reply = await _obey(worker, command, argument)
+        # Without a supervisor nothing would ever stop this process, or free its port.
+        with loop:
+            worker.gateway.close("the supervisor is gone")
+
+
+async def _obey(worker: Worker, command: Command, argument: object) -> object:
+    match command:
+        case Command.CONFIGURE:
+            assert isinstance(argument, Config)
+            await worker.configure(argument)
+        case Command.SNAPSHOT:
+            return await worker.snapshot()
+        case Command.SESSIONS:
+            return await worker.sessions()
+        case Command.STOP:
+            worker.stop()
+    return None
+
+
+def _inherit(descriptor: int | None) -> socket.socket | None:
+    if descriptor is None:
+        return None
+    sock = socket.socket(fileno=descriptor)
+    sock.setblocking(False)
+    return sock
+
+
+if __name__ == "__main__":
+    # A terminal or systemd may signal the whole group. The supervisor alone decides what follows.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    with suppress(Gone):
+        trio.run(_main, int(sys.argv[1]))

@@ -1,0 +1,121 @@
+"""One worker's post, as the supervisor sees it: whichever process holds it now."""
+
+import socket
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from wtproxy import log
+from wtproxy.net.sockets import Bound
+from wtproxy.ops import metrics
+from wtproxy.ops.channel import Channel, Command, Gone, Start
+from wtproxy.ops.metrics import Snapshot
+
+#: A worker that takes longer to answer is hung, and is replaced.
+_PATIENCE = 30.0
+#: Between a worker's start and the next one's, so that one that cannot start does not spin.
+_RESTART_INTERVAL = 1.0
+
+
+class Post:
+    """`start` returns what a new process is to begin with."""
+
+    def __init__(self, number: int, sockets: list[Bound], start: Callable[["Post"], Start]) -> None:
+        self.number = number
+        self.sockets = sockets
+        self.restarts = 0
+        #: Set when the first process has started or failed to.
+        self.tried = trio.Event()
+        self.vacated = trio.Event()
+        #: Whether a process that ends is replaced.
+        self.permanent = True
+        self._start = start
+        self._process: trio.Process | None = None
+        self._channel: Channel | None = None
+        self._lock = trio.Lock()
+        self._latest: Snapshot = {}
+        #: The counters of this post's earlier processes.
+        self._inherited: Snapshot = {}
+
+    @property
+    def manned(self) -> bool:
+        return self._channel is not None
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """As of the last `refresh`."""
+        return metrics.merge([self._inherited, self._latest])
+
+    async def keep_manned(self) -> None:
+        while self.permanent:
+            not_before = trio.current_time() + _RESTART_INTERVAL
+            try:
+                why = f"exit status {await self._run()}"
+            except OSError as error:
+                why = str(error)
+            self.tried.set()
+            self._inherited, self._latest = metrics.cumulative(self.snapshot), {}
+            if self.permanent:
+                self.restarts += 1
+                log.error("worker_died", worker=self.number, error=why)
+                await trio.sleep_until(not_before)
+        self.vacated.set()
+
+    async def call(self, command: Command, argument: object = None) -> Any:
+        """Return the reply, or None if there is no worker. It must not be cancelled midway."""
+        async with self._lock:
+            with suppress(Gone):
+                return await self._exchange(self._channel, command, argument)
+            return None
+
+    async def refresh(self) -> None:
+        channel = self._channel
+        snapshot = await self.call(Command.SNAPSHOT)
+        if snapshot and self._channel is channel:
+            self._latest = snapshot
+
+    def kill(self) -> None:
+        if self._process:
+            self._process.kill()
+
+    async def _run(self) -> int:
+        ours, theirs = socket.socketpair()
+        channel = Channel(ours)
+        try:
+            async with self._lock:
+                with theirs:
+                    start = self._start(self)
+                    self._process = process = await _spawn(theirs, start)
+                with suppress(Gone):
+                    await self._exchange(channel, Command.START, start)
+                    self._channel = channel
+                    log.info("worker_started", worker=self.number, pid=process.pid)
+                    self.tried.set()
+            return await process.wait()
+        finally:
+            self.kill()
+            self._channel = self._process = None
+            channel.close()
+
+    async def _exchange(self, channel: Channel | None, command: Command, argument: object) -> Any:
+        if channel is not None:
+            with trio.move_on_after(_PATIENCE):
+                await channel.send((command, argument))
+                return await channel.receive()
+            log.error("worker_hung", worker=self.number)
+            self.kill()
+        raise Gone
+
+
+async def _spawn(channel: socket.socket, start: Start) -> trio.Process:
+    descriptors = [fd for _, *pair in start.sockets for fd in pair if fd is not None]
+    return await trio.lowlevel.open_process(
+        # -P, so that a `wtproxy` in the working directory cannot stand in for this one.
+        [sys.executable, "-P", "-m", "wtproxy.ops.child", str(channel.fileno())],
+        stdin=subprocess.DEVNULL,
+        pass_fds=[channel.fileno(), *descriptors],
+    )

@@ -1,0 +1,143 @@
+"""Several workers on one port. The supervisor owns their sockets, and carries no traffic."""
+
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import trio
+
+from wtproxy.config import Config
+from wtproxy.config.quantities import MOST_WORKERS
+from wtproxy.gateway.gateway import new_instance
+from wtproxy.net import steering
+from wtproxy.net.loop import Loop
+from wtproxy.net.sockets import Bound
+from wtproxy.ops import metrics
+from wtproxy.ops.channel import Command, Start
+from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.post import Post
+from wtproxy.quic.ids import ConnectionIds
+
+#: How long a scrape waits for a busy worker before it goes on with older figures.
+_SCRAPE_PATIENCE = 2.0
+#: Between snapshots that nobody asked for: what a dying worker's counters can miss.
+_REFRESH_INTERVAL = 5.0
+#: Past the drain deadline, for a worker to say goodbye to its peers and exit.
+_GRACE = 2.0
+
+
+class StartError(Exception):
+    pass
+
+
+def worker_count(config: Config) -> int:
+    if sys.platform != "linux" and config.workers not in (None, 1):
+        raise StartError("more than one worker needs Linux; set workers: 1")
+    cpus = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+    return config.workers or min(cpus, MOST_WORKERS)
+
+
+class Supervisor:
+    """A `Crew`."""
+
+    def __init__(self, loop: Loop, config: Config, sockets: list[Bound], count: int) -> None:
+        self._loop = loop
+        self._config = config
+        self._instance = new_instance()
+        self._ids = ConnectionIds(workers=count)
+        self._patience = trio.CancelScope()
+        shares = [steering.share(bound, count) for bound in sockets]
+        self._posts = [Post(n, [each[n] for each in shares], self._start) for n in range(count)]
+
+    @classmethod
+    async def start(cls, loop: Loop, config: Config, sockets: list[Bound], count: int) -> Self:
+        """Return once every worker serves. `sockets` are replaced by others at their addresses."""
+        self = cls(loop, config, sockets, count)
+        for post in self._posts:
+            loop.spawn(post.keep_manned)
+            loop.spawn(partial(_keep_fresh, post))
+        for post in self._posts:
+            await post.tried.wait()
+            if not post.manned:
+                raise StartError(f"worker {post.number} did not start; the log says why")
+        return self
+
+    async def configure(self, config: Config) -> None:
+        self._config = config
+        await self._each(lambda post: post.call(Command.CONFIGURE, config))
+
+    async def drain(self) -> None:
+        for post in self._posts:
+            post.permanent = False
+        self._patience.deadline = trio.current_time() + self._config.timeouts.drain + _GRACE
+        self._loop.spawn(lambda: self._each(self._begin_drain))
+        with self._patience:
+            await self._each(lambda post: post.vacated.wait())
+        for post in self._posts:
+            post.kill()
+
+    def stop(self) -> None:
+        self._patience.deadline = min(self._patience.deadline, trio.current_time() + _GRACE)
+        self._loop.spawn(lambda: self._each(lambda post: post.call(Command.STOP)))
+
+    async def snapshot(self) -> Snapshot:
+        await self._each(Post.refresh, _SCRAPE_PATIENCE)
+        restarts = sum(post.restarts for post in self._posts)
+        snapshot = metrics.merge(post.snapshot for post in self._posts)
+        return {
+            "wtproxy_workers": {(): 0},
+            **snapshot,
+            "wtproxy_worker_restarts_total": {(): restarts},
+        }
+
+    async def sessions(self) -> list[dict[str, object]]:
+        found: list[dict[str, object]] = []
+
+        async def ask(post: Post) -> None:
+            sessions = await post.call(Command.SESSIONS) or ()
+            found.extend(session | {"worker": post.number} for session in sessions)
+
+        await self._each(ask, _SCRAPE_PATIENCE)
+        return found
+
+    def _start(self, post: Post) -> Start:
+        sockets = [
+            (
+                each.address,
+                each.tcp.fileno() if each.tcp else None,
+                each.udp.fileno() if each.udp else None,
+            )
+            for each in post.sockets
+        ]
+        return Start(self._config, sockets, self._instance, replace(self._ids, worker=post.number))
+
+    async def _begin_drain(self, post: Post) -> None:
+        await post.call(Command.DRAIN)
+        for bound in post.sockets:
+            if bound.tcp:
+                bound.tcp.close()
+
+    async def _each(
+        self, action: Callable[[Post], Awaitable[object]], patience: float = float("inf")
+    ) -> None:
+        """What is not done within `patience` goes on unawaited."""
+
+        async def act(post: Post, done: trio.Event) -> None:
+            await action(post)
+            done.set()
+
+        events = {post: trio.Event() for post in self._posts}
+        for post, done in events.items():
+            self._loop.spawn(partial(act, post, done))
+        with trio.move_on_after(patience):
+            for done in events.values():
+                await done.wait()
+
+
+async def _keep_fresh(post: Post) -> None:
+    while True:
+        await trio.sleep(_REFRESH_INTERVAL)
+        await post.refresh()

@@ -1,0 +1,32 @@
+"""The connection ids that a server issues, and their stateless reset tokens."""
+
+import hmac
+import os
+import secrets
+from dataclasses import dataclass, field
+
+SIZE = 8
+TOKEN_SIZE = 16
+
+
+@dataclass(frozen=True, slots=True)
+class ConnectionIds:
+    """An id's first byte, modulo `workers`, is its worker. The kernel steers packets by it.
+
+    Workers share `secret`, so that a replacement can reset the connections of the one that died.
+    """
+
+    worker: int = 0
+    workers: int = 1
+    secret: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
+
+    def new(self) -> bytes:
+        first = secrets.choice(range(self.worker, 256, self.workers))
+        return bytes([first]) + os.urandom(SIZE - 1)
+
+    def owns(self, connection_id: bytes) -> bool:
+        return connection_id[0] % self.workers == self.worker
+
+    def reset_token(self, connection_id: bytes) -> bytes:
+        """RFC 9000 §10.3.2."""
+        return hmac.digest(self.secret, connection_id, "sha256")[:TOKEN_SIZE]
