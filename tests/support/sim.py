@@ -1,0 +1,189 @@
+"""Whole gateways, with their clients and backends, in memory and on a fake clock.
+
+    world = World()
+    link = world.link("h2", "h3/draft-02")
+    link.client.open(b"hello").finish()
+    world.settle()
+    assert link.backend.accepted[0].data == b"hello"
+
+A hop is named `h3`, `h3/DRAFT`, `h2`, `h2/DIALECT`, `websocket` or `websocket/h2` (RFC 8441).
+"""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+from tests.support import sim_quic
+from tests.support.sim_apps import App
+from tests.support.sim_network import SimNetwork
+from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamTls, Way
+from wtproxy.config.devcert import make_certificate
+from wtproxy.gateway import dial
+from wtproxy.gateway.gateway import Gateway
+from wtproxy.net.census import Place
+from wtproxy.net.reception import Reception
+from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.transports.h2.connection import H2Connection
+from wtproxy.transports.request_stream import respond
+from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, Version
+from wtproxy.wire.messages import Request, Response
+
+HOST = "127.0.0.1"
+certificate = cache(make_certificate)
+
+
+def way_of(hop):
+    return Way(hop.partition("/")[0])
+
+
+def h2_dialect_of(hop):
+    return hop.removeprefix("h2/") if hop.startswith("h2/") else AUTO
+
+
+def h3_dialects_of(hop):
+    return [d for d in H3_DIALECTS if not hop.startswith("h3/") or hop == f"h3/{d.name}"]
+
+
+@dataclass
+class Backend:
+    """A service that gives each session an `App`."""
+
+    #: The answer to each session; None leaves it to the test.
+    response: Response | None = field(default_factory=Response)
+    apps: list[App] = field(default_factory=list)
+    address: Address | None = None
+    reception: Reception | None = None
+
+    def on_session(self, session):
+        self.apps.append(App(session))
+        if self.response:
+            session.answer(self.response)
+
+    def on_request(self, stream, request):
+        respond(stream, request, Response(404), b"")
+
+
+@dataclass
+class Link:
+    """One session from end to end."""
+
+    client: App
+    backend: App
+    #: The client's.
+    connection: object
+    server: Backend
+    gateway: Gateway | None = None
+
+
+class World(SimNetwork):
+    """The `Network` of every gateway in it. Each party has its own context and tally."""
+
+    def __init__(self, seed=0, weather=None):
+        super().__init__(seed, weather)
+        self.certificate = certificate()
+        self.tls = UpstreamTls(self.certificate.chain_pem.decode(), "localhost")
+        #: What `resolve` finds.
+        self.names = {"localhost": [HOST]}
+        #: The host that connections come from.
+        self.source = HOST
+        self._ports = itertools.count(1024)
+
+    def context(self, limits=None, timeouts=None):
+        return Context(self.scheduler, limits or Limits(), timeouts or Timeouts())
+
+    def address(self, host=HOST):
+        return Address(host, next(self._ports))
+
+    # The `Network`.
+
+    def resolve(self, host, done):
+        found = self.names.get(host) or Failure(Cause.DNS, f"cannot resolve {host}")
+        self.later(0.001, lambda: done(found))
+
+    def connect_quic(self, context, address, configuration):
+        return sim_quic.connect(self, context, configuration, self.address(self.source), address)
+
+    def connect_tcp(self, connection, address, tls):
+        alpn = "h2" if connection.version is Version.H2 else "http/1.1"
+        self.open_tcp(connection, self.address(self.source), address, alpn)
+
+    # Parties.
+
+    def listen(self, reception, listener):
+        def accept(source, alpn):
+            place = Place(reception.census)
+            place.register(source)
+            return reception.accept_tcp(place, listener, source, alpn), place.leave
+
+        if Carriage.H3 in listener.protocols:
+            sim_quic.listen(self, reception, listener)
+        if set(listener.protocols) - {Carriage.H3}:
+            self.tcp[listener.address] = accept
+
+    def serve(self, service, hop="h3", *, limits=None, timeouts=None, address=None, **listener):
+        """Start a server. `service` is called with each client. Return address and reception."""
+        context, address = self.context(limits, timeouts), address or self.address()
+        reception = Reception(context, [self.certificate], service, h3_dialects_of(hop))
+        self.listen(reception, Listener(address, h2_dialect=h2_dialect_of(hop), **listener))
+        return address, reception
+
+    def backend(self, hop="h3", **options):
+        backend = Backend()
+        backend.address, backend.reception = self.serve(lambda _: backend, hop, **options)
+        return backend
+
+    def upstream(self, address, hop, **keys):
+        return Upstream((address,), way_of(hop), h2_dialect_of(hop), self.tls, **keys)
+
+    def gateway(self, upstream, client_hop="h3", **keys):
+        """Start a gateway that routes everything to `upstream`. `keys` are those of `Config`."""
+        listener = Listener(self.address(), h2_dialect=h2_dialect_of(client_hop))
+        config = Config((listener,), (self.certificate,), (Route("app"),), {"app": upstream})
+        config = replace(config, **keys)
+        gateway = Gateway(self, self.context(), config)
+        for listener in config.listeners:
+            self.listen(gateway.reception, listener)
+        gateway.address = config.listeners[0].address
+        return gateway
+
+    def connect(self, address, hop, *, limits=None, timeouts=None, sessions=True):
+        """Return a client's connection, ready or failed."""
+        context = self.context(limits, timeouts)
+        if hop == "websocket/h2":
+            connection = H2Connection(context, None, websocket=True)
+            self.connect_tcp(connection, address, self.tls)
+        else:
+            dialects = h2_dialect_of(hop), h3_dialects_of(hop)
+            target = dial.Target(address, self.tls, sessions, *dialects)
+            connection = dial.connect(self, context, target, way_of(hop))
+        self.until(lambda: connection.ready or connection.failure)
+        return connection
+
+    def ask(self, connection, path=b"/", fields=(), offer=(), *, wait=True):
+        """Ask for a session, and return its `App`."""
+        app = App(connection.open_session(Request(b"localhost", path, tuple(fields), tuple(offer))))
+        if wait:
+            self.until(lambda: app.response or app.ending)
+        return app
+
+    # Sessions from end to end. `ends` are the limits of client and backend.
+
+    def direct(self, hop, *, ends=None):
+        return self.join(server := self.backend(hop, limits=ends), server.address, hop, ends)
+
+    def link(self, client_hop, backend_hop, *, ends=None, **keys):
+        server = self.backend(backend_hop, limits=ends)
+        gateway = self.gateway(self.upstream(server.address, backend_hop), client_hop, **keys)
+        return replace(self.join(server, gateway.address, client_hop, ends), gateway=gateway)
+
+    def join(self, server, address, hop, limits=None):
+        """Open a session on a new connection to `address`, behind which is `server`."""
+        connection = self.connect(address, hop, limits=limits)
+        assert connection.failure is None, connection.failure
+        client = self.ask(connection)
+        assert client.response, client.ending
+        assert client.response.accepts, client.response
+        self.settle()
+        return Link(client, server.apps[-1], connection, server)

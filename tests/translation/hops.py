@@ -1,0 +1,11 @@
+"""The hops and pairs of hops that tests run on."""
+
+from wtproxy.wire.dialects import H2_DIALECTS, H3_DIALECTS
+
+EVERY_HOP = [
+    *(f"h3/{dialect.name}" for dialect in H3_DIALECTS),
+    "h2",
+    *(f"h2/{name}" for name in H2_DIALECTS),
+    "websocket",
+    "websocket/h2",
+]
