@@ -11,7 +11,7 @@ from wtproxy.config import ConfigError, PemError
 from wtproxy.net.sockets import BindError
 from wtproxy.ops.supervisor import StartError
 
-_COMMANDS = {"demo": demo, "run": run, "check": check, "probe": probe, "echo": echo, "cert": cert}
+COMMANDS = {"demo": demo, "run": run, "check": check, "probe": probe, "echo": echo, "cert": cert}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,12 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"wtproxy {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, module in _COMMANDS.items():
+    for name, module in COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
         module.add_arguments(commands.add_parser(name, help=summary, description=module.__doc__))
     arguments = parser.parse_args(argv)
     try:
-        status: int = _COMMANDS[arguments.command].main(arguments)
+        status: int = COMMANDS[arguments.command].main(arguments)
     except ConfigError as error:
         print(error, file=sys.stderr)
         return 2

@@ -1,0 +1,72 @@
+"""Holds the source to the layers of docs/architecture.md."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs" / "architecture.md").read_text()
+#: From the top down.
+LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
+SOURCES = sorted(path for path in (ROOT / "wtproxy").rglob("*.py") if path.stem != "__main__")
+SOURCES.remove(ROOT / "wtproxy" / "__init__.py")
+
+
+def layer_of(path):
+    return path.relative_to(ROOT / "wtproxy").parts[0].removesuffix(".py")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_the_page_lists_every_layer():
+    assert sorted(LAYERS) == sorted({layer_of(path) for path in SOURCES})
+
+
+def test_imports_point_down():
+    upward = [
+        (str(path.relative_to(ROOT)), name)
+        for path in SOURCES
+        for name in imports(path)
+        if name.startswith("wtproxy.")
+        and name.split(".")[1] in LAYERS[: LAYERS.index(layer_of(path))]
+    ]
+    assert upward == []
+
+
+@pytest.mark.parametrize("layer", ["wire", "session", "quic", "transports", "relay", "gateway"])
+def test_protocol_code_has_no_socket_and_no_clock(layer):
+    used = {name.split(".")[0] for p in SOURCES if layer_of(p) == layer for name in imports(p)}
+    assert used & {"trio", "socket", "time", "asyncio"} == set()
+
+
+def test_only_quic_reaches_into_aioquic():
+    outside = {
+        name
+        for path in SOURCES
+        if layer_of(path) != "quic"
+        for name in imports(path)
+        if name.startswith("aioquic")
+    }
+    assert outside <= {"aioquic.quic.configuration.QuicConfiguration"}
+
+
+def test_outside_quic_no_private_name_of_another_object_is_used():
+    touched = [
+        (str(path.relative_to(ROOT)), ast.unparse(node))
+        for path in SOURCES
+        if layer_of(path) != "quic"
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.fullmatch(r"_[^_].*", node.attr)
+        and ast.unparse(node.value) not in ("self", "super()")
+    ]
+    assert touched == []
