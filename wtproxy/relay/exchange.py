@@ -1,6 +1,7 @@
 """An ordinary request and its response, joined across two hops."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from wtproxy.relay.message import Message
@@ -40,11 +41,13 @@ class Exchange:
         self._request = request
         self._overseer = overseer
         self._timer = self._context.timer()
-        length = fields.content_length(request.fields)
+        #: Whether the request asks for a WebSocket, and whether the upstream has granted it.
+        self._asks_tunnel, self._tunnelling = request.protocol is not None, False
+        length = None if self._asks_tunnel else fields.content_length(request.fields)
         self.up.expect(length)
         # On HTTP/3 a GET's end may come a packet late, and many servers refuse one with a body.
         self._awaits_end = request.method in (b"GET", b"HEAD") and not length
-        _Reader(client, self.up, self.up.add_trailers, overseer.on_client_failure, self._wake)
+        _Reader(client, self.up, self.up.add_trailers, self._on_client_abort, self._wake)
 
     @property
     def held(self) -> int:
@@ -77,15 +80,28 @@ class Exchange:
             return
         response = messages.read_http_response(block)
         if response.status >= 200:
+            if self._asks_tunnel and response.accepts:  # a length means nothing (RFC 9110 §9.3.6)
+                self._tunnelling = True
+                response = replace(
+                    response, fields=fields.without(response.fields, {b"content-length"})
+                )
             length = fields.content_length(response.fields)
             has_body = self._request.method != b"HEAD" and response.status not in _NO_BODY
             self.down.expect(length if has_body else 0)
             response, self.answered = self._overseer.on_response(response), True
         self.down.add_head(messages.write_http_response(response))
 
+    def _on_client_abort(self, failure: Failure) -> None:
+        # A client may write its last bytes into a tunnel and leave at once.
+        if self._tunnelling and self.up.ended:
+            self._wake()
+        else:
+            self._overseer.on_client_failure(failure)
+
     def _on_upstream_abort(self, failure: Failure) -> None:
         # A server may stop an upload, or close, once its response is whole (RFC 9113 §8.1).
         if not (self.down and self.down.ended):
+            self._timer.cancel()
             self._overseer.on_upstream_failure(failure)
 
     def _wake(self) -> None:
@@ -96,23 +112,40 @@ class Exchange:
         if upstream is None or down is None:
             return
         if upstream.closed and not down.ended:
-            return  # another upstream may follow
-        before = up.forwarded + down.forwarded, up.complete
-        if not self._awaits_end or up.ended or up.held:
-            self._awaits_end = False
-            up.forward(upstream)
+            if not self._tunnelling:
+                return  # another upstream may follow
+            down.end()  # HTTP/1.1 has no half-close, so the client's end has ended both ways
+        before = self._progress
+        if not upstream.closed:
+            self._forward_request(upstream)
         if down.ended and not self.answered:
             self._overseer.on_upstream_failure(Failure(Cause.PROTOCOL, "it sent no response"))
             return
         down.forward(self._client)
-        if down.complete:
+        if down.complete or (self._tunnelling and up.complete and self._client.closed):
             self._on_complete()
         else:
-            self._watch(moved=before != (up.forwarded + down.forwarded, up.complete))
+            self._watch(moved=before != self._progress)
+
+    def _forward_request(self, upstream: RequestStream) -> None:
+        up = self.up
+        if self._asks_tunnel and not self._tunnelling:
+            up.forward_heads(upstream)  # HTTP/1.1 would take early bytes for another request
+        elif not self._awaits_end or up.ended or up.held:
+            self._awaits_end = False
+            up.forward(upstream)
+
+    @property
+    def _progress(self) -> tuple[int, bool]:
+        return self.up.forwarded + (self.down.forwarded if self.down else 0), self.up.complete
+
+    @property
+    def _awaits_response(self) -> bool:
+        return not self.answered and (self.up.complete or self._asks_tunnel)
 
     def _on_complete(self) -> None:
         # An upload that is cut short must not look whole.
-        whole = self.up.complete or self._request.protocol is not None
+        whole = self.up.complete or self._asks_tunnel
         self.abandon(Code.NONE if whole else Code.CANCELLED)
         self._client.finish()
         self._overseer.on_complete()
@@ -123,19 +156,25 @@ class Exchange:
         if self.answered and not self.held:
             self._timer.cancel()
         elif moved or not self._timer.running:
-            waits = not self.answered and (self.up.complete or self._request.protocol)
-            self._timer.start(timeouts.response if waits else timeouts.stall, self._on_timeout)
+            patience = timeouts.response if self._awaits_response else timeouts.stall
+            self._timer.start(patience, self._on_timeout)
 
     def _on_timeout(self) -> None:
         overseer, limited = self._overseer, self._context.tally.limited
-        if not self.answered and (self.up.complete or self._request.protocol):
+        # A slow reader may have made room without emptying its backlog, which wakes nobody.
+        before = self._progress
+        self._forward()
+        if before != self._progress or self._upstream is None:
+            return
+        self._timer.cancel()
+        if self._awaits_response:
             limited["response"] += 1
             failure = Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.response")
             overseer.on_upstream_failure(failure)
             return
         limited["stall"] += 1
         failure = Failure(Cause.WRITE_TIMEOUT, "its body did not move within timeouts.stall")
-        if self.up.held:
+        if self.up.held and not (self.down and self.down.held):
             overseer.on_upstream_failure(failure)
         else:
             overseer.on_client_failure(failure)

@@ -27,6 +27,7 @@ class Message:
         self._tally = source.context.tally
         self._heads: deque[Fields] = deque()
         self._head_count = 0
+        self._expected = False
         self._remaining: int | None = None
         self._body = bytearray()
         self._trailers: Fields | None = None
@@ -36,8 +37,8 @@ class Message:
         return len(self._body)
 
     def expect(self, length: int | None) -> None:
-        """A body of any other length is malformed (RFC 9113 §8.1.1)."""
-        self._remaining = length
+        """A body may come now. One of any other length is malformed (RFC 9113 §8.1.1)."""
+        self._expected, self._remaining = True, length
 
     def add_head(self, block: Fields) -> None:
         self._head_count += 1
@@ -50,7 +51,7 @@ class Message:
         self._body += data
         if self._remaining is not None:
             self._remaining -= len(data)
-        if self._trailers is not None or (self._remaining or 0) < 0:
+        if not self._expected or self._trailers is not None or (self._remaining or 0) < 0:
             raise Violation(Code.MALFORMED, "more body than announced")
 
     def add_trailers(self, block: Fields) -> None:
@@ -63,13 +64,15 @@ class Message:
             raise Violation(Code.MALFORMED, "less body than announced")
         self.ended = True
 
+    def forward_heads(self, sink: RequestStream, *, end: bool = False) -> None:
+        while self._heads:
+            block = self._heads.popleft()
+            sink.send_headers(block, end=end and not self._heads)
+
     def forward(self, sink: RequestStream) -> None:
         if self.complete:
             return
-        while self._heads:
-            block = self._heads.popleft()
-            bare = self.ended and not (self._heads or self._body or self._trailers)
-            sink.send_headers(block, end=bare)
+        self.forward_heads(sink, end=self.ended and not (self._body or self._trailers))
         if (count := min(len(self._body), _BACKLOG - sink.backlog)) > 0:
             sink.send_body(bytes(self._body[:count]))
             self.forwarded += count

@@ -90,7 +90,9 @@ class H1Connection(TcpConnection):
             if self._tunnelling:
                 self._on_tunnel_data(data)
                 return
-            if data:
+            if self.is_client and data and self._stream is None:
+                raise Violation(Code.MALFORMED, "a response to no request")
+            if data and self.parser.their_state is not h11.MUST_CLOSE:
                 self.parser.receive_data(data)
                 self._unparsed += len(data) * self._paused
             self._parse()
@@ -104,6 +106,8 @@ class H1Connection(TcpConnection):
 
     def _parse(self) -> None:
         while self.failure is None and (self._stream or not self.retired):
+            if self.parser.their_state is h11.MUST_CLOSE:
+                return  # whatever follows its last message is ignored (RFC 9112 §9.6)
             event = self.parser.next_event()
             self._paused = event is h11.PAUSED
             if self._paused:
@@ -130,6 +134,8 @@ class H1Connection(TcpConnection):
             self._on_request(self._stream, block)
         elif (stream := self._stream) is None:
             raise Violation(Code.MALFORMED, "a response to no request")
+        elif isinstance(event, h11.Response) and stream.key and event.status_code < 300:
+            self.close(Failure(Cause.NO_WEBTRANSPORT, "it ignored the request for a WebSocket"))
         elif isinstance(event, h11.Response | h11.InformationalResponse):
             stream.listener.on_headers(heads.read_response(event, stream.key))
         elif isinstance(event, h11.Data):
@@ -175,7 +181,9 @@ class H1Connection(TcpConnection):
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         self._stream = None
-        if self.parser.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+        # Bytes past a response's end would be taken for the start of another client's.
+        surplus = self.is_client and self.parser.trailing_data[0]
+        if self.parser.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE} and not surplus:
             self.parser.start_next_cycle()
             self._paused = True
             self.resume()

@@ -18,6 +18,7 @@ _ACCEPT = b"sec-websocket-accept"
 _UPGRADE = [(b"connection", b"Upgrade"), (b"upgrade", b"websocket")]
 _CHUNKED = (b"transfer-encoding", b"chunked")
 _ABSOLUTE = re.compile(rb"https?://([^/?]*)/?(.*)", re.IGNORECASE)
+_TARGET, _BAD_VALUE = re.compile(rb"[!-~]+"), re.compile(rb"[\v\f]")
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
@@ -41,6 +42,11 @@ def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
         kept = fields.without(kept, {b"content-length"})
         request, key = HttpRequest(hosts[0], path, kept, b"CONNECT", b"websocket"), keys[0]
     return messages.write_http_request(request), key
+
+
+def can_carry(path: bytes, headers: Fields) -> bool:
+    """The later versions allow more bytes in a path and in a value."""
+    return bool(_TARGET.fullmatch(path)) and not any(_BAD_VALUE.search(v) for _, v in headers)
 
 
 def write_request(block: Fields, has_body: bool) -> tuple[h11.Request, bytes | None]:
@@ -68,8 +74,6 @@ def read_response(head: h11.Response | h11.InformationalResponse, key: bytes | N
         if not key or not _upgrades(headers) or accept != [generate_accept_token(key)]:
             raise Violation(Code.MALFORMED, "a malformed answer to a request for a WebSocket")
         status = HTTPStatus.OK
-    elif key and 200 <= status < 300:
-        raise Violation(Code.MALFORMED, "it ignored the request for a WebSocket")
     return [(b":status", b"%d" % status), *end_to_end(headers)]
 
 

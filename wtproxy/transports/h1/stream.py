@@ -65,7 +65,9 @@ class H1Stream(RequestStream):
         if wire.is_client:
             head, self.key = heads.write_request(block, has_body)
         else:
-            head = heads.write_response(block, self.key, wire.retired)
+            # A client that is refused while it waits for 100 may or may not send its body.
+            closing = wire.retired or wire.parser.they_are_waiting_for_100_continue
+            head = heads.write_response(block, self.key, closing)
         is_old = wire.parser.their_http_version == b"1.0" and not wire.is_client
         self._chunked = not values(head.headers, b"content-length") and not is_old
         return None if is_old and isinstance(head, h11.InformationalResponse) else head
@@ -126,5 +128,6 @@ class H1Stream(RequestStream):
 
     def check_closed(self) -> None:
         """TCP under TLS has no half-close, so either end of a tunnel ends it."""
-        if self.sent_end and not self.backlog and (self.received_end or self.key):
+        if self.sent_end and not (self.backlog or self.closed) and (self.received_end or self.key):
             self._close()
+            self.listener.on_drained()
