@@ -1,7 +1,9 @@
 """The answers that the gateway gives itself, each with its `Proxy-Status` (RFC 9209)."""
 
+from collections.abc import Callable
 from enum import StrEnum
 
+from wtproxy import log
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire.messages import Response
 
@@ -30,6 +32,12 @@ class Side(StrEnum):
     CLIENT = "client"
     UPSTREAM = "upstream"
     GATEWAY = "gateway"
+
+
+def log_for(outcome: Outcome, by: Side | None) -> Callable[..., None]:
+    """An upstream's fault is a warning. What a client can cause by itself is not."""
+    worked = outcome in (Outcome.CLOSED, Outcome.REFUSED)
+    return log.warning if by is Side.UPSTREAM and not worked else log.info
 
 
 #: The status and the proxy error type.

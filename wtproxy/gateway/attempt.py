@@ -11,6 +11,8 @@ from wtproxy.transports.connection import HttpConnection
 
 #: How often a request is sent again after a server has said that it did not process it.
 _RETRIES = 3
+#: Any client can find an ordinary request that a sound server treats so.
+_ABOUT_THE_REQUEST = (Cause.RESET, Cause.PROTOCOL, Cause.NO_WEBTRANSPORT)
 
 
 class Attempt:
@@ -63,7 +65,7 @@ class Attempt:
         assert server is not None
         assert connection is not None
         self._let_go()
-        server.on_failure(failure)
+        server.on_failure(failure, counts=self._sessions or failure.cause not in _ABOUT_THE_REQUEST)
         if failure.cause is Cause.RESPONSE_TIMEOUT:
             connection.go_away()  # its peer may have vanished without a word
         if failure.cause is Cause.BUSY and repeatable and self._retries:
@@ -101,15 +103,15 @@ class Attempt:
         if self._ended or self.connection:
             return
         upstream = self._upstream
-        if upstream.resolving:
-            upstream.waiters[self._try_next] = None
-        elif server := upstream.choose(self._key, self._tried):
+        if server := upstream.choose(self._key, self._tried):
             self.server = server
             self._tried.add(server)
-            server.load += 1
+            upstream.take(server)
             self._waiting[pool := server.pools[self._sessions]] = server
             self._hedge.start(self._context.timeouts.connect / 3, self._try_next)
             pool.enter(self)
+        elif upstream.resolving:
+            upstream.waiters[self._try_next] = None
         elif not self._waiting:
             unknown = None if any(upstream.servers) else upstream.dns_failure
             ejected = Failure(Cause.UNAVAILABLE, "every server is failing its health checks")
@@ -119,7 +121,7 @@ class Attempt:
         if self.connection:
             self.failed(Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.connect"))
         else:
-            step = "address" if self._upstream.resolving else "connection"
+            step = "connection" if self._waiting else "address"
             self._fail(Failure(Cause.CONNECT_TIMEOUT, f"no {step} within timeouts.connect"))
 
     def _fail(self, failure: Failure) -> None:

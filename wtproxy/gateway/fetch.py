@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from wtproxy import log
 from wtproxy.gateway import admission, rewriting
-from wtproxy.gateway.answers import Outcome, Refusal, Side
+from wtproxy.gateway.answers import Outcome, Refusal, Side, log_for
 from wtproxy.gateway.passage import Passage
 from wtproxy.net.reception import Client
 from wtproxy.relay.exchange import Exchange
@@ -117,7 +116,7 @@ class Fetch(Passage):
         route = self._route.name if self._route else "none"
         status = f"{self._status // 100}xx" if self._status else "none"
         gateway.stats.requests[route, self._client.version, upstream or "none", status] += 1
-        log.info(
+        log_for(outcome, by)(
             "request",
             **self._describe(),
             method=self._request.method[:32].decode(),

@@ -51,10 +51,10 @@ class Gateway:
 
     def configure(self, config: Config) -> None:
         """What is open goes on under the settings that it began with."""
-        if (config.limits, config.timeouts) != (self.context.limits, self.context.timeouts):
-            self.context = replace(self.context, limits=config.limits, timeouts=config.timeouts)
-        self.reception.configure(self.context, config.certificates, config.trusted_proxies)
-        self.config = config
+        context = replace(self.context, limits=config.limits, timeouts=config.timeouts)
+        # First, as only this can fail.
+        self.reception.configure(context, config.certificates, config.trusted_proxies)
+        self.context, self.config = context, config
         self.router = Router(config.routes)
         self._outside.context = self.context
         for name in self.upstreams.keys() - config.upstreams.keys():

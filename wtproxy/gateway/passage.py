@@ -12,7 +12,9 @@ from wtproxy.gateway.attempt import Attempt
 from wtproxy.net.reception import Client
 from wtproxy.session.failure import Failure
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h1.heads import can_carry
 from wtproxy.wire import fields
+from wtproxy.wire.dialects import Version
 from wtproxy.wire.messages import HttpRequest, Request
 
 if TYPE_CHECKING:
@@ -75,6 +77,8 @@ class Passage(ABC):
         onward = self._onward
         if fields.size(onward.fields) + len(onward.path) + _SPARE > connection.peer_header_size:
             self._refuse(Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431))
+        elif connection.version is Version.HTTP1 and not can_carry(onward.path, onward.fields):
+            self._refuse(Refusal(Outcome.BAD_REQUEST, "it has bytes that HTTP/1.1 cannot carry"))
         else:
             self._send(connection)
 

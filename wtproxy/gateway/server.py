@@ -39,7 +39,10 @@ class Server:
         self.address = Address(ip, name.port)
         #: The sessions and requests that it has or is being asked for.
         self.load = 0
+        #: Its upstream's turn at which it was last chosen.
+        self.asked_at = 0
         self.ejected = False
+        self._failed_check = False
         self._outside = outside
         self._failures = 0
         self._prefer_h2_until = 0.0
@@ -49,6 +52,11 @@ class Server:
         self.pools: dict[bool, Pool] = {}
         self._dialling: object = None
         self.configure(settings)
+
+    @property
+    def known_down(self) -> bool:
+        """Only active checks can say so, or failed requests would let a client cause an outage."""
+        return self.ejected and self._failed_check and self._settings.health.active
 
     def configure(self, settings: config.Upstream) -> None:
         """Connections that no longer fit the settings carry on with what they have, and end."""
@@ -71,14 +79,15 @@ class Server:
             pool.retire()
 
     def on_success(self) -> None:
-        self._failures = 0
+        self._failures, self._failed_check = 0, False
         if self.ejected:
             self.ejected = False
             log.info("server_restored", upstream=self.upstream, server=self.address)
 
-    def on_failure(self, failure: Failure) -> None:
+    def on_failure(self, failure: Failure, *, counts: bool = True) -> None:
+        """It `counts` if it says something of the server's health."""
         self._outside.stats.upstream_failures[self.upstream, failure.cause] += 1
-        if failure.cause is Cause.BUSY:
+        if not counts or failure.cause is Cause.BUSY or self._retired:
             return
         self._failures += 1
         if self._failures >= self._settings.health.failures and not self.ejected:
@@ -129,6 +138,7 @@ class Server:
 
     def _on_checked(self, failure: Failure | None) -> None:
         if failure:
+            self._failed_check = True
             self.on_failure(failure)
         else:
             self.on_success()

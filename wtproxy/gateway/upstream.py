@@ -24,7 +24,7 @@ class Upstream:
         self.name = name
         #: Why the last name that has no address has none.
         self.dns_failure: Failure | None = None
-        #: Called once, when `resolving` has become False.
+        #: Called once, when the next lookup has ended.
         self.waiters: dict[Callback, None] = {}
         self._outside = outside
         self._servers: dict[Address, dict[str, Server]] = {}
@@ -59,6 +59,7 @@ class Upstream:
                 else:
                     self._unresolved.add(name)
         self._look_up()
+        self._wake_waiters()
 
     def retire(self) -> None:
         self._timer.cancel()
@@ -76,15 +77,20 @@ class Upstream:
     def choose(self, key: bytes | None, tried: Container[Server]) -> Server | None:
         untried = [server for server in self.servers if server not in tried]
         candidates = [server for server in untried if not server.ejected]
-        if not candidates and not self.settings.health.active:
-            candidates = untried  # they may be back already, and trying costs the client nothing
+        if not candidates:  # they may be back already, and trying costs the client nothing
+            candidates = [server for server in untried if not server.known_down]
         if not candidates:
             return None
         if key is not None:
             # Rendezvous hashing: every replica agrees, and a lost server moves only its own keys.
             return max(candidates, key=partial(_affinity, key))
-        self._turn = (self._turn + 1) % len(candidates)
-        return min(candidates[self._turn :] + candidates[: self._turn], key=lambda s: s.load)
+        return min(candidates, key=lambda server: (server.load, server.asked_at))
+
+    def take(self, server: Server) -> None:
+        """Add to a server's load, and put it last among its equals."""
+        self._turn += 1
+        server.asked_at = self._turn
+        server.load += 1
 
     def _look_up(self) -> None:
         names = [name for name in self._servers if not _is_ip(name.host)]
@@ -109,10 +115,12 @@ class Upstream:
         elif wanted and not isinstance(result, Failure):
             self._set_addresses(name, result)
         self._unresolved.discard(name)
-        if not self._unresolved:
-            waiters, self.waiters = self.waiters, {}
-            for waiter in waiters:
-                self._outside.context.scheduler.soon(waiter)
+        self._wake_waiters()
+
+    def _wake_waiters(self) -> None:
+        waiters, self.waiters = self.waiters, {}
+        for waiter in waiters:
+            self._outside.context.scheduler.soon(waiter)
 
     def _set_addresses(self, name: Address, ips: list[str]) -> None:
         servers = self._servers[name]

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from wtproxy import log
 from wtproxy.config import Way
 from wtproxy.gateway import admission, rewriting
-from wtproxy.gateway.answers import Outcome, Refusal, Side
+from wtproxy.gateway.answers import Outcome, Refusal, Side, log_for
 from wtproxy.gateway.passage import Passage
 from wtproxy.net.reception import Client
 from wtproxy.relay.relay import Ending, Relay
@@ -38,7 +37,8 @@ class Visit(Passage):
     def _begin(self) -> None:
         gateway, request, dialect = self._gateway, self._session.request, self._session.dialect
         admission.check_room(self._context, len(gateway.visits))
-        gateway.session_rate.check(self._context, self._client.address)
+        if not self._client.shared:
+            gateway.session_rate.check(self._context, self._client.address)
         route = self._find_route(dialect.no_route)
         if gateway.config.upstreams[route.upstream].protocol is Way.HTTP1:
             raise Refusal(Outcome.NO_ROUTE, "its upstream speaks only HTTP/1.1", dialect.no_route)
@@ -134,7 +134,7 @@ class Visit(Passage):
         route = self._route.name if self._route else "none"
         carriage = upstream.dialect.carriage if upstream else "none"
         stats.sessions[route, self._session.dialect.carriage, carriage, outcome] += 1
-        write = log.warning if outcome in _UPSTREAM_FAULTS else log.info
+        write = log_for(outcome, by)
         write("session", **self.describe(), outcome=outcome, by=by, **why, hint=self._hint())
 
     def _hint(self) -> str | None:
@@ -142,6 +142,3 @@ class Visit(Passage):
             if hop and hop.suggested_dialect:
                 return f"try h2_dialect: {hop.suggested_dialect} on the {where}"
         return None
-
-
-_UPSTREAM_FAULTS = (Outcome.UNAVAILABLE, Outcome.UPSTREAM_ERROR, Outcome.UPSTREAM_TIMEOUT)

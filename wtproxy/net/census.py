@@ -21,7 +21,7 @@ class Census:
         self.handshakes: set[Place] = set()
         self.by_source: Counter[str] = Counter()
 
-    def has_room(self, context: Context, address: Address | None) -> bool:
+    def has_room(self, context: Context) -> bool:
         """If not, the limit that is reached is counted."""
         limits = context.limits
         if len(self.places) >= limits.connections:
@@ -29,7 +29,7 @@ class Census:
         elif len(self.handshakes) >= limits.handshakes:
             context.tally.limited["handshakes"] += 1
         else:
-            return address is None or self.has_room_for(context, address)
+            return True
         return False
 
     def has_room_for(self, context: Context, address: Address) -> bool:

@@ -70,7 +70,7 @@ class Listening:
 
     def _admit(self, sock: socket.socket, address: Address) -> None:
         proxied = self._listener.proxy_protocol and self._reception.trusts(address)
-        if self._reception.admits(None if proxied else address):
+        if self._reception.admits(address):
             place = Place(self._reception.census)
             if not proxied:
                 place.register(address)
@@ -87,7 +87,7 @@ class Listening:
                 tcp.tune(sock)
                 if proxied:
                     address, received = await _read_proxy_header(sock, address)
-                    if not reception.census.has_room_for(reception.context, address):
+                    if not reception.has_room_for(address):
                         return
                     place.register(address)
                 tls = Tls(reception.certificates.context)

@@ -26,7 +26,9 @@ class Client:
     version: Version
     listener: Listener
     #: Whether it is a proxy whose word on earlier hops counts.
-    trusted: bool
+    trusted: bool = False
+    #: Whether its address is a proxy's or a balancer's, and so stands for many.
+    shared: bool = False
 
 
 class Reception:
@@ -53,8 +55,8 @@ class Reception:
         certificates: Sequence[Certificate],
         trusted: Sequence[IPv4Network | IPv6Network],
     ) -> None:
-        self.context = context
         self.certificates = Certificates(certificates, context.tracing)
+        self.context = context
         self._trusted = trusted
 
     @property
@@ -64,8 +66,13 @@ class Reception:
     def trusts(self, address: Address) -> bool:
         return any(ip_address(address.host) in network for network in self._trusted)
 
-    def admits(self, address: Address | None) -> bool:
-        return not self.draining and self.census.has_room(self.context, address)
+    def admits(self, address: Address) -> bool:
+        return (
+            not self.draining and self.census.has_room(self.context) and self.has_room_for(address)
+        )
+
+    def has_room_for(self, address: Address) -> bool:
+        return self.trusts(address) or self.census.has_room_for(self.context, address)
 
     def accept_tcp(
         self, place: Place, listener: Listener, address: Address, alpn: str | None
@@ -103,7 +110,10 @@ class Reception:
             )
 
     def _service(self, listener: Listener, address: Address, version: Version) -> Service:
-        return self._serve(Client(address, version, listener, self.trusts(address)))
+        shared = self.trusts(address)
+        # QUIC has no PROXY header, so through such a balancer anybody has its address.
+        trusted = shared and not (listener.proxy_protocol and version is Version.H3)
+        return self._serve(Client(address, version, listener, trusted, shared))
 
     def _watch(self, place: Place, connection: HttpConnection, address: Address) -> None:
         def on_change() -> None:

@@ -34,10 +34,12 @@ async def serve(loop: Loop, sock: socket.socket, observed: Observed) -> None:
     places = trio.Semaphore(_MOST_CLIENTS)
 
     async def serve_one(stream: trio.SocketStream) -> None:
-        with trio.move_on_after(_DEADLINE), suppress(trio.BrokenResourceError):
-            await _converse(stream, observed)
-        places.release()
-        await stream.aclose()
+        try:
+            async with stream:
+                with trio.move_on_after(_DEADLINE), suppress(trio.BrokenResourceError):
+                    await _converse(stream, observed)
+        finally:
+            places.release()
 
     async with trio.SocketListener(trio.socket.from_stdlib_socket(sock)) as listener:
         while True:
@@ -60,6 +62,7 @@ async def _converse(stream: trio.SocketStream, observed: Observed) -> None:
         return
     status, kind, body = await _answer(request, observed)
     headers = [("content-type", kind), ("content-length", str(len(body))), ("connection", "close")]
+    headers.append(("allow", "GET, HEAD"))
     head = h11.Response(status_code=status, headers=headers, reason=status.phrase)
     await stream.send_all((parser.send(head) or b"") + (b"" if request.method == b"HEAD" else body))
 

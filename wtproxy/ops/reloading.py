@@ -18,6 +18,8 @@ from wtproxy.ops.metrics import Snapshot
 _RENEWAL_POLL = 1.0
 #: Sockets and processes are made once, at the start.
 _FIXED = ("listeners", "admin", "workers")
+#: What can be read again, by the event that says that it was.
+_FILE, _CERTIFICATES = "reloaded", "certificates_renewed"
 
 
 class Reloader:
@@ -31,7 +33,8 @@ class Reloader:
         self._crew = crew
         self._logs = logs
         self._results = Counter(success=0, failure=0)
-        self._last_worked = True
+        #: Which of `_FILE` and `_CERTIFICATES` differ from what is in force, being unusable.
+        self._broken: set[str] = set()
         self._lock = trio.Lock()
 
     async def reload(self) -> None:
@@ -39,11 +42,11 @@ class Reloader:
             try:
                 loaded = await trio.to_thread.run_sync(self._load)
             except ConfigError as error:
-                self._fail(*map(str, error.problems))
+                self._fail(_FILE, *map(str, error.problems))
                 return
             for warning in loaded.warnings:
                 log.warning("config", problem=warning)
-            await self._apply(self._keep_fixed(loaded.config), "reloaded")
+            await self._apply(self._keep_fixed(loaded.config), _FILE)
 
     async def watch_certificates(self) -> None:
         """Acts once the files have been still for one look, as a chain and its key change apart."""
@@ -62,22 +65,23 @@ class Reloader:
             expiry[name,] = each.chain[0].not_valid_after_utc.timestamp()
         return {
             "wtproxy_reloads_total": {(result,): n for result, n in self._results.items()},
-            "wtproxy_last_reload_successful": {(): self._last_worked},
+            "wtproxy_last_reload_successful": {(): not self._broken},
             "wtproxy_certificate_expiry_timestamp_seconds": expiry,
         }
 
     async def _renew(self) -> None:
         async with self._lock:
             try:
-                config = renewal.renewed(self.config)
+                config = await trio.to_thread.run_sync(renewal.renewed, self.config)
             except PemError as error:
-                self._fail(str(error))
+                self._fail(_CERTIFICATES, str(error))
                 return
+            self._broken.discard(_CERTIFICATES)
             if config != self.config:
                 for each in renewal.certificates(config):
                     if problem := each.validity_problem(datetime.now(UTC)):
                         log.warning("config", problem=f"{each.files and each.files[0]}: {problem}")
-                await self._apply(config, "certificates_renewed")
+                await self._apply(config, _CERTIFICATES)
 
     def _keep_fixed(self, new: Config) -> Config:
         old = self.config
@@ -93,15 +97,16 @@ class Reloader:
         try:
             await self._crew.configure(config)
         except OSError as error:
-            self._fail(f"cannot set up TLS: {error}")
+            self._fail(event, f"cannot set up TLS: {error}")
             return
-        self.config, self._last_worked = config, True
+        self.config = config
+        self._broken -= {event, _CERTIFICATES}
         self._logs.configure(config.log)
         self._results["success"] += 1
-        log.info(event, routes=len(config.routes), upstreams=len(config.upstreams))
+        log.always(event, routes=len(config.routes), upstreams=len(config.upstreams))
 
-    def _fail(self, *problems: str) -> None:
+    def _fail(self, what: str, *problems: str) -> None:
         self._results["failure"] += 1
-        self._last_worked = False
+        self._broken.add(what)
         for problem in problems:
             log.error("reload_failed", error=problem, note="nothing was changed")

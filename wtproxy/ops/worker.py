@@ -54,8 +54,8 @@ class Worker:
         self._patience = trio.CancelScope()
 
     async def configure(self, config: Config) -> None:
-        self._logs.configure(config.log)
         self.gateway.configure(config)
+        self._logs.configure(config.log)
 
     async def drain(self) -> None:
         for listening in self._listening:
