@@ -160,6 +160,9 @@ class Wtproxy(Process):
 
 def log_fields(line: str, event: str) -> dict[str, str] | None:
     """Return the fields of a log line, or None if it is not a line of this event."""
+    if line.startswith("{"):
+        fields = {key: str(value) for key, value in json.loads(line).items()}
+        return fields if fields.pop("event", None) == event else None
     match = _LOG_LINE.fullmatch(line)
     if match is None or match["event"] != event:
         return None

@@ -125,6 +125,7 @@ _TIMEOUTS = Section(
     stall=_DURATION,
     idle=_DURATION,
     linger=_DURATION,
+    drain_delay=Scalar(partial(parse_duration, may_be_zero=True)),
     drain=_DURATION,
 )
 

@@ -55,14 +55,14 @@ def parse_size(text: str, largest: int = _LARGEST_SIZE) -> int:
     return int(size)
 
 
-def parse_duration(text: str) -> float:
+def parse_duration(text: str, *, may_be_zero: bool = False) -> float:
     """In seconds."""
     duration = _quantity(text, _MILLISECONDS)
     if duration is None:
         raise ValueError(
             f"{quote(text)} is not a duration; write seconds, or such as 500ms, 5s or 2m"
         )
-    if not 1 <= duration <= _LONGEST_DURATION:
+    if not (1 <= duration <= _LONGEST_DURATION or (may_be_zero and not duration)):
         raise ValueError(f"{quote(text)} is out of range; use 1ms to 720h")
     return float(duration / 1000)
 

@@ -63,5 +63,7 @@ class Timeouts:
     idle: float = 30.0
     #: How long a reset or a close waits for the bytes ahead of it once they have stopped moving.
     linger: float = 5.0
-    #: How long open sessions may go on after SIGTERM.
+    #: After SIGTERM, how long `/readyz` fails while new clients are still served.
+    drain_delay: float = 0.0
+    #: How long open sessions may go on after that.
     drain: float = 30.0
