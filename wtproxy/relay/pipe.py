@@ -30,6 +30,9 @@ class Pipe:
     def on_data(self, data: bytes) -> None:
         if self._buffer:
             self._buffer += data
+        elif not self.sink.session.live:
+            # The other hop may be unable to read what is ahead of the close until it has written.
+            self.source.discard(len(data), Drop.NO_SESSION)
         elif (taken := self._write(data)) < len(data):
             self._buffer += memoryview(data)[taken:]
             self._flow.settle(self._context.scheduler.now(), waiting=+1)

@@ -34,18 +34,21 @@ class Plumbing:
                 if pipe := self._by_sink.pop(event.stream, None):
                     pipe.source.release()
 
+    def into(self, sink: Session | None) -> list[Pipe]:
+        """The pipes that write to one session, or to any."""
+        return [pipe for pipe in self._by_sink.values() if sink in (None, pipe.sink.session)]
+
     def held(self, sink: Session | None = None) -> int:
         """The bytes that wait for one session, or for any."""
-        pipes = self._by_sink.values()
-        return sum(pipe.held for pipe in pipes if sink in (None, pipe.sink.session))
+        return sum(pipe.held for pipe in self.into(sink))
 
-    def abandon(self, sink: Session, reason: Drop) -> None:
-        for pipe in self._by_sink.values():
-            if pipe.sink.session is sink:
-                pipe.abandon(reason)
+    def abandon(self, sink: Session | None, reason: Drop) -> None:
+        """Give up on one session, or on all. The sources' connections get their credit back."""
+        for pipe in self.into(sink):
+            pipe.abandon(reason)
+            pipe.source.release()
 
     def clear(self, reason: Drop) -> None:
-        for pipe in self._by_sink.values():
-            pipe.abandon(reason)
+        self.abandon(None, reason)
         self._by_source.clear()
         self._by_sink.clear()

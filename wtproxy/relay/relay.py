@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from wtproxy.relay.flow import Flow
+from wtproxy.relay.loan import Loan
 from wtproxy.relay.plumbing import Plumbing
 from wtproxy.session import events
 from wtproxy.session.session import Session
@@ -24,6 +25,7 @@ class Relay:
         self._sessions = client, upstream
         self._on_end = on_end
         self._plumbing = Plumbing()
+        self._loans = Loan(client, upstream, self._plumbing), Loan(upstream, client, self._plumbing)
         #: A close that waits for the bytes ahead of it: who sent it, who is to get it, and it.
         self._closing: tuple[Session, Session, events.Closed] | None = None
         self._timer = client.context.timer()
@@ -50,6 +52,7 @@ class Relay:
                 forth.datagrams += far.send_datagram(event.payload)
             case events.StreamOpened():
                 self._open_onward(event.stream, far, forth, back)
+                self._on_stream_change()
             case events.UnknownCapsule():
                 far.send_capsule(event.kind, event.body)
             case events.Draining():
@@ -58,12 +61,19 @@ class Relay:
                 self._on_session_end(near, far, event)
             case _:
                 self._plumbing.on_event(event)
-                if self._closing:
-                    near.context.scheduler.soon(self._close_if_drained)
+                self._on_stream_change()
+
+    def _on_stream_change(self) -> None:
+        if self._closing:
+            self._closing[0].context.scheduler.soon(self._close_if_drained)
+        for loan in self._loans:
+            loan.on_change()
 
     def _open_onward(self, stream: Stream, far: Session, forth: Flow, back: Flow) -> None:
         onward = far.open_stream(unidirectional=stream.unidirectional)
         self._plumbing.join(stream, onward, forth)
+        if not far.live:
+            stream.release()
         if stream.unidirectional:
             forth.unidirectional_streams += 1
         else:
@@ -78,6 +88,7 @@ class Relay:
             self._on_end(near, ending)
         else:
             self._closing = near, far, ending
+            self._plumbing.abandon(near, Drop.NO_SESSION)
             self._timer.start_patient(
                 near.context.timeouts.linger,
                 partial(self._plumbing.held, far),

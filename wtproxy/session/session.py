@@ -41,6 +41,8 @@ class Session(ABC):
         #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
         self.suggested_dialect: str | None = None
         self.reserve = Reserve(context)
+        #: By how much the peer's credit for the session exceeds `limits.session_window`.
+        self.loan = 0
         self._mailbox = Mailbox(context)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
@@ -57,6 +59,17 @@ class Session(ABC):
     def unread(self) -> int:
         """The stream bytes that have arrived and have not been reported."""
         return sum(stream.unread for stream in self.streams.values())
+
+    @property
+    def unopened(self) -> int:
+        """How many of our streams wait for the peer to allow them."""
+        return len(self._unopened[0]) + len(self._unopened[1])
+
+    def lend(self, loan: int) -> None:
+        """Set `loan`. Lowering it takes no credit back, but withholds some of what returns."""
+        if self.live:
+            change, self.loan = loan - self.loan, loan
+            self._resize_window(change)
 
     def answer(self, response: Response) -> None:
         """Accept or refuse a client's request."""
@@ -111,7 +124,7 @@ class Session(ABC):
         self._mailbox.clear()
         self._hungry.clear()
         self._close_timer.start_patient(
-            self.context.timeouts.linger, self._undelivered, self._finish_close
+            self.context.timeouts.linger, self._ahead_of_close, self._finish_close
         )
         self.wake()
 
@@ -194,7 +207,7 @@ class Session(ABC):
                     self._tell(events.StreamWritable(stream))
             if self._hungry:
                 self._report_blocked()
-            if self.phase is Phase.CLOSING and not any(self._unopened) and not self._undelivered():
+            if self.phase is Phase.CLOSING and not self._ahead_of_close():
                 self._finish_close()
         except Exception:
             log.bug("session")
@@ -213,6 +226,9 @@ class Session(ABC):
         for waiting in self._unopened:
             while waiting and self._claim_stream(waiting[0].unidirectional):
                 waiting.popleft().begin()
+
+    def _ahead_of_close(self) -> int:
+        return self.unopened + self._undelivered()
 
     def _finish_close(self) -> None:
         if abandoned := self._undelivered():
@@ -249,6 +265,10 @@ class Session(ABC):
     @abstractmethod
     def room(self) -> int:
         """The bytes that all streams together could take now."""
+
+    @abstractmethod
+    def _resize_window(self, change: int) -> None:
+        """`loan` has changed by this much."""
 
     @abstractmethod
     def _report_blocked(self) -> None:

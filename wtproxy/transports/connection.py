@@ -135,6 +135,14 @@ class HttpConnection(ABC):
             self.go_away()  # rapid reset: its other requests go on, and it gets no more
         self._changed()
 
+    def _offer_streams(self) -> None:
+        """The connection may allow more streams. Sessions that wait take turns to be first."""
+        waiting = [key for key, session in self.sessions.items() if session.unopened]
+        for key in waiting:
+            self.sessions[key].wake()
+        if waiting:
+            self.sessions[waiting[0]] = self.sessions.pop(waiting[0])
+
     def _on_request(self, stream: RequestStream, block: Fields) -> None:
         """A client's request has arrived. Raises `Violation` to turn it away."""
         Ignore(stream)

@@ -82,15 +82,26 @@ class RequestStream(ABC):
             self.sent_end = True
             self._send_end()
 
-    def finish(self) -> None:
-        """End our side, and give the peer a while to take the rest and end its own."""
+    def finish(self, patience: float | None = None) -> None:
+        """End our side, and give the peer a while to take the rest and end its own.
+
+        A backlog may stand still for `patience`, or else for `timeouts.linger` like the wait after.
+        """
         self.end()
+        linger, scheduler = self.context.timeouts.linger, self.context.scheduler
+        backlog, moved_at = self.backlog, scheduler.now()
+
+        def check() -> None:
+            nonlocal backlog, moved_at
+            if self.backlog != backlog:
+                backlog, moved_at = self.backlog, scheduler.now()
+            elif not backlog or scheduler.now() >= moved_at + (patience or 0):
+                self.abort(Code.CANCELLED if backlog else Code.NONE)
+                return
+            self._timer.start(min(linger, patience or linger), check)
+
         if not self.closed:
-            self._timer.start_patient(
-                self.context.timeouts.linger,
-                lambda: self.backlog,
-                lambda: self.abort(Code.CANCELLED if self.backlog else Code.NONE),
-            )
+            self._timer.start(min(linger, patience or linger), check)
 
     def abort(self, code: Code) -> None:
         if not self.closed:

@@ -50,6 +50,8 @@ class ControlSession(HttpSession):
         self._tiny_capsules = Flood(self.context, _TINY_CAPSULES)
         self._skipping = False
         self._peer_closed = False
+        #: Bytes of the chunk being read that keep their place in HTTP's window for now.
+        self._withheld = 0
         #: A server's capsules must follow its response.
         self._held: list[tuple[int, bytes]] | None = None if self.is_client else []
 
@@ -85,8 +87,13 @@ class ControlSession(HttpSession):
     # Receiving.
 
     def on_body(self, data: bytes) -> None:
-        super().on_body(data)
-        self._read(data)
+        self._withheld = 0
+        try:
+            self._check_answered()
+            self._read(data)
+        finally:
+            # HTTP's window reopens on parsing, or credit capsules would stall behind data.
+            self._stream.release(len(data) - self._withheld)
 
     def on_end(self) -> None:
         if self._reader.mid_record and self.phase is not Phase.ENDED:
@@ -101,11 +108,16 @@ class ControlSession(HttpSession):
                 self._on_capsule(kind, body, last)
             if self.phase is Phase.ENDED and not self._peer_closed:
                 return
+        if self._reader.mid_record:
+            self._check_not_closed()
+
+    def _check_not_closed(self) -> None:
+        if self._peer_closed:
+            raise Violation(Code.MALFORMED, "a capsule followed the close")  # H3 §6
 
     def _collects(self, kind: int, length: int) -> bool:
         """Decide what to do with a capsule, by its type and length."""
-        if self._peer_closed:
-            raise Violation(Code.MALFORMED, "a capsule followed the close")  # H3 §6
+        self._check_not_closed()
         if length < _TINY and self._tiny_capsules.exceeded():
             raise Violation(Code.EXCESSIVE_LOAD, "a flood of tiny capsules")
         tally = self.context.tally
@@ -147,6 +159,9 @@ class ControlSession(HttpSession):
         """Act on a known capsule that is about one stream. WT_STREAM comes in pieces."""
 
     # Sending.
+
+    def _resize_window(self, change: int) -> None:
+        self.credit.widen(change)
 
     def _report_blocked(self) -> None:
         self.credit.report_blocked()

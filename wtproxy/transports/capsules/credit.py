@@ -49,6 +49,10 @@ class SessionCredit:
         self._data_window.release(count)
         self._grant(Capsule.MAX_DATA, self._data_window)
 
+    def widen(self, amount: int) -> None:
+        self._data_window.size += amount
+        self._grant(Capsule.MAX_DATA, self._data_window)
+
     def use_streams(self, unidirectional: bool, count: int = 1) -> None:
         window = self._stream_windows[unidirectional]
         if not self._enabled:

@@ -47,14 +47,12 @@ class CapsuleSession(ControlSession):
         # First, so that a malformed field leaves nothing half made.
         self.stream_limits = read_init(block or (), terms.stream_data)
         super().__init__(connection, terms, stream, request, block)
-        self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client))
+        self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client), self.context.limits)
         self._datagrams = DatagramQueue(self.context)
         self._stream_round = self._datagram_round = self.weight * _ROUND
         #: The WT_STREAM capsule being read: the start of its id, then its stream.
         self._partial_id: bytes | None = b""
         self._target: CapsuleStream | None = None
-        #: Stream bytes in the chunk being read whose HTTP/2 window waits for `release_data`.
-        self._withheld = 0
 
     def _on_accepted(self, block: Fields | None) -> None:
         super()._on_accepted(block)
@@ -64,15 +62,6 @@ class CapsuleSession(ControlSession):
             stream.take_initial_limit()
 
     # Receiving.
-
-    def on_body(self, data: bytes) -> None:
-        self._withheld = 0
-        try:
-            self._check_answered()
-            self._read(data)
-        finally:
-            # HTTP/2's window reopens on parsing, or credit capsules would stall behind data.
-            self._stream.release(len(data) - self._withheld)
 
     def on_abort(self, failure: Failure, code: int | None) -> None:
         if self.dialect.closes_by_reset and code == H2Error.NO_ERROR and self._answered:
@@ -100,7 +89,10 @@ class CapsuleSession(ControlSession):
         kind = Capsule(kind)
         signal, counts = _SIGNALS[kind]
         stream_id, value, *size = varint.decode_all(body, f"WT_{kind.name}", *counts)
-        if stream := self._find(stream_id, signal, kind):
+        stream = self._find(stream_id, signal, kind)
+        if signal is Signal.STOP:
+            self.ids.note_stop(stream_id)
+        if stream:
             if signal is Signal.END:
                 stream.on_reset_capsule(value, size[0] if size else None)
             elif signal is Signal.STOP:
@@ -123,7 +115,7 @@ class CapsuleSession(ControlSession):
         if data:
             self.credit.use_data(len(data))
             if not self.terms.flow_control:
-                self._withheld += len(data)
+                self._withheld += len(data)  # until `release_data`
             if stream:
                 stream.on_stream_data(data)
             else:
@@ -152,7 +144,7 @@ class CapsuleSession(ControlSession):
                     stream.announce_credit()
         if stream is None:
             # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
-            if signal not in (Signal.CREDIT, Signal.STOP):
+            if signal not in (Signal.CREDIT, Signal.STOP) or not self.ids.may_be_read(stream_id):
                 self.on_misfit(kind, f"stream {stream_id}, which is closed")
             return None
         assert isinstance(stream, CapsuleStream)

@@ -1,6 +1,7 @@
 """The streams of one HTTP/2 connection, its windows, and what it writes next."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
 
 from wtproxy.session.context import Context
 from wtproxy.session.credit import Window
@@ -15,6 +16,8 @@ from wtproxy.wire.errors import ConnectionViolation, H2Error, Violation
 
 #: The data in one write to the socket. What is not framed yet can still be overtaken.
 _BATCH = 256 * KIB
+#: A stream whose backlog never drains gives way after this much: the heaviest session's round.
+_TURN = 144 * KIB
 
 
 class Multiplexer:
@@ -33,13 +36,17 @@ class Multiplexer:
         self.streams: dict[int, H2Stream] = {}
         #: How many of those we opened.
         self.local_count = 0
+        #: The most that the peer may have open.
+        self.max_remote = context.limits.sessions_per_connection + context.limits.streams
+        #: The latest requests that we ended while the peer was still sending.
+        self.abandoned: deque[int] = deque(maxlen=self.max_remote)
         # Never below the default, which a peer may use until it has read our SETTINGS.
         self.initial_window = max(context.limits.stream_window, frames.DEFAULT_WINDOW)
         self._on_closed = on_closed
         self._window = Window("HTTP/2 connection window", frames.DEFAULT_WINDOW)
         self._send_window = frames.DEFAULT_WINDOW
-        #: The first keeps its turn until its backlog or its window is used up.
-        self._ready: dict[H2Stream, None] = {}
+        #: With what is left of each one's turn, which also ends with its backlog or its window.
+        self._ready: dict[H2Stream, int] = {}
         self._reserved: dict[int, int] = {}
 
     @property
@@ -59,7 +66,9 @@ class Multiplexer:
         return stream
 
     def forget(self, stream: RequestStream) -> None:
-        self._ready.pop(self.streams.pop(stream.id), None)
+        self._ready.pop(own := self.streams.pop(stream.id), None)
+        if own.connect_id is None and not (own.received_end or own.reset_by_peer):
+            self.abandoned.append(own.id)
         self.local_count -= stream.id % 2 == self.engine.config.client_side
         self.engine.forget(stream.id)
         self._window.size -= self._reserved.pop(stream.id, 0)
@@ -72,11 +81,12 @@ class Multiplexer:
         self._window.size += amount
         self.send_window_update(0, self._window)
 
-    def reserve(self, stream: H2Stream) -> None:
-        """Make the connection's window larger by the stream's, for as long as the stream lives."""
-        amount = min(stream.window.size, frames.MAX_WINDOW - self._window.size)
-        self._reserved[stream.id] = amount
-        self.widen(amount)
+    def reserve(self, stream_id: int, amount: int) -> None:
+        """Have the connection's window larger by `amount`, for as long as the stream lives."""
+        before = self._reserved.get(stream_id, 0)
+        change = min(amount - before, frames.MAX_WINDOW - self._window.size)
+        self._reserved[stream_id] = before + change
+        self.widen(change)
 
     def release(self, count: int) -> None:
         self._window.release(count)
@@ -107,10 +117,13 @@ class Multiplexer:
         elif stream := self.find(stream_id):
             stream.on_window_update(increment)
 
-    def on_initial_window(self, change: int) -> None:
-        for stream in self.streams.values():
-            stream.send_window += change
-            self.schedule(stream)
+    def on_settings(self, settings: Mapping[int, int]) -> None:
+        before = self.engine.remote_settings.initial_window_size
+        self.engine.receive_settings(settings)
+        if change := self.engine.remote_settings.initial_window_size - before:
+            for stream in self.streams.values():
+                stream.send_window += change
+                self.schedule(stream)
 
     def find(self, stream_id: int) -> H2Stream | None:
         """Return None for a stream that is closed: a frame may have crossed our reset."""
@@ -134,7 +147,7 @@ class Multiplexer:
             self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
 
     def schedule(self, stream: H2Stream) -> None:
-        self._ready[stream] = None
+        self._ready.setdefault(stream, _TURN)
         self.wake()
 
     def flush_stream(self, stream_id: int) -> None:
@@ -151,7 +164,14 @@ class Multiplexer:
                 break
             if stream.closed:
                 continue
-            self._send_window -= stream.write_frames(out, min(self._send_window, _BATCH))
+            turn = self._ready[stream]
+            sent = stream.write_frames(out, min(self._send_window, turn))
+            self._send_window -= sent
             if not stream.backlog or stream.send_window <= 0:
                 self._ready.pop(stream, None)
+            elif sent < turn:
+                self._ready[stream] = turn - sent
+            else:
+                del self._ready[stream]
+                self.schedule(stream)
         return bytes(out + self.engine.data_to_send())

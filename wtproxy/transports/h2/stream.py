@@ -24,6 +24,7 @@ class H2Stream(RequestStream):
         self.connect_id = connect_id
         self.window = Window("HTTP/2 stream window", multiplexer.initial_window)
         self.send_window = multiplexer.engine.remote_settings.initial_window_size
+        self.reset_by_peer = False
         self._multiplexer = multiplexer
         self._out = bytearray()
         self._trailers: Fields | None = None
@@ -134,6 +135,7 @@ class H2Stream(RequestStream):
             self._check_closed()
 
     def on_reset(self, code: int) -> None:
+        self.reset_by_peer = True
         cause = Cause.BUSY if code == H2Error.REFUSED_STREAM else Cause.RESET
         self.fail(Failure(cause, f"it reset the request with {describe(H2Error, code)}"), code)
 

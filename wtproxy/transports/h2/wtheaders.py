@@ -5,6 +5,7 @@ unidirectional stream is stopped, a close loses its code, and a reset ends both 
 """
 
 import itertools
+from collections.abc import Mapping
 
 from wtproxy.session import events
 from wtproxy.session.failure import Failure
@@ -18,7 +19,7 @@ from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.wire import messages, varint
-from wtproxy.wire.errors import Code, H2Error, Violation
+from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation
 from wtproxy.wire.fields import Fields, split
 from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Terms
@@ -26,6 +27,25 @@ from wtproxy.wire.negotiation import Terms
 #: Times the session's weight: what one stream may have queued.
 _BACKLOG = 8 * KIB
 _OK = [(b":status", b"200")]
+
+
+def route_stream(
+    multiplexer: Multiplexer, sessions: Mapping[int, HttpSession], carrier: H2Stream, block: Fields
+) -> None:
+    """Hand a new stream to the session that its WTHEADERS frame names."""
+    connect_id = carrier.connect_id
+    assert connect_id is not None
+    session, request = sessions.get(connect_id), multiplexer.streams.get(connect_id)
+    listening = request is not None and request.connect_id is None and not request.received_end
+    if isinstance(session, WtHeadersSession) and listening:
+        session.on_stream(carrier, block)
+    elif (listening and request and request.sent_end) or connect_id in multiplexer.abandoned:
+        # The peer cannot have heard yet that we ended or refused the session.
+        carrier.reset(H2Error.WTHEADERS_STREAM_ERROR)
+    else:
+        raise ConnectionViolation(  # the draft's §3.5
+            H2Error.WTHEADERS_STREAM_ERROR, f"WTHEADERS for {connect_id}, which is no session"
+        )
 
 
 class WtHeadersSession(HttpSession):
@@ -77,9 +97,14 @@ class WtHeadersSession(HttpSession):
     def room(self) -> int:
         return varint.MAX
 
+    def _resize_window(self, change: int) -> None:
+        self._multiplexer.reserve(self._stream.id, self.loan)
+
+    def _own_streams(self) -> list["WtHeadersStream"]:
+        return [stream for stream in self.streams.values() if isinstance(stream, WtHeadersStream)]
+
     def _carriers(self) -> list[H2Stream]:
-        streams = [s for s in self.streams.values() if isinstance(s, WtHeadersStream)]
-        return [stream.carrier for stream in streams if stream.carrier]
+        return [stream.carrier for stream in self._own_streams() if stream.carrier]
 
     def _on_accepted(self, block: Fields | None) -> None:
         for carrier in self._carriers():
@@ -105,7 +130,7 @@ class WtHeadersSession(HttpSession):
         self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
 
     def _undelivered(self) -> int:
-        return sum(carrier.backlog + carrier.ending for carrier in self._carriers())
+        return sum(stream.undelivered for stream in self._own_streams())
 
     def _send_close(self, close: events.Closed) -> None:
         if close != events.Closed():
@@ -130,6 +155,12 @@ class WtHeadersStream(Stream):
 
     def attach(self, carrier: H2Stream) -> None:
         self.carrier, carrier.listener = carrier, self
+
+    @property
+    def undelivered(self) -> int:
+        if self.carrier is None:
+            return 0
+        return self.carrier.backlog + self.carrier.ending + (self._due_reset is not None)
 
     # From the peer.
 
@@ -202,6 +233,10 @@ class WtHeadersStream(Stream):
         if self.carrier and self._due_reset is not None:
             self.carrier.reset(self._due_reset)
             self._on_both_ended(self._due_reset)
+
+    def _widen(self, amount: int) -> None:
+        assert self.carrier is not None
+        self.carrier.window.size += amount
 
     def _return_data_credit(self, count: int) -> None:
         assert self.carrier is not None

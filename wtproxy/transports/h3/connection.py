@@ -37,6 +37,8 @@ class H3Connection(HttpConnection):
         self._dialects = dialects
         self._sorter = Sorter(self.context, self, self.sessions, self._on_request_stream)
         self._control: Stream | None = None
+        #: Requests that are not in `requests` yet, because their headers are on their way.
+        self._headless: dict[int, RequestStream] = {}
 
     # From QUIC.
 
@@ -63,12 +65,16 @@ class H3Connection(HttpConnection):
         self._sorter.on_datagram(payload)
 
     def on_quic_streams_allowed(self) -> None:
-        for session in self.sessions.values():
-            session.wake()
+        self._offer_streams()
         self._changed()
 
     def on_quic_closed(self, failure: Failure) -> None:
         self._on_closed(failure)
+
+    def _on_closed(self, failure: Failure) -> None:
+        super()._on_closed(failure)
+        for stream in list(self._headless.values()):
+            stream.fail(failure)
         self._sorter.clear()
 
     # From the peer's control stream.
@@ -99,16 +105,19 @@ class H3Connection(HttpConnection):
 
     def _on_request_stream(self, unclaimed: Unclaimed) -> None:
         stream = H3RequestStream(self.context, unclaimed.stream, self._on_request_closed)
+        self._headless[stream.id] = stream
         _AwaitHeaders(stream, self)
         unclaimed.hand_to(stream)
 
     def on_request_headers(self, stream: RequestStream, block: Fields) -> None:
+        del self._headless[stream.id]
         try:
             self._on_request(stream, block)
         finally:
             self._sorter.decide(stream.id)
 
     def _on_request_closed(self, stream: RequestStream) -> None:
+        self._headless.pop(stream.id, None)
         self._sorter.decide(stream.id)
         self._reserve(-1)
         super()._on_request_closed(stream)

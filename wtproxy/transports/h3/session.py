@@ -48,6 +48,10 @@ class H3Session(ControlSession):
             limits = self.context.limits
             self.quic.widen(sign * limits.session_window, sign * limits.streams)
 
+    def _resize_window(self, change: int) -> None:
+        super()._resize_window(change)
+        self.quic.widen(change, 0)
+
     # From the peer.
 
     def on_stream(self, unclaimed: Unclaimed, header_size: int) -> None:
@@ -144,3 +148,4 @@ class H3Session(ControlSession):
         for stream in self._native_streams():
             stream.on_session_gone()
         self._widen(-1)
+        self.quic.widen(-self.loan, 0)

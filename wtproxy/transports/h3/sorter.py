@@ -68,13 +68,18 @@ class Sorter:
             self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
 
     def decide(self, stream_id: int) -> None:
-        """It is now known whether this stream is a session."""
+        """It is now known whether this request is a session."""
+        if stream_id in self._undecided:
+            self._hand_over_streams(stream_id)
+            for datagram in self._early.take_datagrams():
+                self.on_datagram(datagram)
+
+    def _hand_over_streams(self, stream_id: int) -> None:
+        """Enough for a stream that is no request: sorting all datagrams again for each is slow."""
         if stream_id in self._undecided:
             self._undecided.remove(stream_id)
             for unclaimed, size in self._early.take_streams(stream_id, self._session(stream_id)):
                 self._to_session(stream_id, unclaimed, size)
-            for datagram in self._early.take_datagrams():
-                self.on_datagram(datagram)
 
     def clear(self) -> None:
         self._early.datagrams.clear()
@@ -102,10 +107,10 @@ class Sorter:
             _, session_id, size = header
             if session_id % 4:
                 raise ConnectionViolation(H3Error.H3_ID_ERROR, f"session id {session_id}")  # H3 §4
-            self.decide(stream.id)
+            self._hand_over_streams(stream.id)
             self._to_session(session_id, unclaimed, size)
         elif unclaimed.ended:
-            self.decide(stream.id)
+            self._hand_over_streams(stream.id)
             unclaimed.discard(H3Error.H3_REQUEST_INCOMPLETE)
 
     def _to_session(self, session_id: int, unclaimed: Unclaimed, header_size: int) -> None:

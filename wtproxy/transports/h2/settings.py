@@ -1,0 +1,61 @@
+"""The exchange of SETTINGS on an HTTP/2 connection, and the terms that come of it."""
+
+from h2.settings import SettingCodes
+
+from wtproxy.transports.h2 import frames
+from wtproxy.transports.h2.multiplexer import Multiplexer
+from wtproxy.wire import negotiation
+from wtproxy.wire.dialects import Setting
+from wtproxy.wire.negotiation import Offer, Terms
+
+_WEBTRANSPORT = frozenset(Setting)
+
+
+class SettingsExchange:
+    """A client sends first. A server answers, so that it can speak the client's dialect."""
+
+    def __init__(
+        self, streams: Multiplexer, dialect: str | None, offer: Offer, *, is_client: bool
+    ) -> None:
+        #: The peer's settings that bear on WebTransport; None until its first frame.
+        self.peer: dict[int, int] | None = None
+        self._streams = streams
+        self._dialect = dialect
+        self._offer = offer
+        self._is_client = is_client
+        self._own: dict[int, int] = {}
+
+    def begin(self) -> None:
+        """Send ours now, unless they have gone."""
+        if not self._own:
+            self._send(None if self._is_client else {})
+
+    def receive(self, settings: dict[int, int]) -> Terms | None:
+        """Return the terms so far; None without a dialect. Raises `Unsupported`."""
+        known = {key: value for key, value in settings.items() if key in _WEBTRANSPORT}
+        self.peer = (self.peer or {}) | known
+        if not self._is_client:
+            self._send(self.peer)
+        self._streams.on_settings(settings)
+        if self._dialect is None:
+            return None
+        return negotiation.h2_terms(self._dialect, self._offer, self.peer, self._is_client)
+
+    def _send(self, client: dict[int, int] | None) -> None:
+        """Send what the peer has not been told yet."""
+        limits = self._streams.context.limits
+        settings: dict[int, int] = {
+            SettingCodes.MAX_CONCURRENT_STREAMS: self._streams.max_remote,
+            SettingCodes.INITIAL_WINDOW_SIZE: self._streams.initial_window,
+            SettingCodes.MAX_HEADER_LIST_SIZE: limits.header_size,
+        }
+        if self._is_client:
+            settings[SettingCodes.ENABLE_PUSH] = 0
+        settings[Setting.ENABLE_CONNECT_PROTOCOL] = 1
+        if self._dialect is not None:
+            settings |= negotiation.h2_settings(self._dialect, self._offer, client)
+        if news := {key: value for key, value in settings.items() if self._own.get(key) != value}:
+            self._streams.send_raw(frames.encode_settings(news))
+            if not self._own:
+                self._streams.widen(limits.session_window)
+            self._own |= news
