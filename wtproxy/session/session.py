@@ -146,8 +146,9 @@ class Session(ABC):
         self.context.scheduler.soon(self._dispatch)
 
     def await_room(self, stream: Stream) -> None:
-        self._hungry[stream] = None
-        self.wake()
+        if self.live:
+            self._hungry[stream] = None
+            self.wake()
 
     def adopt(self, stream: Stream, stream_id: int) -> None:
         """The peer has opened `stream`."""

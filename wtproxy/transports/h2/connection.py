@@ -3,7 +3,6 @@
 from h2 import events
 from h2.settings import SettingCodes
 
-from wtproxy.session.budget import Flood
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.limits import MIB
@@ -13,6 +12,7 @@ from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.blocks import HeaderBlocks
 from wtproxy.transports.h2.engine import Engine, HeadersReceived
 from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.h2.idle import IdleFrames
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.transports.h2.settings import SettingsExchange
 from wtproxy.transports.h2.stream import H2Stream
@@ -28,8 +28,6 @@ from wtproxy.wire.negotiation import Terms, Unsupported
 
 #: Frames that we owe a peer, such as acknowledgements, and that it has not read.
 _MAX_CONTROL_BACKLOG = 1 * MIB
-#: Frames a second that move no request on: PING, SETTINGS, PRIORITY, empty DATA and the like.
-_IDLE_FRAMES = 500
 
 
 class H2Connection(TcpConnection):
@@ -57,7 +55,7 @@ class H2Connection(TcpConnection):
         #: Why the server's SETTINGS so far allow no session.
         self._unsupported: str | None = None
         self._blocks = HeaderBlocks(context, self._on_slow_block)
-        self._idle_frames = Flood(context, _IDLE_FRAMES)
+        self._idle_frames = IdleFrames(self._streams)
         self._last_accepted: int | None = None
         if self.is_client:
             self._engine.send_raw(frames.PREFACE)
@@ -87,10 +85,9 @@ class H2Connection(TcpConnection):
     def _on_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
         if self._settings.peer is None and (kind != Frame.SETTINGS or flags & frames.ACK):
             raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "the first frame is not SETTINGS")
-        if self._is_idle(kind, flags, payload) and self._idle_frames.exceeded():
-            raise ConnectionViolation(
-                H2Error.ENHANCE_YOUR_CALM, "a flood of frames that do nothing"
-            )
+        self._idle_frames.check(
+            kind, flags, stream_id, payload, self.retired and not self.is_client
+        )
         begins_block = kind == Frame.HEADERS or (kind == Frame.WTHEADERS and self._speaks_wtheaders)
         if begins_block or self._blocks.unfinished:
             kind, payload = self._blocks.on_frame(kind, flags, payload)
@@ -108,13 +105,6 @@ class H2Connection(TcpConnection):
                 stream.listener.on_priority(payload[4:])
         else:
             self._pass_to_h2(kind, flags, stream_id, payload)
-
-    def _is_idle(self, kind: int, flags: int, payload: bytes) -> bool:
-        if kind == Frame.DATA:
-            return not payload and not flags & frames.END_STREAM
-        if kind == Frame.HEADERS:
-            return self.retired and not self.is_client
-        return kind not in (Frame.WINDOW_UPDATE, Frame.RST_STREAM, Frame.WTHEADERS)
 
     def _on_slow_block(self) -> None:
         self.context.tally.limited["request_head"] += 1

@@ -36,6 +36,7 @@ class Multiplexer:
         self.streams: dict[int, H2Stream] = {}
         #: How many of those we opened.
         self.local_count = 0
+        self.closed_count = 0
         #: The most that the peer may have open.
         self.max_remote = context.limits.sessions_per_connection + context.limits.streams
         #: The latest requests that we ended while the peer was still sending.
@@ -70,6 +71,7 @@ class Multiplexer:
         if own.connect_id is None and not (own.received_end or own.reset_by_peer):
             self.abandoned.append(own.id)
         self.local_count -= stream.id % 2 == self.engine.config.client_side
+        self.closed_count += 1
         self.engine.forget(stream.id)
         self._window.size -= self._reserved.pop(stream.id, 0)
         self._on_closed(stream)
