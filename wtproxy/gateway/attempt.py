@@ -42,6 +42,8 @@ class Attempt:
         self._sessions = sessions
         self._tried: set[Server] = set()
         self._waiting: dict[Pool, Server] = {}
+        #: The pool of `connection`, and the requests that it had before this one.
+        self._place: tuple[Pool, int] | None = None
         self._failure: Failure | None = None
         self._retries = _RETRIES
         self._ended = False
@@ -68,6 +70,9 @@ class Attempt:
         server.on_failure(failure, counts=self._sessions or failure.cause not in _ABOUT_THE_REQUEST)
         if failure.cause is Cause.RESPONSE_TIMEOUT:
             connection.go_away()  # its peer may have vanished without a word
+        if failure.cause is Cause.BUSY and self._place and not connection.retired:
+            pool, ahead = self._place
+            pool.on_refusal(ahead)
         if failure.cause is Cause.BUSY and repeatable and self._retries:
             self._retries -= 1
             self._failure = failure
@@ -90,6 +95,7 @@ class Attempt:
 
     def on_connection(self, pool: Pool, connection: HttpConnection) -> None:
         self.server, self.connection = self._waiting.pop(pool), connection
+        self._place = pool, len(connection.requests)
         self._stop_waiting()
         self._send(connection)
 

@@ -1,15 +1,19 @@
 """The connections to one server, and the requests that wait for a place on one."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
 from wtproxy.gateway.dial import Dial
+from wtproxy.session.context import Context
 from wtproxy.session.failure import Failure
 from wtproxy.transports.connection import HttpConnection
 
 #: More handshakes at once would only make each of them slower.
 _MOST_DIALS = 64
+#: How long a limit that a server showed only by refusing is kept to.
+_CEILING_LIFE = 60.0
 
 Done = Callable[[Dial, HttpConnection | Failure], None]
 
@@ -24,7 +28,9 @@ class Waiter(Protocol):
 class Pool:
     """`everyone` has the open connections of all pools."""
 
-    def __init__(self, dial: Callable[[Done], Dial], everyone: set[HttpConnection]) -> None:
+    def __init__(
+        self, context: Context, dial: Callable[[Done], Dial], everyone: set[HttpConnection]
+    ) -> None:
         self._dial = dial
         self._everyone = everyone
         self._connections: set[HttpConnection] = set()
@@ -33,6 +39,7 @@ class Pool:
         self._dials = 0
         #: The requests that the last connection could take; None before there was one.
         self._capacity: int | None = None
+        self._ceiling, self._ceiling_timer = math.inf, context.timer()
         self._retired = False
 
     def enter(self, waiter: Waiter) -> None:
@@ -42,6 +49,18 @@ class Pool:
     def leave(self, waiter: Waiter) -> None:
         self._waiters.pop(waiter, None)
 
+    def on_refusal(self, ahead: int) -> None:
+        """A connection that had `ahead` requests refused one more. Later drafts announce no limit."""
+        if 0 < ahead < self._ceiling:
+            self._ceiling = ahead
+            self._ceiling_timer.start(_CEILING_LIFE, self._lift_ceiling)
+
+    def _lift_ceiling(self) -> None:
+        self._ceiling = math.inf
+
+    def _has_room(self, connection: HttpConnection) -> bool:
+        return connection.can_open and len(connection.requests) < self._ceiling
+
     def retire(self) -> None:
         """Serve those who wait, and let each connection close when its requests have ended."""
         self._retired = True
@@ -50,7 +69,7 @@ class Pool:
     def _serve(self) -> None:
         while self._waiters and self._usable:
             connection = next(iter(self._usable))
-            if connection.can_open:
+            if self._has_room(connection):
                 self._next_waiter().on_connection(self, connection)
             else:
                 del self._usable[connection]
@@ -63,7 +82,7 @@ class Pool:
 
     def _promised(self) -> int:
         """The waiters that the dials under way will serve."""
-        return self._dials * (self._capacity or len(self._waiters))
+        return int(self._dials * min(self._capacity or len(self._waiters), self._ceiling))
 
     def _next_waiter(self) -> Waiter:
         del self._waiters[waiter := next(iter(self._waiters))]
@@ -83,7 +102,7 @@ class Pool:
         self._on_change(result)
 
     def _on_change(self, connection: HttpConnection) -> None:
-        if connection.can_open:
+        if self._has_room(connection):
             self._usable[connection] = None
             self._serve()
         elif connection.failure:

@@ -66,8 +66,9 @@ class Server:
             self._dialling = dialling
             for pool in self.pools.values():
                 pool.retire()
+            context, everyone = self._outside.context, self._outside.connections
             self.pools = {
-                sessions: Pool(partial(self._dial_for_pool, sessions), self._outside.connections)
+                sessions: Pool(context, partial(self._dial_for_pool, sessions), everyone)
                 for sessions in (False, True)
             }
         self._plan_check(0 if settings.health.active else settings.health.interval)

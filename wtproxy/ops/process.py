@@ -66,6 +66,7 @@ class Process:
         self._loop = loop
         self._crew = crew
         self._reloader = reloader
+        self._delay = trio.CancelScope()
 
     async def live(self, signals: AsyncIterator[int]) -> None:
         self._loop.spawn(self._reloader.watch_certificates)
@@ -74,12 +75,15 @@ class Process:
             self._loop.spawn(self._reloader.reload)
         self.ready = False
         systemd.notify("STOPPING=1")
-        log.info("draining", deadline=self._config.timeouts.drain)
+        timeouts = self._config.timeouts
+        log.always("draining", delay=timeouts.drain_delay or None, deadline=timeouts.drain)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._stop_on_second_signal, signals)
+            with self._delay:  # clients keep coming until the balancer has noticed
+                await trio.sleep(timeouts.drain_delay)
             await self._crew.drain()
             nursery.cancel_scope.cancel()
-        log.info("stopped")
+        log.always("stopped")
 
     async def snapshot(self) -> Snapshot:
         own: Snapshot = {
@@ -98,4 +102,5 @@ class Process:
     async def _stop_on_second_signal(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:
             if number in STOP_SIGNALS:
+                self._delay.cancel()
                 self._crew.stop()

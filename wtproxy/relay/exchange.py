@@ -69,7 +69,7 @@ class Exchange:
             self.down.abandon()
             Ignore(upstream)
             if code is Code.NONE:
-                upstream.finish()
+                upstream.finish(self._context.timeouts.stall)
             else:
                 upstream.abort(code)
 
@@ -147,7 +147,7 @@ class Exchange:
         # An upload that is cut short must not look whole.
         whole = self.up.complete or self._asks_tunnel
         self.abandon(Code.NONE if whole else Code.CANCELLED)
-        self._client.finish()
+        self._client.finish(self._context.timeouts.stall)
         self._overseer.on_complete()
 
     def _watch(self, moved: bool) -> None:
