@@ -1,0 +1,129 @@
+"""Certificates, address families and the PROXY protocol on a running gateway's listeners."""
+
+import socket
+import ssl
+from types import SimpleNamespace
+
+import pytest
+
+from tests.support import pki
+from tests.support.live import DialFailed
+from tests.support.site import upstream
+from tests.support.stage import listener_ports
+from wtproxy.config import Address, UpstreamTls
+
+both_versions = pytest.mark.parametrize("way", ["h3", "h2"])
+V2 = b"\r\n\r\n\x00\r\nQUIT\n\x21\x11\x00\x0c" + bytes([192, 0, 2, 8, 10, 0, 0, 1, 0, 80, 1, 187])
+
+
+@pytest.fixture(scope="module")
+def edge(stage):
+    authority, backend = pki.Authority(), stage.witness(address=Address("::1", 0))
+    kinds = {"*.wild.test": "ecdsa", "rsa.wild.test": "rsa", "ecdsa.test": "ecdsa"}
+    issued = [authority.issue(name, kind) for name, kind in kinds.items()]
+    files = [pki.save(each, stage.directory, str(n)) for n, each in enumerate(issued)]
+    gateway = stage.gateway(
+        listeners=[
+            {"address": "0.0.0.0:0"},
+            {"address": "[::1]:0"},
+            {"address": "127.0.0.1:0", "proxy_protocol": True},
+        ],
+        certificates=[{"cert": "cert.pem", "key": "key.pem"}, *files],
+        upstreams={"app": upstream(servers=[f"[::1]:{backend.port}"])},
+        trusted_proxies=["127.0.0.1"],
+        limits={"connections_per_address": 3},
+    )
+    ports = dict(zip(["any", "six", "proxied"], listener_ports(gateway), strict=True))
+    return SimpleNamespace(
+        gateway=gateway, backend=backend, root=authority.root.decode(), ca=stage.cert, **ports
+    )
+
+
+@both_versions
+@pytest.mark.parametrize("name", ["rsa.wild.test", "a.wild.test", "ECDSA.test"])
+async def test_the_name_chooses_the_certificate_and_its_chain_comes_too(live, edge, way, name):
+    connection = await live.connect(edge.any, way, tls=UpstreamTls(edge.root, name))
+    await (await live.ask(connection))[0].echo(10)
+
+
+def test_an_exact_name_wins_over_an_earlier_wildcard_on_tls_1_2_too(edge):
+    context = ssl.create_default_context(cadata=edge.root)
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    sock = socket.create_connection(("127.0.0.1", edge.any))
+    with context.wrap_socket(sock, server_hostname="rsa.wild.test") as secure:
+        assert secure.cipher()[0].startswith("ECDHE-RSA-")
+
+
+@both_versions
+async def test_any_other_name_gets_the_first_certificate(live, edge, way):
+    assert (await live.connect(edge.any, way, tls=UpstreamTls(live.tls.ca, "127.0.0.1"))).ready
+    with pytest.raises(DialFailed, match="certificate rejected"):
+        await live.connect(edge.any, way, tls=UpstreamTls(edge.root, "a.b.wild.test"))
+
+
+@both_versions
+async def test_a_wildcard_listener_answers_from_the_address_that_was_asked(live, edge, way):
+    # The client's socket is connected, so it would not hear 127.0.0.1.
+    talk, _ = await live.ask(await live.connect(edge.any, way, host="127.0.0.2"))
+    await talk.echo(200_000)
+
+
+@both_versions
+async def test_ipv6_works_on_both_hops(live, edge, way):
+    talk, _ = await live.ask(await live.connect(edge.six, way, host="::1"), f"/six/{way}")
+    await talk.echo(200_000)
+    await talk.echo_datagram(1200)
+    assert dict(edge.backend.request(f"/six/{way}").fields)[b"x-forwarded-for"] == b"::1"
+    (listed,) = (each for each in edge.gateway.sessions() if each["path"] == f"/six/{way}")
+    assert (listed["client"][:6], listed["server"][:6]) == ("[::1]:", "[::1]:")
+
+
+def shake(edge, header, *, port=None, source="127.0.0.1"):
+    address = "127.0.0.1", port or edge.proxied
+    with socket.create_connection(address, 30, (source, 0)) as sock:
+        sock.sendall(header)
+        context = ssl.create_default_context(cafile=edge.ca)
+        return context.wrap_socket(sock, server_hostname="localhost")
+
+
+@pytest.mark.parametrize(
+    ("header", "client"),
+    [
+        (b"PROXY TCP4 192.0.2.7 10.0.0.1 4000 443\r\n", "192.0.2.7:4000"),
+        (b"PROXY TCP6 2001:db8::7 ::1 4000 443\r\n", "[2001:db8::7]:4000"),
+        (V2, "192.0.2.8:80"),
+        (b"", "127.0.0.1:"),
+    ],
+)
+def test_a_trusted_balancer_may_name_the_client(edge, header, client):
+    path = f"/proxied/{len(header)}"
+    with shake(edge, header) as sock:
+        sock.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+        assert sock.recv(12) == b"HTTP/1.1 200"
+    assert edge.gateway.event("request", path=path)["client"].startswith(client)
+
+
+def test_nobody_else_may_and_a_bad_header_ends_the_connection(edge):
+    for header, where in (
+        (V2, {"source": "127.0.0.3"}),
+        (V2, {"port": edge.any}),
+        (b"PROXY TCP4 nonsense\r\n", {}),
+    ):
+        with pytest.raises((ssl.SSLError, ConnectionError)):
+            shake(edge, header, **where)
+
+
+def test_the_limit_for_an_address_is_the_named_client_s(edge):
+    header = b"PROXY TCP4 192.0.2.%d 10.0.0.1 4000 443\r\n"
+    with shake(edge, header % 50), shake(edge, header % 50), shake(edge, header % 50):
+        shake(edge, header % 51).close()
+        with pytest.raises((ssl.SSLError, ConnectionError)):
+            shake(edge, header % 50)
+    assert edge.gateway.metric("wtproxy_limit_hits_total", limit="connections_per_address") == 1
+
+
+async def test_quic_through_a_balancer_is_not_limited_as_one_client_nor_believed(live, edge):
+    for number in range(5):
+        forged = [(b"x-forwarded-for", b"203.0.113.9")]
+        await live.session(edge.proxied, "h3", f"/balanced/{number}", fields=forged)
+    assert dict(edge.backend.request("/balanced/4").fields)[b"x-forwarded-for"] == b"127.0.0.1"
