@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test lint peers bench fuzz soak
 
 demo: .venv/.runtime
 	$(BIN)/wtproxy demo
@@ -18,6 +18,18 @@ lint: .venv/.dev
 # WebTransport software that others wrote, for tests/interop/.
 peers:
 	sh tests/interop/setup.sh
+
+bench: .venv/.dev peers
+	$(BIN)/python -m tests.bench
+
+FUZZ_SECONDS ?= 60
+fuzz: .venv/.dev
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
+
+SOAK_MINUTES ?= 10
+soak: .venv/.dev
+	$(BIN)/python -m tests.soak --minutes $(SOAK_MINUTES)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,0 +1,197 @@
+"""Frames that are cheap to send and dear to take."""
+
+import pytest
+import trio
+from aioquic.buffer import encode_uint_var
+from aioquic.quic.packet import QuicErrorCode
+
+from tests.abuse import raw_h2 as h2
+from tests.abuse import raw_h3 as h3
+from tests.support.live import eventually
+from wtproxy.apps.echo import EchoService
+
+MIB = 2**20
+WT_STREAM, PADDING = 0x190B4D3B, 0x190B4D38
+
+
+@pytest.fixture
+def counting():
+    """A backend's service, and the paths of the sessions that have reached it."""
+    paths = []
+
+    class Counting(EchoService):
+        def on_session(self, session):
+            paths.append(session.request.path)
+            super().on_session(session)
+
+    return Counting, paths
+
+
+@pytest.mark.parametrize("batch", [1, 80], ids=["in pairs", "in batches"])
+async def test_h2_rapid_reset_hardly_reaches_the_backend(live, custom, counting, batch):
+    service, paths = counting
+    async with custom(live.serve(service)[0]) as gateway, h2.raw_h2(live, gateway.port) as client:
+        flood = []
+        for first in range(1, 10_000, 2 * batch):
+            streams = range(first, first + 2 * batch, 2)
+            flood += [client.headers(stream, h2.connect_fields("/rapid")) for stream in streams]
+            flood += [h2.frame(h2.RST_STREAM, 0, s, h2.CANCEL.to_bytes(4)) for s in streams]
+        await client.send(b"".join(flood))
+        await client.until(h2.GOAWAY)
+        await eventually(lambda: len(gateway.sessions()) == 2)
+    assert paths.count(b"/rapid") < 500
+
+
+async def test_h3_rapid_reset_hardly_reaches_the_backend(live, custom, counting):
+    service, paths = counting
+    async with custom(live.serve(service)[0]) as gateway, h3.raw_h3(live, gateway.port) as client:
+        request, quic = h3.headers(h2.connect_fields("/rapid")), client.quic
+        for _ in range(100):
+            room = quic.get_next_available_stream_id() // 4 + 50
+            await client.until(
+                lambda n=room: quic._remote_max_streams_bidi >= n or client.close_code
+            )
+            if client.close_code:
+                break
+            streams = [client.open(request) for _ in range(50)]
+            await client.flush()
+            for stream in streams:
+                quic.reset_stream(stream, h3.REQUEST_CANCELLED)
+        await eventually(lambda: len(gateway.sessions()) == 2)
+    assert paths.count(b"/rapid") < 500
+
+
+@pytest.mark.parametrize(
+    "flood",
+    [
+        h2.frame(h2.HEADERS, 0, 3, b"\x82") + h2.frame(h2.CONTINUATION, 0, 3) * 20_000,
+        h2.frame(h2.HEADERS, 0, 3, b"\x82") + h2.frame(h2.CONTINUATION, 0, 3, b"\x82" * 9000) * 200,
+        h2.frame(h2.PING, payload=bytes(8)) * 20_000,
+        h2.frame(h2.SETTINGS) * 20_000,
+        h2.frame(h2.DATA, 0, 1) * 20_000,
+        h2.frame(h2.DATA, 0x8, 1, b"\x00") * 20_000,
+        h2.frame(h2.PRIORITY, 0, 1, bytes(5)) * 20_000,
+        h2.frame(0x77) * 20_000,
+        h2.frame(h2.RST_STREAM, 0, 1, bytes(4)) * 20_000,
+    ],
+    ids=[
+        "empty CONTINUATION",
+        "CONTINUATION",
+        "PING",
+        "SETTINGS",
+        "empty DATA",
+        "padded DATA",
+        "PRIORITY",
+        "unknown",
+        "RST_STREAM",
+    ],
+)
+async def test_an_h2_flood_ends_its_connection(live, gateway, flood):
+    async with h2.raw_h2(live, gateway.port) as client:
+        assert await client.ask(1) == 200
+        await client.send(flood)
+        assert await client.goaway_code() in (h2.ENHANCE_YOUR_CALM, h2.PROTOCOL_ERROR)
+
+
+async def test_a_flood_of_tiny_capsules_ends_its_session_alone(live, custom):
+    class Slow(EchoService):
+        """Leaves the flooded sessions unanswered, so that only the gateway can end them."""
+
+        def on_session(self, session):
+            session.handler = lambda event: None
+            if session.request.path != b"/flood":
+                super().on_session(session)
+
+    tiny = {3: h2.capsule(0), 5: h2.capsule(PADDING), 7: h2.capsule(WT_STREAM, 0)}
+    async with (
+        custom(live.serve(Slow)[0], timeouts={"connect": "1m"}) as gateway,
+        h2.raw_h2(live, gateway.port) as client,
+    ):
+        assert await client.ask(1) == 200
+        for stream, capsule in tiny.items():
+            await client.send(client.headers(stream, h2.connect_fields("/flood")))
+            await client.send(h2.body(stream, capsule * (4 * MIB // len(capsule))))
+            assert await client.reset_code(stream) == h2.ENHANCE_YOUR_CALM
+        assert await client.echoes(1)
+        assert gateway.metric("wtproxy_limit_hits_total", limit="flood") == len(tiny)
+
+
+async def test_a_flood_of_h3_frames_ends_its_stream_or_its_connection(live, gateway):
+    async with h3.raw_h3(live, gateway.port) as client:
+        flooded, other = await client.session(), await client.session()
+        client.quic.send_stream_data(flooded, b"\x00\x00" * 50_000)
+        assert await client.reset_code(flooded) == h3.EXCESSIVE_LOAD
+        assert await client.echoes(other)
+        client.quic.send_stream_data(client.control, b"\x21\x00" * 50_000)
+        assert await client.closed_with() == h3.EXCESSIVE_LOAD
+
+
+async def test_an_hpack_bomb_ends_its_connection(live, gateway):
+    # A 4,000-byte entry in the table, then 12,000 references to it: 48 MB.
+    entry = b"\x40\x01x\x7f\xa1\x1e" + b"y" * 4000
+    async with h2.raw_h2(live, gateway.port) as client:
+        await client.send(h2.frame(h2.HEADERS, h2.END_HEADERS, 1, entry + b"\xbe" * 12_000))
+        assert await client.goaway_code() == h2.ENHANCE_YOUR_CALM
+
+
+async def test_a_qpack_bomb_ends_its_stream_and_a_table_is_refused(live, gateway):
+    async with h3.raw_h3(live, gateway.port) as client:
+        # 60,000 references to the longest entry of the static table.
+        stream = client.open(h3.frame(h3.HEADERS, data=b"\x00\x00" + b"\xfa" * 60_000))
+        assert await client.reset_code(stream) == h3.EXCESSIVE_LOAD
+        assert await client.echoes(await client.session())
+        client.open(b"\x02\x3f\xe1\xff\xff\x7f", unidirectional=True)
+        assert await client.closed_with() == 0x201  # QPACK_ENCODER_STREAM_ERROR
+
+
+async def test_quic_streams_full_of_gaps_hold_no_more_than_their_credit(live, gateway):
+    before = gateway.metric("process_resident_memory_bytes")
+    async with h3.raw_h3(live, gateway.port) as client:
+        session = await client.session()
+        for _ in range(15):  # as many windows as the connection's credit has
+            stream = client.open(b"\x40\x41" + encode_uint_var(session) + bytes(500_000))
+            unsent = client.quic._streams[stream].sender._pending
+            for start in range(1000, 500_000, 1000):
+                unsent.subtract(start, start + 999)
+        await client.until(lambda: client.close_code or not len(unsent))
+        assert client.close_code or await client.echoes(session)
+        assert gateway.metric("process_resident_memory_bytes") - before < 30 * MIB
+
+
+async def test_a_stream_id_far_ahead_is_refused_at_once(live, gateway):
+    async with h3.raw_h3(live, gateway.port) as client:
+        await client.session()
+        client.quic._remote_max_streams_bidi = 2**60
+        client.quic.send_stream_data(2**61, b"x")
+        assert await client.closed_with() == QuicErrorCode.STREAM_LIMIT_ERROR
+
+    async with h2.raw_h2(live, gateway.port) as client:
+        assert (await client.ask(1), await client.ask(2**31 - 1)) == (200, 200)
+        await client.send(h2.body(1, h2.capsule(WT_STREAM, 2**61, data=b"x")))
+        assert await client.reset_code(1) == h2.FLOW_CONTROL_ERROR
+        assert await client.echoes(2**31 - 1)
+
+
+async def test_100_mb_of_datagrams_for_a_client_that_reads_nothing(live, custom):
+    sessions = {}
+
+    class Recording(EchoService):
+        def on_session(self, session):
+            super().on_session(session)
+            sessions[session.request.path] = session
+
+    async with custom(live.serve(Recording)[0]) as gateway, h2.raw_h2(live, gateway.port) as client:
+        assert await client.ask(1, "/deaf") == 200
+        before, payload = gateway.metric("process_resident_memory_bytes"), bytes(1000)
+        session, backend_drops = sessions[b"/deaf"], live.context.tally.dropped_datagrams
+        sent = 0
+        while sent - backend_drops.total() < 100_000:
+            kept = [session.send_datagram(payload) for _ in range(100)]
+            sent += len(kept)
+            await trio.sleep(0 if all(kept) else 0.02)
+
+        def dropped():
+            return gateway.metric("wtproxy_datagrams_dropped_total", reason="queue_full")
+
+        assert await eventually(lambda: dropped() > 80_000)
+        assert gateway.metric("process_resident_memory_bytes") - before < 30 * MIB

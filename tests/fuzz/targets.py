@@ -1,0 +1,6 @@
+"""Every fuzz target, by name."""
+
+from tests.fuzz import quic_targets, tcp_targets, text_targets  # noqa: F401
+from tests.fuzz.harness import TARGETS
+
+__all__ = ["TARGETS"]
