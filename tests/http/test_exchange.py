@@ -23,7 +23,7 @@ def test_bodies_stream_both_ways_before_either_has_ended(route):
     origin.answer(201, b"pong", [(b"x-b", b"2")], end=False)
     route.world.settle()
     assert (origin.body, client.body, client.blocks[0][b"x-b"]) == (b"ping", b"pong", b"2")
-    assert not (origin.ended or client.ended)
+    assert (origin.ended, client.ended) == (False, False)
     client.write(end=True)
     route.world.settle()
     origin.write(end=True)

@@ -50,7 +50,7 @@ class Pool:
         self._waiters.pop(waiter, None)
 
     def on_refusal(self, ahead: int) -> None:
-        """A connection that had `ahead` requests refused one more. Later drafts announce no limit."""
+        """A connection that had `ahead` requests refused one more: a limit, unannounced."""
         if 0 < ahead < self._ceiling:
             self._ceiling = ahead
             self._ceiling_timer.start(_CEILING_LIFE, self._lift_ceiling)
