@@ -99,12 +99,15 @@ class _OwnLink:
             with self._scope, udp.open_socket(family_of(address)) as sock:
                 sock.connect((address.host, address.port))
                 self._socket = udp.UdpSocket(
-                    self._loop, sock, lambda error: connection.lost(failure_of(error))
+                    self._loop,
+                    sock,
+                    connection.context.tally,
+                    lambda error: connection.lost(failure_of(error)),
                 )
                 path: Path = sock.getpeername(), ()
                 await trio.lowlevel.checkpoint_if_cancelled()
                 connection.connect(path)
-                await self._socket.read(connection.receive)
+                await self._socket.read(connection.receive_train)
         except OSError as error:
             connection.lost(failure_of(error))
         finally:

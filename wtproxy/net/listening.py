@@ -46,9 +46,9 @@ class Listening:
 
     async def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
         with sock:
-            udp = UdpSocket(self._loop, sock)
+            udp = UdpSocket(self._loop, sock, self._reception.context.tally)
             server = Server(QuicDoor(self._reception, self._listener), udp.send, ids)
-            await udp.read(server.receive)
+            await udp.read(server.receive_train)
 
     async def _accept(self, listening: socket.socket) -> None:
         with self._accepting, listening, _Spare() as spare:

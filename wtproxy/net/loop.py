@@ -1,20 +1,25 @@
 """Runs the scheduler on trio."""
 
+import selectors
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import trio
 
 from wtproxy import log
-from wtproxy.session.scheduler import Scheduler
+from wtproxy.session.scheduler import Callback, Scheduler
 
 
 class Loop:
     """`with loop:` marks a batch of input: what it sets off is done once, at its end."""
 
-    def __init__(self, nursery: trio.Nursery) -> None:
+    def __init__(self, nursery: trio.Nursery, selector: selectors.DefaultSelector) -> None:
         self.scheduler = Scheduler(trio.current_time, self._wake)
+        #: For each TCP connection, the bytes that its peer has yet to acknowledge.
+        self.undelivered: set[Callable[[], int]] = set()
         self._nursery = nursery
+        self._selector = selector
         self._sleep = trio.CancelScope()
         self._in_batch = False
 
@@ -37,6 +42,27 @@ class Loop:
 
         self._nursery.start_soon(guarded)
 
+    async def watch(self, sock: socket.socket, on_readable: Callback) -> None:
+        """Until cancelled, call `on_readable` in a batch whenever there is something to read.
+
+        Cheaper than a task that waits, and all sockets that are ready share the batch.
+        """
+        self._selector.register(sock, selectors.EVENT_READ, on_readable)
+        try:
+            await trio.sleep_forever()
+        finally:
+            self._selector.unregister(sock)
+
+    async def read_sockets(self) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self._selector)
+            with self:
+                for key, _ in self._selector.select(0):
+                    try:
+                        key.data()
+                    except Exception:
+                        log.bug("socket")
+
     async def keep_time(self) -> None:
         while True:
             with trio.CancelScope(deadline=self.scheduler.deadline) as self._sleep:
@@ -52,9 +78,11 @@ class Loop:
 @asynccontextmanager
 async def open_loop() -> AsyncIterator[Loop]:
     """On leaving, whatever is due is sent, and then every socket is closed."""
+    selector = selectors.DefaultSelector()
     try:
         async with trio.open_nursery() as nursery:
-            loop = Loop(nursery)
+            loop = Loop(nursery, selector)
+            nursery.start_soon(loop.read_sockets)
             nursery.start_soon(loop.keep_time)
             try:
                 yield loop
@@ -66,3 +94,5 @@ async def open_loop() -> AsyncIterator[Loop]:
         if len(group.exceptions) == 1:
             raise group.exceptions[0] from None
         raise
+    finally:
+        selector.close()

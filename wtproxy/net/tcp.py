@@ -1,7 +1,9 @@
 """Carries an HTTP/1.1 or HTTP/2 connection over a TCP socket."""
 
+import fcntl
 import socket
 import struct
+import termios
 from contextlib import suppress
 
 import trio
@@ -78,6 +80,7 @@ class TcpLink:
         async with trio.open_nursery() as self._nursery:
             self._can_write = True
             connection.on_output = lambda: self._loop.scheduler.last(self._flush)
+            self._loop.undelivered.add(self._undelivered)
             try:
                 with self._loop:
                     connection.on_connected()
@@ -87,6 +90,13 @@ class TcpLink:
             finally:
                 self._can_write = False
                 connection.on_output = lambda: None
+                self._loop.undelivered.remove(self._undelivered)
+
+    def _undelivered(self) -> int:
+        in_kernel = 0
+        with suppress(OSError):
+            (in_kernel,) = struct.unpack("i", fcntl.ioctl(self._sock, termios.TIOCOUTQ, bytes(4)))
+        return len(self._unsent) + in_kernel
 
     async def _read(self) -> None:
         """Goes on after the connection's end, since closing on unread input would reset it."""

@@ -5,24 +5,33 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-
-import trio
+from functools import partial
 
 from wtproxy.net.loop import Loop
 from wtproxy.quic.connection import Packets, Path
 from wtproxy.session.limits import MIB
+from wtproxy.session.tally import Tally
+
+#: Takes packets that came together, their path, and the time.
+Deliver = Callable[[list[bytes], Path, float], None]
 
 #: Packets read before the scheduler runs, so that a flood cannot keep it from running.
-_BATCH = 64
-_MAX_PACKET = 65535
+_BATCH = 128
+_MAX_TRAIN = 65535
+#: What the kernel takes in one call.
+_MAX_PAYLOAD, _MAX_SEGMENTS = 65507, 64
 #: The kernel caps this at net.core.rmem_max and wmem_max.
 _BUFFER = 8 * MIB
-_ANCILLARY_SIZE = 64
+_ANCILLARY_SIZE = 128
 #: Errors that say that nobody is at the other end of a connected socket.
 _FATAL = {errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH}
+_NO_ROOM = {errno.EAGAIN, errno.ENOBUFS}
+#: The device cannot segment (EIO), or this train's packets are too large for it.
+_NO_TRAIN = {errno.EIO, errno.EINVAL, errno.EMSGSIZE}
 
 # Linux's numbers, which Python 3.11 does not name.
 _IP_PKTINFO = 8
+_UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE = 10, 23, 3
 
 
@@ -52,44 +61,92 @@ def ask_for_destinations(sock: socket.socket) -> None:
 class UdpSocket:
     """A path is the peer's socket address, and the ancillary data that names our own.
 
-    `on_error` hears of a connected socket's peer being absent.
+    Where the kernel can, one call moves a whole train: packets of one size on one path, of which
+    the last may be shorter. `on_error` hears of a connected socket's peer being absent.
     """
 
     def __init__(
-        self, loop: Loop, sock: socket.socket, on_error: Callable[[OSError], None] | None = None
+        self,
+        loop: Loop,
+        sock: socket.socket,
+        tally: Tally,
+        on_error: Callable[[OSError], None] | None = None,
     ) -> None:
         self._loop = loop
         self._sock = sock
+        self._tally = tally
         self._on_error = on_error
+        _try_option(sock, _UDP_GRO, 1)
+        self._sends_trains = _try_option(sock, _UDP_SEGMENT, 0)
 
-    async def read(self, deliver: Callable[[bytes, Path, float], None]) -> None:
-        sock = self._sock
-        while True:
-            await trio.lowlevel.wait_readable(sock)
-            with self._loop:
-                now = trio.current_time()
-                for _ in range(_BATCH):
-                    try:
-                        packet, ancillary, _, peer = sock.recvmsg(_MAX_PACKET, _ANCILLARY_SIZE)
-                    except BlockingIOError:
-                        break
-                    except OSError as error:
-                        self._report(error)
-                    else:
-                        deliver(packet, (peer, tuple(ancillary)), now)
+    async def read(self, deliver: Deliver) -> None:
+        await self._loop.watch(self._sock, partial(self._read_batch, deliver))
+
+    def _read_batch(self, deliver: Deliver) -> None:
+        now, left = self._loop.scheduler.now(), _BATCH
+        while left > 0:
+            try:
+                data, ancillary, _, peer = self._sock.recvmsg(_MAX_TRAIN, _ANCILLARY_SIZE)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                self._report(error)
+                left -= 1
+                continue
+            packets = [data]
+            for item in ancillary:
+                if item[:2] == (socket.IPPROTO_UDP, _UDP_GRO):
+                    size = int.from_bytes(item[2], sys.byteorder)
+                    packets = [data[at : at + size] for at in range(0, len(data), size)]
+                    ancillary.remove(item)
+                    break
+            left -= len(packets)
+            deliver(packets, (peer, tuple(ancillary)), now)
 
     def send(self, packets: Packets) -> None:
-        """A packet that the kernel will not take is lost, and QUIC's recovery counts it."""
-        for packet, (peer, ancillary) in packets:
-            try:
-                if self._on_error:
-                    self._sock.send(packet)
-                else:
-                    self._sock.sendmsg([packet], ancillary, 0, peer)
-            except OSError as error:
+        """A packet that the kernel will not take is lost, and QUIC's recovery repairs that."""
+        train: list[bytes] = []
+        size, room, way = 0, 0, None
+        for packet, path in packets:
+            if not (room and len(packet) <= size and (path is way or path == way)):
+                if train:
+                    self._send_train(train, way)
+                train, size, way = [], len(packet), path
+                room = min(_MAX_SEGMENTS, _MAX_PAYLOAD // size) if self._sends_trains else 1
+            train.append(packet)
+            room = room - 1 if len(packet) == size else 0
+        if train:
+            self._send_train(train, way)
+
+    def _send_train(self, train: list[bytes], path: Path) -> None:
+        peer, ancillary = path
+        if len(train) > 1:
+            size = len(train[0]).to_bytes(2, sys.byteorder)
+            ancillary += ((socket.IPPROTO_UDP, _UDP_SEGMENT, size),)
+        try:
+            if self._on_error:
+                self._sock.sendmsg(train, ancillary)
+            else:
+                self._sock.sendmsg(train, ancillary, 0, peer)
+        except OSError as error:
+            if len(train) > 1 and error.errno in _NO_TRAIN:
+                self._sends_trains = error.errno != errno.EIO
+                for packet in train:
+                    self._send_train([packet], path)
+            elif error.errno in _NO_ROOM:
+                self._tally.limited["udp_send_buffer"] += len(train)
+            else:
                 self._report(error)
 
     def _report(self, error: OSError) -> None:
         if (on_error := self._on_error) and error.errno in _FATAL:
             # Later, so that packets that are already here are read first.
             self._loop.scheduler.last(lambda: on_error(error))
+
+
+def _try_option(sock: socket.socket, option: int, value: int) -> bool:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_UDP, option, value)
+            return True
+    return False

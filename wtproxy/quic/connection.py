@@ -1,7 +1,5 @@
 """A QUIC connection that runs on the scheduler: packets in, calls to a handler, packets out."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Protocol
 
 from aioquic.quic import events
@@ -13,7 +11,7 @@ from wtproxy.quic.handshake import Arrival
 from wtproxy.quic.lane import Lane
 from wtproxy.quic.stream import Stream
 from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.session.failure import INTERNAL_ERROR, Failure
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
 #: Where a packet came from or goes to. Only the link looks inside.
@@ -68,6 +66,9 @@ class Connection:
         self._scheduler = scheduler = context.scheduler
         self._timer = context.timer()
         self._allowance = 0
+        #: Packets of this batch that have yet to be opened, and the path that they came by.
+        self._arrivals: list[bytes] = []
+        self._arrival_path: Path = None
         self._engine = Engine(
             context,
             configuration,
@@ -101,16 +102,26 @@ class Connection:
 
     def receive(self, packet: bytes, path: Path, now: float) -> None:
         """Take one packet of a batch. Handlers hear of it when the scheduler next runs."""
-        if self.is_client and self._engine.is_stateless_reset(packet):
-            failure = Failure(Cause.TERMINATED, "it has forgotten the connection (stateless reset)")
-            self._scheduler.last(lambda: self.lost(failure))
-            return
-        try:
-            self._engine.receive_datagram(packet, path, now)
-        except Exception:
-            log.bug("quic")
-            self.lost(INTERNAL_ERROR)
+        self.receive_train([packet], path, now)
+
+    def receive_train(self, packets: list[bytes], path: Path, now: float) -> None:
+        """The same for several."""
+        if path != self._arrival_path:
+            self._open_arrivals(now)
+            self._arrival_path = path
+        self._arrivals += packets
+        if not self._engine.is_confirmed:  # the server must know at once whether it is real
+            self._open_arrivals(now)
         self._scheduler.soon(self._process)
+
+    def _open_arrivals(self, now: float) -> None:
+        packets, self._arrivals = self._arrivals, []
+        if packets and not self.closed:
+            try:
+                self._engine.intake.take(packets, self._arrival_path, now)
+            except Exception:
+                log.bug("quic")
+                self.lost(INTERNAL_ERROR)
 
     def lost(self, failure: Failure) -> None:
         """End without a word to the peer."""
@@ -118,6 +129,7 @@ class Connection:
             self.closed = True
             self._timer.cancel()
             self._link.close()
+            self._engine.shelf.clear()
             self._engine.write_qlog()
             self.handler.on_quic_closed(failure)
 
@@ -154,7 +166,8 @@ class Connection:
     def _process(self) -> None:
         engine = self._engine
         self._scheduler.last(self._flush)
-        with self._guard():
+        self._open_arrivals(self._scheduler.now())
+        try:
             # A close may share its batch with the capsule that explains it, so read on past it.
             while not self.closed and (event := engine.next_event()):
                 self._dispatch(event)
@@ -166,6 +179,8 @@ class Connection:
             if engine.stream_allowance != self._allowance:
                 self._allowance = engine.stream_allowance
                 self.handler.on_quic_streams_allowed()
+        except Exception as error:
+            self._fail(error)
 
     def _dispatch(self, event: events.QuicEvent) -> None:
         streams = self._engine.streams
@@ -213,19 +228,19 @@ class Connection:
             self.lost(INTERNAL_ERROR)
 
     def _on_timer(self) -> None:
-        with self._guard():
-            self._engine.handle_timer(self._scheduler.now())
         self._scheduler.soon(self._process)
-
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
-        """Whatever goes wrong costs this connection and nothing else."""
+        # An acknowledgement may be among them, which would make a loss timer moot.
+        self._open_arrivals(now := self._scheduler.now())
         try:
-            yield
-        except ConnectionViolation as violation:
-            self.close(violation.code, str(violation))
-            self._flush()
-        except Exception:
+            self._engine.on_timer(now)
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        """Whatever goes wrong costs this connection and nothing else."""
+        if isinstance(error, ConnectionViolation):
+            self.close(error.code, str(error))
+        else:
             log.bug("quic")
             self.close(H3Error.H3_INTERNAL_ERROR, INTERNAL_ERROR.detail)
-            self._flush()
+        self._flush()

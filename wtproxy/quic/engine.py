@@ -5,28 +5,26 @@ from dataclasses import dataclass
 from aioquic.buffer import Buffer
 from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import (
-    Limit,
-    NetworkAddress,
-    QuicConnectionState,
-    QuicNetworkPath,
-    QuicReceiveContext,
-)
+from aioquic.quic.connection import Limit, NetworkAddress, QuicNetworkPath, QuicReceiveContext
 from aioquic.quic.packet_builder import QuicDeliveryState, QuicPacketBuilder
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
-from aioquic.tls import Epoch
 
-from wtproxy.quic.handshake import Arrival, Handshake
-from wtproxy.quic.outbox import DATAGRAM_OVERHEAD, LARGE_SIZE, PACKET_OVERHEAD, Outbox
+from wtproxy.quic.burst import DATAGRAM_OVERHEAD
+from wtproxy.quic.handshake import Arrival
+from wtproxy.quic.mtu import LARGE_SIZE
+from wtproxy.quic.outbox import Outbox
+from wtproxy.quic.packets import PacketLayer
 from wtproxy.quic.stream import Stream
 from wtproxy.session.context import Context
 from wtproxy.session.credit import Window
 from wtproxy.session.scheduler import Callback
 from wtproxy.session.tally import Drop
 
-#: Well below AES-GCM's limit of 2**23 packets under one key (RFC 9001 §6.6).
-KEY_LIFETIME = 2**22
+#: Flags, the longest connection id, the packet number and the AEAD tag.
+PACKET_OVERHEAD = 1 + 20 + 2 + 16
+#: What making a stream costs, in frames.
+_STREAM_EFFORT = 8
 #: Beyond a session's own streams: requests, and HTTP/3's control, QPACK and reserved streams.
 SPARE_STREAMS = 16
 
@@ -44,7 +42,7 @@ class StreamResetAt(events.StreamReset):
     lost: int
 
 
-class Engine(Handshake):
+class Engine(PacketLayer):
     """`wants_flush` is called when there may be packets to send, `wants_settle` after `touch`."""
 
     def __init__(
@@ -55,15 +53,13 @@ class Engine(Handshake):
         wants_settle: Callback,
         arrival: Arrival | None,
     ) -> None:
-        super().__init__(configuration, arrival)
-        self.context = context
+        super().__init__(context, configuration, arrival)
         self.wants_flush = wants_flush
         self._wants_settle = wants_settle
         self.streams: dict[int, Stream] = {}
         self._streams = self.streams  # type: ignore[assignment]
         self.touched: dict[Stream, None] = {}
         self.outbox = Outbox(self)
-        self._key_born = 0
 
         limits = context.limits
         streams = limits.streams + SPARE_STREAMS
@@ -76,25 +72,13 @@ class Engine(Handshake):
             self._local_max_streams_uni: self.stream_windows[True],
         }
         for limit, window in self.limits.items():
-            limit.value = limit.sent = window.limit
-
-    @property
-    def version(self) -> int:
-        assert self._version is not None
-        return self._version
-
-    @property
-    def has_decrypted(self) -> bool:
-        """Whether anything that was received was a real packet."""
-        return self._state is not QuicConnectionState.FIRSTFLIGHT
+            limit.value = window.limit
+        #: Those that the peer has yet to be told.
+        self.due_limits: dict[Limit, None] = {}
 
     @property
     def has_events(self) -> bool:
         return bool(self._events)
-
-    @property
-    def idle_timeout(self) -> float:
-        return self._idle_timeout()
 
     @property
     def max_datagram_payload(self) -> int | None:
@@ -140,6 +124,7 @@ class Engine(Handshake):
             )
             self.streams[stream.id] = stream
             self._events.append(StreamOpened(stream))
+        self.effort.left -= _STREAM_EFFORT * (len(self._streams_queue) - 1)
         self._streams_queue.clear()
         return self.streams[stream_id]
 
@@ -202,12 +187,16 @@ class Engine(Handshake):
             stream.max_stream_data_local_sent = stream.max_stream_data_local
         # With no window of its own, aioquic sends the limit that we set and never raises it.
         stream.max_stream_data_local_window = 0
-        self._write_stream_limits(builder, self._spaces[Epoch.ONE_RTT], stream)
+        self._write_stream_limits(builder, self.space, stream)
 
     def _on_max_stream_data_delivery(self, delivery: QuicDeliveryState, stream: QuicStream) -> None:
         super()._on_max_stream_data_delivery(delivery, stream)
         assert isinstance(stream, Stream)
         stream.schedule()
+
+    def _on_connection_limit_delivery(self, delivery: QuicDeliveryState, limit: Limit) -> None:
+        if delivery is QuicDeliveryState.LOST:
+            self.due_limits[limit] = None
 
     def _write_connection_limits(self, builder: QuicPacketBuilder, space: QuicPacketSpace) -> None:
         """aioquic would give credit as bytes arrive. The outbox gives it as they leave."""
@@ -215,17 +204,13 @@ class Engine(Handshake):
     # Packets.
 
     def packets(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
-        """Return all that can be sent now: aioquic's own frames first, then the outbox's."""
-        if self._packet_number - self._key_born > KEY_LIFETIME:
-            self._key_born = self._packet_number
-            self.request_key_update()
-        packets = self.datagrams_to_send(now)
-        if self.is_closing() or not self.has_decrypted:
-            return packets
+        """Return all that can be sent now."""
         for limit, window in self.limits.items():
             window.used = limit.used
-            limit.value += window.grant()
-        return packets + self.outbox.packets(now)
+            if gain := window.grant():
+                limit.value += gain
+                self.due_limits[limit] = None
+        return self._packets(self.outbox, now)
 
     def _write_application(
         self, builder: QuicPacketBuilder, network_path: QuicNetworkPath, now: float

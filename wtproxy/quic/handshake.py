@@ -16,6 +16,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
 from wtproxy import log
+from wtproxy.quic import ids
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -27,6 +28,12 @@ EARLIER_RESET_STREAM_AT = 0x17F7586D2CB571
 #: A longer reason may not fit its packet, and then aioquic can never send the close.
 MAX_REASON = 200
 
+#: The cheapest first.
+_CIPHER_SUITES = [
+    tls.CipherSuite.TLS_AES_128_GCM_SHA256,
+    tls.CipherSuite.TLS_AES_256_GCM_SHA384,
+    tls.CipherSuite.TLS_CHACHA20_POLY1305_SHA256,
+]
 _Alert = tls.AlertDescription
 _CERTIFICATE_ALERTS = range(_Alert.bad_certificate, _Alert.certificate_unknown + 1)
 
@@ -89,6 +96,8 @@ def _configuration(
     configuration = QuicConfiguration(
         is_client=is_client,
         alpn_protocols=["h3"],
+        cipher_suites=_CIPHER_SUITES,
+        connection_id_length=ids.SIZE,
         idle_timeout=context.timeouts.idle,
         max_datagram_frame_size=65535,
         max_stream_data=context.limits.stream_window,
@@ -106,6 +115,7 @@ class Handshake(QuicConnection):
     peer_max_udp_payload = 65527
     #: The whole reason for a close that began at this end.
     _own_reason: str | None = None
+    _was_reset = False
 
     def __init__(self, configuration: QuicConfiguration, arrival: Arrival | None) -> None:
         super().__init__(
@@ -117,9 +127,12 @@ class Handshake(QuicConnection):
         self._take_own_ids(0)
         self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
 
-    def is_stateless_reset(self, packet: bytes) -> bool:
+    def end_if_reset(self, packet: bytes, now: float) -> None:
+        """RFC 9000 §10.3.1."""
         token = self._peer_cid.stateless_reset_token
-        return bool(token) and hmac.compare_digest(packet[-TOKEN_SIZE:], token)
+        if token and not self.is_closing() and hmac.compare_digest(packet[-TOKEN_SIZE:], token):
+            self._was_reset = True
+            self._close_begin(is_initiator=False, now=now)
 
     def write_qlog(self) -> None:
         """aioquic would do so three probe timeouts after the close, and we do not wait for it."""
@@ -143,6 +156,8 @@ class Handshake(QuicConnection):
 
     def failure(self) -> Failure:
         """Say why the connection is closing."""
+        if self._was_reset:
+            return Failure(Cause.TERMINATED, "it has forgotten the connection (stateless reset)")
         event, own = self._close_event, self._own_reason
         assert event is not None
         code, reason = event.error_code, own or event.reason_phrase[:MAX_REASON]

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Lane:
-    """Streams take turns frame by frame. Datagrams get as many bytes as all streams together."""
+    """Streams take turns. Datagrams get as many bytes as all streams together."""
 
     def __init__(self, context: Context, on_datagrams_sent: Callback = lambda: None) -> None:
         self.weight = DEFAULT_WEIGHT
@@ -40,6 +40,7 @@ class Lane:
             self._on_datagrams_sent()
 
     def stream_sent(self, stream: Stream, size: int) -> None:
+        stream.touch()
         del self.ready[stream]
         self.ready[stream] = None
         self._lead = self._lead - size if self.datagrams.items else 0

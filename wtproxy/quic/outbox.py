@@ -6,46 +6,26 @@ streams. Here only what is ready is visited, and sessions take turns.
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from aioquic.quic.connection import (
-    CONNECTION_LIMIT_FRAME_CAPACITY,
-    Limit,
-    NetworkAddress,
-)
-from aioquic.quic.crypto import CryptoPair
-from aioquic.quic.packet import QuicFrameType, QuicPacketType
-from aioquic.quic.packet_builder import QuicPacketBuilder, QuicPacketBuilderStop
-from aioquic.tls import Epoch
+from aioquic.quic.connection import CONNECTION_LIMIT_FRAME_CAPACITY
+from aioquic.quic.packet import QuicFrameType
+from aioquic.quic.packet_builder import QuicPacketBuilderStop
 
+from wtproxy.quic.burst import Burst
 from wtproxy.quic.lane import Lane
+from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.stream import Stream
 
 if TYPE_CHECKING:
     from wtproxy.quic.engine import Engine
 
-#: The packet size that every path carries (RFC 9000 §14).
-SAFE_SIZE = 1200
-#: What a 1,500-byte path carries over IPv6. Only a datagram that needs it gets a packet this
-#: large, and gets it alone, so a narrower path loses that datagram and nothing else.
-LARGE_SIZE = 1452
-#: Flags, the longest connection id, the packet number and the AEAD tag.
-PACKET_OVERHEAD = 1 + 20 + 2 + 16
-#: Type and length.
-DATAGRAM_OVERHEAD = 3
 #: Room for any STREAM frame's header and some data.
 _MIN_STREAM_FRAME = 32
-_MAX_SMALL_DATAGRAM = SAFE_SIZE - PACKET_OVERHEAD - DATAGRAM_OVERHEAD
-
-
-class _Builder(QuicPacketBuilder):
-    def start(self, crypto: CryptoPair, size: int) -> None:
-        """Start a packet of at most `size` bytes in a UDP datagram of its own."""
-        if self._packet is not None:
-            self._end_packet()
-        self._buffer_capacity, self._datagram_init = size, True
-        self.start_packet(QuicPacketType.ONE_RTT, crypto)
+#: The bytes that a lane sends in one turn, for each unit of its weight.
+_TURN = 2 * SAFE_SIZE
+#: The packets that a stream sends in one turn, while something else of its lane waits.
+_STREAM_TURN = 8
 
 
 class Outbox:
@@ -82,64 +62,44 @@ class Outbox:
         self._starved.pop(stream, None)
         stream.lane.ready.pop(stream, None)
 
-    def packets(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
-        """Build as many packets as congestion control, pacing and credit allow."""
+    @property
+    def has_work(self) -> bool:
+        return bool(self._signals or self._engine.due_limits or self._next_lane())
+
+    def fill(self, burst: Burst, size: int, now: float) -> None:
+        """Write packets of `size` bytes for as long as there is room for them, and credit."""
         engine = self._engine
-        crypto = engine._cryptos[Epoch.ONE_RTT]
-        if not crypto.send.is_valid() or not self._has_work():
-            return []
-        path, loss = engine._network_paths[0], engine._loss
-        builder = _Builder(
-            host_cid=engine.host_cid,
-            peer_cid=engine._peer_cid.cid,
-            version=engine.version,
-            is_client=engine._is_client,
-            max_datagram_size=LARGE_SIZE,
-            packet_number=engine._packet_number,
-            quic_logger=engine._quic_logger,
-            spin_bit=engine._spin_bit,
-        )
-        builder.max_flight_bytes = loss.congestion_window - loss.bytes_in_flight
-        if not path.is_validated:
-            builder.max_total_bytes = 3 * path.bytes_received - path.bytes_sent
-        with suppress(QuicPacketBuilderStop):
-            while self._has_work():
-                engine._pacing_at = loss._pacer.next_send_time(now=now)
-                if engine._pacing_at is not None:
-                    break
-                self._write_packet(builder, crypto, now)
-                if builder.packet_is_empty:
-                    break
-                loss._pacer.update_after_send(now=now)
-        return engine._flush_builder(builder, path, engine._peer_cid.cid, now)
-
-    def _has_work(self) -> bool:
-        return bool(self._next_lane() or self._signals or self._due_limits())
-
-    def _write_packet(self, builder: _Builder, crypto: CryptoPair, now: float) -> None:
-        lane = self._next_lane()
-        if lane and len(lane.next_datagram or b"") > _MAX_SMALL_DATAGRAM:
-            builder.start(crypto, LARGE_SIZE)
-            with suppress(QuicPacketBuilderStop):
-                self._write_turn(builder, lane)
+        # A trace names every frame, which only aioquic's writers do.
+        in_runs = engine._quic_logger is None
+        while burst.room >= size and self.has_work:
+            if not self._write_packet(burst, size, now):
                 return
-        builder.start(crypto, SAFE_SIZE)
-        with suppress(QuicPacketBuilderStop):
-            self._write_signals(builder)
+            while in_runs and burst.room >= size and (lane := self._next_lane()):
+                if not self._write_run(burst, lane, size):
+                    break
+
+    def _write_packet(self, burst: Burst, size: int, now: float) -> int:
+        engine, lane = self._engine, self._next_lane()
+        if lane and size < (needed := burst.size_for(lane.next_datagram or b"")) <= burst.room:
+            # It goes alone, so that a narrow path loses this datagram and nothing else.
+            burst.start(needed)
+            self._write_frame(burst, lane)
+            return burst.end()
+        burst.start(size)
+        try:
+            if engine.space.ack_at is not None:  # riding along saves a packet and a timer
+                engine._write_ack_frame(burst, engine.space, now)
+            self._write_signals(burst)
             while lane := self._next_lane():
-                self._write_turn(builder, lane)
-        # An acknowledgement that rides along saves a packet and a timer.
-        space = self._engine._spaces[Epoch.ONE_RTT]
-        if space.ack_at is not None and not builder.packet_is_empty:
-            with suppress(QuicPacketBuilderStop):
-                self._engine._write_ack_frame(builder, space, now)
+                self._write_frame(burst, lane)
+        except QuicPacketBuilderStop:
+            pass
+        return burst.end()
 
-    def _due_limits(self) -> list[Limit]:
-        return [limit for limit in self._engine.limits if limit.sent != limit.value]
-
-    def _write_signals(self, builder: _Builder) -> None:
+    def _write_signals(self, builder: Burst) -> None:
         engine = self._engine
-        for limit in self._due_limits():
+        while engine.due_limits:
+            limit = next(iter(engine.due_limits))
             frame = builder.start_frame(
                 limit.frame_type,
                 CONNECTION_LIMIT_FRAME_CAPACITY,
@@ -147,7 +107,7 @@ class Outbox:
                 (limit,),
             )
             frame.push_uint_var(limit.value)
-            limit.sent = limit.value
+            del engine.due_limits[limit]
         while self._signals:
             stream = next(iter(self._signals))
             if stream.receiver.stop_pending:
@@ -174,25 +134,41 @@ class Outbox:
             self._spent = 0
         return None
 
-    def _write_turn(self, builder: _Builder, lane: Lane) -> None:
-        engine, before = self._engine, builder.remaining_flight_space
+    def _write_frame(self, burst: Burst, lane: Lane) -> None:
+        engine, before = self._engine, burst.remaining_flight_space
         if (datagram := lane.next_datagram) is not None:
-            engine._write_datagram_frame(builder, datagram, QuicFrameType.DATAGRAM_WITH_LENGTH)
-            lane.datagram_sent(before - builder.remaining_flight_space)
+            engine._write_datagram_frame(burst, datagram, QuicFrameType.DATAGRAM_WITH_LENGTH)
+            lane.datagram_sent(sent := before - burst.remaining_flight_space)
         elif before < _MIN_STREAM_FRAME:
             raise QuicPacketBuilderStop
         else:
             stream = next(iter(lane.ready))
             engine._remote_max_data_used += engine._write_stream_frame(
-                builder,
-                engine._spaces[Epoch.ONE_RTT],
-                stream,
-                stream.send_limit(engine.send_credit),
+                burst, engine.space, stream, stream.send_limit(engine.send_credit)
             )
-            lane.stream_sent(stream, before - builder.remaining_flight_space)
-            stream.touch()
-        self._spent += before - builder.remaining_flight_space
-        if self._spent >= lane.weight * SAFE_SIZE:
+            lane.stream_sent(stream, sent := before - burst.remaining_flight_space)
+        self._charge(lane, sent)
+
+    def _write_run(self, burst: Burst, lane: Lane, size: int) -> int:
+        engine, count = self._engine, burst.room // size
+        if len(self._lanes) > 1:
+            count = min(count, 1 + (lane.weight * _TURN - self._spent) // size)
+        if lane.next_datagram is not None:
+            sent = burst.datagram_run(lane, count, size)
+        else:
+            if len(lane.ready) > 1 or lane.datagrams.items:
+                count = min(count, _STREAM_TURN)
+            stream = next(iter(lane.ready))
+            before = stream.sender.highest_offset
+            if sent := burst.stream_run(stream, stream.send_limit(engine.send_credit), count, size):
+                engine._remote_max_data_used += stream.sender.highest_offset - before
+                lane.stream_sent(stream, sent)
+        self._charge(lane, sent)
+        return sent
+
+    def _charge(self, lane: Lane, sent: int) -> None:
+        self._spent += sent
+        if self._spent >= lane.weight * _TURN:
             self._spent = 0
             del self._lanes[lane]
             self._lanes[lane] = None

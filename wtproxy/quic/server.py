@@ -19,12 +19,13 @@ from wtproxy.quic import ids, stateless
 from wtproxy.quic.connection import Connection, Packets, Path
 from wtproxy.quic.handshake import Arrival, Identity, server_configuration
 from wtproxy.quic.ids import ConnectionIds
-from wtproxy.quic.outbox import SAFE_SIZE
+from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.session.budget import Budget
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 
 _LONG_HEADER = 0x80
+_SHORT_ID = slice(1, 1 + ids.SIZE)
 #: The shortest id that a client may choose for its first packet (RFC 9000 §7.2).
 _MIN_FIRST_ID = 8
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
@@ -68,13 +69,22 @@ class Server:
     def receive(self, packet: bytes, path: Path, now: float) -> None:
         if packet and packet[0] & _LONG_HEADER:
             self._receive_long(packet, path, now)
-        elif connection := self.connections.get(packet[1 : 1 + ids.SIZE]):
+        elif connection := self.connections.get(packet[_SHORT_ID]):
             connection.receive(packet, path, now)
         else:
             self._reset(packet, path, now)
 
+    def receive_train(self, packets: list[bytes], path: Path, now: float) -> None:
+        """Take packets that arrived together. Nearly always they are for one connection."""
+        wanted = {packet[_SHORT_ID] for packet in packets}
+        if len(wanted) == 1 and (connection := self.connections.get(wanted.pop())):
+            connection.receive_train(packets, path, now)
+        else:
+            for packet in packets:
+                self.receive(packet, path, now)
+
     def _reset(self, packet: bytes, path: Path, now: float) -> None:
-        connection_id = packet[1 : 1 + ids.SIZE]
+        connection_id = packet[_SHORT_ID]
         # Only an id's own worker knows that it is unused, and may give away its token.
         if connection_id and self._ids.owns(connection_id) and self._rejections.spend(now):
             reset = stateless.reset(self._ids.reset_token(connection_id), len(packet))

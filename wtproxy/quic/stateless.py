@@ -7,7 +7,7 @@ from aioquic.quic.packet import QuicFrameType, QuicHeader, QuicPacketType
 from aioquic.quic.packet_builder import QuicPacketBuilder
 
 from wtproxy.quic.ids import TOKEN_SIZE
-from wtproxy.quic.outbox import SAFE_SIZE
+from wtproxy.quic.mtu import SAFE_SIZE
 
 #: Shorter than this, a reset could not pass for a packet (RFC 9000 §10.3).
 _SHORTEST_RESET = 21

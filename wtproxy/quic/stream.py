@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from aioquic.quic.packet_builder import QuicDeliveryState
-from aioquic.quic.stream import QuicStream, QuicStreamReceiver, QuicStreamSender
+from aioquic.quic.stream import QuicStream, QuicStreamSender
 
+from wtproxy.quic.reassembly import Receiver, Shelf
 from wtproxy.session.credit import Window
 from wtproxy.session.limits import KIB
 from wtproxy.session.scheduler import Timer
@@ -50,9 +51,11 @@ class _Sender(QuicStreamSender):
         self._touch()
 
 
-class _Receiver(QuicStreamReceiver):
-    def __init__(self, stream_id: int, readable: bool, touch: Callable[[], None]) -> None:
-        super().__init__(stream_id=stream_id, readable=readable)
+class _Receiver(Receiver):
+    def __init__(
+        self, shelf: Shelf, stream_id: int, readable: bool, touch: Callable[[], None]
+    ) -> None:
+        super().__init__(shelf, stream_id, readable)
         self._touch = touch
 
     def on_stop_sending_delivery(self, delivery: QuicDeliveryState) -> None:
@@ -70,7 +73,8 @@ class Stream(QuicStream):
         self.window = Window("stream's data limit", engine.context.limits.stream_window)
         super().__init__(stream_id, self.window.limit, send_limit)
         self.sender = _Sender(stream_id, local or not self.unidirectional, self.touch)
-        self.receiver = _Receiver(stream_id, not (local and self.unidirectional), self.touch)
+        readable = not (local and self.unidirectional)
+        self.receiver = _Receiver(engine.shelf, stream_id, readable, self.touch)
         #: Whose turn it takes to send. Change it only before the first write.
         self.lane: Lane = engine.outbox.common_lane
         self._engine = engine
@@ -88,6 +92,10 @@ class Stream(QuicStream):
         """What may be written within the peer's credit. `write` itself refuses nothing."""
         limit = min(self.max_stream_data_remote, self.sender.highest_offset + MAX_UNSENT)
         return limit - self.sender._buffer_stop
+
+    @property
+    def written(self) -> int:
+        return self.sender._buffer_stop
 
     @property
     def unacknowledged(self) -> int:
@@ -149,6 +157,12 @@ class Stream(QuicStream):
         if len(sender._pending):
             return sender._pending.start < self.send_limit(connection_credit)
         return sender._pending_eof
+
+    def next_piece(self, limit: int) -> int:
+        """How many bytes one frame could take now, up to the offset `limit`."""
+        if not len(pending := self.sender._pending):
+            return 0
+        return min(pending[0].stop, limit) - pending[0].start
 
     def send_limit(self, connection_credit: int) -> int:
         return min(self.max_stream_data_remote, self.sender.highest_offset + connection_credit)
