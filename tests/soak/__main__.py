@@ -1,0 +1,48 @@
+"""The soak, and the check that costs grow no faster than the load. All on loopback."""
+
+import argparse
+import contextlib
+import io
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+import trio
+
+from tests.soak import scale
+from tests.soak.churn import Churn
+from tests.support.live import open_live
+from tests.support.site import Site
+from wtproxy.config.devcert import make_certificate
+from wtproxy.ops.process import raise_descriptor_limit
+
+
+async def main(directory, minutes, only):
+    certificate, problems = make_certificate(), []
+    site = Site(directory, certificate)
+    try:
+        async with open_live(certificate) as live:
+            if only != "scale":
+                await (churn := Churn(site, live)).run(60 * minutes)
+                print(
+                    ", ".join(f"{name} {count:,}" for name, count in sorted(churn.counts.items()))
+                )
+                problems += churn.problems
+            if only != "churn":
+                problems += await scale.run(site, live)
+    finally:
+        with contextlib.redirect_stdout(io.StringIO()):  # each process's whole log
+            site.close()
+    print("\n".join(problems[:50]) or "No problems.")
+    return bool(problems)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--minutes", type=float, default=10)
+parser.add_argument("--only", choices=["churn", "scale"])
+arguments = parser.parse_args()
+logging.getLogger("quic").setLevel(logging.CRITICAL)
+raise_descriptor_limit()
+with tempfile.TemporaryDirectory() as directory:
+    sys.exit(trio.run(main, Path(directory), arguments.minutes, arguments.only))

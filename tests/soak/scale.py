@@ -1,0 +1,76 @@
+"""What ten times the sessions, streams and routes cost the gateway."""
+
+import trio
+
+from tests.support.site import upstream
+
+_COSTS = {"CPU": "process_cpu_seconds_total", "memory": "process_resident_memory_bytes"}
+#: Ten, and room for the noise of a shared machine. A cost that is quadratic would show as 100.
+_MOST = 13
+
+
+async def sessions(live, gateway, count):
+    """Each on a connection of its own, and all open at once."""
+    talks = [await live.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(count)]
+    for talk in talks:
+        await talk.echo(1000)
+    return talks
+
+
+async def streams(live, gateway, count):
+    """In each of 40 sessions, all open at once."""
+    talks = [await live.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(40)]
+    for talk in talks:
+        opened = [talk.session.open_stream() for _ in range(count)]
+        while any(stream.received < 100 for stream in opened):
+            for stream in opened:
+                stream.write(bytes(100 - stream.written))
+            await talk.next()
+    return talks
+
+
+async def routes(live, gateway, count):
+    """One session on each."""
+    connection = await live.connect(gateway.port, "h2")
+    for number in range(count):
+        talk, _ = await live.ask(connection, f"/{number}/room")
+        await talk.echo(1)
+        talk.session.close()
+    return [talk]
+
+
+async def measure(site, live, work, count):
+    """Return the gateway's costs in all, and beyond those of an idle one with one route."""
+    backend = site.echo()
+    keys = {"upstreams": {"app": upstream(backend.port)}, "timeouts": {"idle": "10m"}}
+    idle = site.gateway(**keys)
+    base = {name: idle.metric(metric) for name, metric in _COSTS.items()}
+    idle.stop()
+    if work is routes:
+        keys["routes"] = [{"path": f"/{number}", "upstream": "app"} for number in range(count)]
+    gateway = site.gateway(**keys)
+    talks = await work(live, gateway, count)
+    totals = {name: gateway.metric(metric) for name, metric in _COSTS.items()}
+    gateway.stop()
+    backend.stop()
+    for talk in talks:
+        talk.session.abort()
+    await trio.sleep(1)
+    return {name: (total, total - base[name]) for name, total in totals.items()}
+
+
+async def run(site, live):
+    """Print a table, and return the problems."""
+    problems = []
+    print("| Ten times the | Cost | In all | Beyond an idle gateway |\n|---|---|---|---|")
+    for work, usual in (sessions, 200), (streams, 25), (routes, 500):
+        few, many = [await measure(site, live, work, count) for count in (usual, 10 * usual)]
+        for cost in _COSTS:
+            total, extra = (
+                large / small for small, large in zip(few[cost], many[cost], strict=True)
+            )
+            what = f"{work.__name__}: {usual:,} to {10 * usual:,}"
+            print(f"| {what} | {cost} | {total:.1f} times | {extra:.1f} times |", flush=True)
+            if total > 10 or extra > _MOST:
+                problems.append(f"{cost} grows faster than the {work.__name__}")
+    return problems
