@@ -3,12 +3,13 @@
 import queue
 import socket
 import threading
+import time
 from types import SimpleNamespace
 
 import pytest
 import trio
 
-from tests.support.processes import log_fields
+from tests.support.processes import TIMEOUT, log_fields
 from tests.support.site import Site
 from wtproxy.apps.echo import EchoService
 from wtproxy.config import Address, Listener
@@ -107,3 +108,12 @@ def free_port():
     bound = bind(Listener(Address("127.0.0.1", 0)))
     bound.close()
     return bound.address.port
+
+
+def wait_until(condition, process):
+    """Return the first true result of `condition`, which waits on something that `process` does."""
+    deadline = time.monotonic() + TIMEOUT
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"it did not happen\n{process.transcript()}"
+        time.sleep(0.02)
+    return result

@@ -63,10 +63,15 @@ class Worker:
         with self._loop:
             self.gateway.drain()
         with self._patience, trio.move_on_after(self.gateway.config.timeouts.drain):
-            while not self.gateway.idle:  # noqa: ASYNC110
+            while not self._delivered:  # noqa: ASYNC110
                 await trio.sleep(_DRAIN_POLL)
         with self._loop:
             self.gateway.close("the gateway stopped")
+
+    @property
+    def _delivered(self) -> bool:
+        """An exit would cost a slow reader what TCP still holds for it."""
+        return self.gateway.idle and not any(count() for count in self._loop.undelivered)
 
     def stop(self) -> None:
         self._patience.cancel()

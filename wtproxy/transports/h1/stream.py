@@ -41,6 +41,8 @@ class H1Stream(RequestStream):
         self.unreleased = 0
         self._wire = wire
         self._chunked = False
+        #: Whether a tunnel that we have ended stays open for the server's last bytes.
+        self._listening = False
         Ignore(self)
 
     @property
@@ -93,7 +95,16 @@ class H1Stream(RequestStream):
         if not self.closed:
             self._wire.on_output()
 
+    def finish(self, patience: float | None = None) -> None:
+        super().finish(patience)
+        self._listening = False
+        self._wire.on_output()
+
     def _send_end(self) -> None:
+        if self.is_tunnel and self._wire.is_client:
+            # Chromium ends its side with its Close frame, and still expects the server's.
+            self._listening = True
+            self._timer.start(self.context.timeouts.linger, self.finish)
         if self._wire.parser.our_state is h11.SEND_BODY:
             self._send(h11.EndOfMessage)
         self._wire.on_output()
@@ -128,6 +139,7 @@ class H1Stream(RequestStream):
 
     def check_closed(self) -> None:
         """TCP under TLS has no half-close, so either end of a tunnel ends it."""
-        if self.sent_end and not (self.backlog or self.closed) and (self.received_end or self.key):
+        heard_all = self.received_end or (self.key and not self._listening)
+        if self.sent_end and heard_all and not (self.backlog or self.closed):
             self._close()
             self.listener.on_drained()

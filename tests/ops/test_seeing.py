@@ -1,0 +1,117 @@
+"""The log, the admin endpoint and the traces of a running gateway."""
+
+import json
+import socket
+import stat
+
+import pytest
+
+from tests.support.live import eventually
+from tests.support.site import upstream
+from tests.support.stage import events
+
+SECRETS = [(b"cookie", b"secret"), (b"authorization", b"secret")]
+
+
+@pytest.fixture(scope="module")
+def backend(stage):
+    return stage.witness()
+
+
+@pytest.fixture(scope="module")
+def gateway(stage, backend):
+    routes = [{"upstream": "app", "name": "chat"}]
+    return stage.gateway(routes=routes, upstreams={"app": upstream(backend.port)})
+
+
+async def line_of(gateway, path):
+    (line,) = await eventually(lambda: events(gateway, "session", path=path))
+    return line
+
+
+async def test_a_session_is_listed_while_open_and_then_has_one_line(live, gateway, backend):
+    talk = await live.session(gateway.port, "h2", "/room?token=secret", fields=SECRETS)
+    await talk.echo(1234)
+    (listed,) = (each for each in gateway.sessions() if each["path"] == "/room")
+    talk.session.close(42, 'bye\n2026-01-01T00:00:00Z error forged a="b" \x1b[2J')
+    line = await line_of(gateway, "/room")
+    known = {
+        "id": listed["id"],
+        "client": listed["client"],
+        "host": "localhost",
+        "path": "/room",
+        "route": "chat",
+        "server": f"127.0.0.1:{backend.port}",
+        "status": 200,
+        "client_carriage": "h2",
+        "client_dialect": talk.session.dialect.name,
+        "upstream_carriage": "h3",
+        "upstream_dialect": "draft-15",
+        "bytes_up": 1234,
+        "bytes_down": 1234,
+    }
+    assert listed.pop("duration") <= float(line.pop("duration"))
+    assert listed == known
+    assert line.pop("reason").endswith('forged a="b" \x1b[2J')
+    ending = {"outcome": "closed", "by": "client", "code": "42"}
+    assert line == {key: str(value) for key, value in known.items()} | ending
+    assert not events(gateway, "forged")
+    assert ("secret" in gateway.output, "\x1b" in gateway.output) == (False, False)
+    assert listed["id"] not in gateway.get("/sessions")[1]
+
+
+@pytest.mark.parametrize(
+    ("path", "level", "ending"),
+    [
+        ("/close", "info", {"outcome": "closed", "code": "7", "reason": "server bye"}),
+        ("/abort", "warning", {"outcome": "aborted", "cause": "http_response_incomplete"}),
+    ],
+)
+async def test_the_line_says_when_it_was_the_upstream(live, gateway, path, level, ending):
+    (await live.session(gateway.port, "h2", path)).session.send_datagram(b"x")
+    assert (await line_of(gateway, path)).items() >= (ending | {"by": "upstream"}).items()
+    assert gateway.wait_for(rf"(\w+) session .* path={path} ")[1] == level
+
+
+@pytest.mark.parametrize(
+    ("request_line", "answer"),
+    [
+        (b"GET /readyz?verbose", b"200 OK"),
+        (b"HEAD /healthz", b"200 OK"),
+        (b"POST /metrics", b"405 Method Not Allowed"),
+        (b"GET /", b"404 Not Found"),
+        (b"\x16\x03\x01", b""),
+    ],
+)
+def test_the_admin_endpoint_answers_while_another_client_dawdles(gateway, request_line, answer):
+    address = "127.0.0.1", gateway.admin_port
+    with socket.create_connection(address), socket.create_connection(address, 30) as sock:
+        sock.sendall(request_line + b" HTTP/1.1\r\nHost: a\r\n\r\n")
+        response = sock.makefile("rb").read()
+    assert response.partition(b"\r\n")[0].removeprefix(b"HTTP/1.1 ") == answer
+    assert response.endswith(b"\r\n\r\n") == request_line.startswith(b"HEAD")
+
+
+async def test_json_queries_qlog_and_keys_on_request(site, live, backend):
+    (traces := site.directory / "traces").mkdir()
+    keys = site.directory / "keys"
+    gateway = site.gateway(
+        env={"SSLKEYLOGFILE": str(keys)},
+        upstreams={"app": upstream(backend.port)},
+        log={"format": "json", "queries": True, "qlog": "traces"},
+    )
+    for way in "h3", "h2":
+        connection = await live.connect(gateway.port, way)
+        await (await live.ask(connection, f"/?{way}"))[0].echo(10)
+        connection.close()
+        await line_of(gateway, f"/?{way}")
+
+    lines = [json.loads(line) for line in gateway.stderr]
+    assert [line["event"] for line in lines] == ["key_log", "ready", "session", "session"]
+    assert (lines[2]["status"], lines[2]["bytes_up"], lines[2]["by"]) == (200, 10, "client")
+    (trace,) = traces.iterdir()
+    names = {event["name"] for event in json.loads(trace.read_text())["traces"][0]["events"]}
+    assert {"quic:packet_sent", "quic:packet_received"} <= names
+    # Two clients' connections, and one or, if HTTP/3 was slow, two upstream.
+    assert keys.read_text().count("CLIENT_TRAFFIC_SECRET_0 ") >= 3
+    assert stat.S_IMODE(keys.stat().st_mode) == 0o600
