@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.http.parties import Route
+from tests.http.parties import VERSIONS, Route
 from wtproxy.wire.errors import Code
 
 LAST = random.Random(2).randbytes(400_000)
@@ -44,6 +44,17 @@ def test_the_last_bytes_before_a_close_arrive(route, closer, logged):
     reader.write(end=True)
     route.world.settle()
     assert dict(logged)["request"]["outcome"] == "closed"
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_client_that_has_ended_its_side_still_hears_the_origin_s_goodbye(version):
+    route = Route("h2", version)
+    client, origin = open_tunnel(route)
+    client.write(b"bye", end=True)
+    route.world.run(1)
+    origin.write(b"goodbye", end=True)
+    route.assert_clean()
+    assert (origin.body, client.body, client.ended) == (b"bye", b"goodbye", True)
 
 
 @pytest.mark.parametrize("loser", ["client", "origin"])
