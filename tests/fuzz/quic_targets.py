@@ -1,11 +1,13 @@
-"""HTTP/3's stream headers, SETTINGS, frames and datagrams, through a whole gateway."""
+"""QUIC's burst path, and HTTP/3's stream headers, SETTINGS and frames, through a gateway."""
 
 from tests.abuse import raw_h3 as h3
 from tests.abuse.raw_h2 import connect_fields
 from tests.fuzz.harness import CUT, choose, gateway_under_attack, pieces, target
-from tests.fuzz.tcp_targets import CAPSULES
+from tests.fuzz.tcp_targets import CAPSULES, busy_link
+from wtproxy.quic import protection
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.lane import Lane
+from wtproxy.session.failure import Cause, Failure
 
 
 class _Deaf:
@@ -59,3 +61,33 @@ def _act(action, stream, data):
         stream.reset(len(data))
     elif not stream.ended:
         stream.write(data, fin=action == "finish")
+
+
+@target(
+    # STREAM with and without offset and FIN, and DATAGRAM.
+    b"\2\x0e\x04\x12\x02hi" + CUT + b"\x0d\x04\x14there" + CUT + b"\x31\x02\0x\x30\0y",
+    # ACK with a gap, ACK with ECN, PING, PADDING, and the MAX frames.
+    b"\0\x02\x05\0\1\0\1\1\x03\x04\0\0\1\1\1\1\x01\0\0" + CUT + b"\x10\x7f\xff\x11\x04\x3f\x12\x3f",
+    # Out of order, then RESET_STREAM_AT, STOP_SENDING and RESET_STREAM.
+    b"\1\x0e\x08\x05\x02ab"
+    + CUT
+    + b"\x0a\x08\x03\x40\x41\0\x24\x08\x07\x07\x05\x05\x04\1\x04\1\1\0",
+    # PATH_CHALLENGE, RETIRE_CONNECTION_ID, CONNECTION_CLOSE.
+    b"\0\x1a12345678\x19\x01" + CUT + b"\x1d\x41\x00\x03bye",
+)
+def quic_packets(data):
+    """Each piece is the payload of a packet under a real client's keys."""
+    train, data = choose(data, [1, 2, 16])
+    with gateway_under_attack("h3", "h2") as (world, gateway, backend):
+        quic = busy_link(world, gateway, backend, "h3").connection.quic
+        engine, source = quic._engine, quic._link._source
+        payloads = [piece[:1300].ljust(2, b"\0") for piece in pieces(data)]
+        number, peer_id = engine._packet_number, engine._peer_cid.cid
+        packets = (
+            protection.seal(engine.crypto, peer_id, False, number, payloads) if payloads else []
+        )
+        quic.lost(Failure(Cause.TERMINATED, "the fuzzer speaks for it now"))
+        for count, packet in enumerate(packets, 1):
+            world.udp[gateway.address](packet, source)
+            if count % train == 0:
+                world.run(0.01)
