@@ -132,7 +132,9 @@ class Churn:
             elif kind == "request":
                 await _fetch(connection, path)
             elif kind == "no route":
-                _expect((await self._live.ask(connection, "/nowhere"))[1].status, _NO_ROUTE[carriage])
+                _expect(
+                    (await self._live.ask(connection, "/nowhere"))[1].status, _NO_ROUTE[carriage]
+                )
             else:
                 await self._converse(connection, path, kind)
         finally:

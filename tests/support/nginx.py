@@ -11,7 +11,7 @@ def start_nginx(site, text, port):
     """`text` is the configuration. Return once `port` takes TCP connections."""
     program, path = on_path("nginx", package="nginx"), site.directory / "nginx.conf"
     path.write_text(text)
-    alone = "daemon off; master_process off; pid nginx.pid;"
+    alone = "daemon off; pid nginx.pid;"
     command = program, "-p", site.directory, "-e", "stderr", "-c", path, "-g", alone
     process = site.enter_context(Process(*command))
     wait_until(lambda: _accepts(port), process)

@@ -1,0 +1,76 @@
+# These expect the scrape job to be named wtproxy.
+groups:
+  - name: wtproxy
+    rules:
+      - alert: WtproxyDown
+        expr: up{job="wtproxy"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The admin endpoint does not answer.
+
+      - alert: WtproxyUpstreamDown
+        expr: max without (server) (wtproxy_upstream_healthy) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Every server of {{ $labels.upstream }} is ejected.
+
+      - alert: WtproxyServerEjected
+        expr: wtproxy_upstream_healthy == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The log's server_ejected line for {{ $labels.server }} has the cause.
+
+      - alert: WtproxySessionsFailing
+        expr: |
+          sum without (client, upstream, outcome) (
+            rate(wtproxy_sessions_total{outcome=~"unavailable|upstream_error|upstream_timeout"}[5m])
+          ) / sum without (client, upstream, outcome) (rate(wtproxy_sessions_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 5% of the sessions that end on {{ $labels.route }} never reached a backend.
+
+      - alert: WtproxySlowSetup
+        expr: histogram_quantile(0.95, rate(wtproxy_session_setup_seconds_bucket[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: One session in twenty waits over a second for its upstream.
+
+      - alert: WtproxyAtCapacity
+        expr: |
+          rate(wtproxy_limit_hits_total{limit=~"connections|handshakes|sessions|buffered|file_descriptors"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The limit on {{ $labels.limit }} is turning clients away.
+
+      - alert: WtproxyCpuSaturated
+        expr: rate(process_cpu_seconds_total[5m]) / wtproxy_workers > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Each worker can use one CPU. Add workers or replicas.
+
+      - alert: WtproxyWorkerDied
+        expr: increase(wtproxy_worker_restarts_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A worker was replaced, and its sessions were lost.
+
+      - alert: WtproxyReloadFailed
+        expr: wtproxy_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The files on disk are not in force, and a restart would fail.
+
+      - alert: WtproxyCertificateExpiring
+        expr: wtproxy_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.certificate }} expires within a week."

@@ -1,0 +1,120 @@
+"""A real Prometheus with the shipped configuration, scraping a running gateway."""
+
+import http.client
+import json
+import re
+import shutil
+import subprocess
+from contextlib import closing
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+import trio
+import yaml
+
+from tests.deploy.shipped import DEPLOY, adapted, passes
+from tests.support.live import open_live
+from tests.support.processes import TIMEOUT, Process
+from tests.support.programs import on_path
+from tests.support.site import upstream
+from tests.support.stage import free_port, wait_until
+from wtproxy.transports.request_stream import Ignore
+from wtproxy.wire.messages import HttpRequest, write_http_request
+
+RULES = yaml.safe_load(adapted("prometheus/alerts.yml", {}))["groups"][0]["rules"]
+RULE_TESTS = Path(__file__).with_name("alerts_test.yml")
+PANELS = json.loads(adapted("grafana/dashboard.json", {}))["panels"]
+
+
+@pytest.fixture(scope="module")
+def promtool():
+    return on_path("promtool", package="prometheus")
+
+
+@pytest.fixture(scope="module")
+def gateway(stage, own_certificate):
+    """It has relayed a session and a request, and failed to reach an upstream."""
+    upstreams = {"app": upstream(stage.witness().port), "gone": upstream(stage.absent_port())}
+    routes = [{"upstream": "app"}, {"upstream": "gone", "path": "/gone"}]
+    gateway = stage.gateway(upstreams=upstreams, routes=routes)
+
+    async def use():
+        async with open_live(own_certificate) as live:
+            connection = await live.connect(gateway.port, "h2")
+            request = Ignore(connection.open_request()).stream
+            request.send_headers(write_http_request(HttpRequest(b"localhost")), end=True)
+            await live.ask(connection, "/gone")
+            await (await live.ask(connection))[0].echo(5000)
+            await trio.to_thread.run_sync(gateway.event, "request")
+
+    trio.run(use)
+    return gateway
+
+
+@pytest.fixture(scope="module")
+def prometheus(stage, gateway):
+    """Return what asks its API."""
+    changes = {"wtproxy:9901": f"127.0.0.1:{gateway.admin_port}", "15s": "500ms"}
+    (path := stage.directory / "prometheus.yml").write_text(
+        adapted("prometheus/prometheus.yml", changes)
+    )
+    shutil.copy(DEPLOY / "prometheus/alerts.yml", stage.directory)
+    program, port = on_path("prometheus", package="prometheus"), free_port()
+    options = f"--config.file={path}", f"--storage.tsdb.path={stage.directory / 'data'}"
+    process = stage.enter_context(
+        Process(program, *options, f"--web.listen-address=127.0.0.1:{port}")
+    )
+    process.wait_for("Server is ready")
+
+    def ask(route="query", **parameters):
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)) as connection:
+            connection.request("GET", f"/api/v1/{route}?{urlencode(parameters)}")
+            answer = json.load(connection.getresponse())
+        assert answer["status"] == "success", answer
+        return answer["data"]
+
+    wait_until(lambda: ask(query="sum_over_time(up[1m]) >= 3")["result"], process)
+    return ask
+
+
+def test_promtool_passes_the_metrics(promtool, gateway):
+    text = gateway.get("/metrics")[1]
+    done = subprocess.run(
+        [promtool, "check", "metrics"], input=text, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_promtool_passes_the_rules_and_each_fires_when_it_should(promtool):
+    passes(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml")
+    passes(promtool, "test", "rules", RULE_TESTS)
+    assert set(re.findall(r'alertname="(\w+)"', RULE_TESTS.read_text())) == {
+        r["alert"] for r in RULES
+    }
+
+
+def test_prometheus_has_the_gateway_s_numbers(prometheus):
+    for query, value in {
+        'wtproxy_stream_bytes_total{direction="to_client"}': "5000",
+        'wtproxy_sessions_total{route="/gone", client="h2", outcome="upstream_error"}': "1",
+        'wtproxy_requests_total{status="2xx"}': "1",
+        "wtproxy_session_setup_seconds_count": "1",
+    }.items():
+        assert [each["value"][1] for each in prometheus(query=query)["result"]] == [value], query
+
+
+def test_the_rules_run_there_and_name_only_metrics_that_exist(prometheus):
+    (group,) = prometheus("rules")["groups"]
+    assert [rule["health"] for rule in group["rules"]] == ["ok"] * len(RULES)
+    named = set(re.findall(r"\b(?:wtproxy|process)_\w+", " ".join(r["expr"] for r in RULES)))
+    assert named - set(prometheus("label/__name__/values")) == set()
+
+
+@pytest.mark.parametrize("panel", PANELS, ids=lambda panel: panel["title"])
+def test_each_query_of_the_dashboard_finds_series_with_its_legend_s_labels(prometheus, panel):
+    for target in panel["targets"]:
+        query = target["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
+        series = prometheus(query=query)["result"]
+        assert series, query
+        assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= series[0]["metric"].keys()
