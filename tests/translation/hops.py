@@ -9,3 +9,6 @@ EVERY_HOP = [
     "websocket",
     "websocket/h2",
 ]
+
+#: The four pairs, and WebSocket clients.
+PAIRS = [(client, backend) for client in ("h3", "h2", "websocket") for backend in ("h3", "h2")]

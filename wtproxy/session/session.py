@@ -113,7 +113,10 @@ class Session(ABC):
         """Ask the peer to end the session soon."""
         if self._may_send() and not self._drain_sent:
             self._drain_sent = True
-            self._send_drain()
+            if self.dialect.drains:
+                self._send_drain()
+            else:
+                self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
 
     def close(self, code: int = 0, message: str = "") -> None:
         """End cleanly, once what was written has arrived or has stopped moving."""

@@ -23,7 +23,7 @@ class Drop(StrEnum):
     DEADLINE = "deadline"
 
 
-#: What `Tally.limited` counts: keys of `limits` and `timeouts`, and two bounds that have none.
+#: What `Tally.limited` counts: keys of `limits` and `timeouts`, and bounds that have none.
 LIMITS = (
     "streams",
     "sessions_per_connection",
@@ -41,6 +41,7 @@ LIMITS = (
     "stall",
     "flood",
     "file_descriptors",
+    "udp_send_buffer",
 )
 
 

@@ -69,6 +69,7 @@ class HttpConnection(ABC):
         self.peer_header_size: float = math.inf
         self._life = context.timer()
         self._life.start(context.timeouts.handshake, self._on_handshake_timeout)
+        self._leave_by = math.inf
         self._keep_alive = context.timer()
 
     @property
@@ -127,7 +128,7 @@ class HttpConnection(ABC):
         self.requests[stream.id] = stream
         self._life.cancel()
         if not self._keep_alive.running:
-            self._keep_alive.start(self._idle_timeout() / 3, self._on_keep_alive)
+            self._plan_keep_alive()
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         was_served = self.requests.pop(stream.id, None) and not self.is_client
@@ -198,8 +199,12 @@ class HttpConnection(ABC):
     def _review(self) -> None:
         if self.failure is None and not self.requests:
             if self.retired:
-                # After the flush, so that a last reset or acknowledgement still goes out.
-                self._life.start(0, self.close)
+                now = self.context.scheduler.now()
+                self._leave_by = min(self._leave_by, now + self.context.timeouts.linger)
+                # A timer even for now, so that a last acknowledgement is flushed first.
+                self._life.start_at(
+                    self._leave_by if self._endings_in_flight() else now, self.close
+                )
             elif not self._life.running:
                 self._life.start(self.context.timeouts.idle, self.close)
         self.watcher()
@@ -208,10 +213,20 @@ class HttpConnection(ABC):
         self.context.tally.limited["handshake"] += 1
         self.close(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
+    def _plan_keep_alive(self) -> None:
+        """On a grid, so that many quiet connections share one wake-up."""
+        interval = self._idle_timeout() / 3
+        when = self.context.scheduler.now() + interval
+        self._keep_alive.start_at(when - when % min(0.25, interval / 10), self._on_keep_alive)
+
     def _on_keep_alive(self) -> None:
         if self.requests:
-            self._keep_alive.start(self._idle_timeout() / 3, self._on_keep_alive)
+            self._plan_keep_alive()
             self._ping()
+
+    def _endings_in_flight(self) -> bool:
+        """Whether a close could overtake, and so lose, the reset of some request."""
+        return False
 
     def _idle_timeout(self) -> float:
         return self.context.timeouts.idle

@@ -65,6 +65,8 @@ class Dialect:
     streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
     #: Whether a capsule that lowers a limit or does not fit its stream's state is just ignored.
     forgiving: bool = False
+    #: Whether it may be sent WT_DRAIN_SESSION. fails-components gives no more credit after one.
+    drains: bool = True
     #: Fields that mark the draft in a request and in a response. Sent, but never required.
     request_markers: tuple[tuple[bytes, bytes], ...] = ()
     response_markers: tuple[tuple[bytes, bytes], ...] = ()
@@ -165,6 +167,7 @@ H2_DIALECTS = {
             client_parity=1,
             streams_blocked=(Capsule.STREAMS_BLOCKED_UNI, Capsule.STREAMS_BLOCKED_BIDI),
             forgiving=True,
+            drains=False,
         ),
         H2Dialect(
             name="webtransport-py",
@@ -173,7 +176,13 @@ H2_DIALECTS = {
             forgiving=True,
             closes_by_reset=True,
         ),
-        H2Dialect(name="wtheaders", setting=Setting.ENABLE_WTHEADERS, capsules=False, offers=()),
+        H2Dialect(
+            name="wtheaders",
+            setting=Setting.ENABLE_WTHEADERS,
+            capsules=False,
+            offers=(),
+            drains=False,
+        ),
     )
 }
 
@@ -185,6 +194,7 @@ WEBSOCKET_DIALECT = WebSocketDialect(
     client_parity=1,
     streams_blocked=H2_DIALECTS["fails-components"].streams_blocked,
     forgiving=True,
+    drains=False,
     repeats_limits=True,
     announces_streams=True,
 )

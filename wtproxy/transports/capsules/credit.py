@@ -57,7 +57,8 @@ class SessionCredit:
         window = self._stream_windows[unidirectional]
         if not self._enabled:
             window.limit = window.released + UNCREDITED_SLACK * window.size + 64
-        self._limited["streams"] += window.used + count > window.limit
+        if window.used + count > window.limit:
+            self._limited["streams"] += 1
         window.use(count)
         self._grant(_MAX_STREAMS[unidirectional], window)
 

@@ -127,7 +127,7 @@ class WtHeadersSession(HttpSession):
         return Drop.UNSUPPORTED
 
     def _send_drain(self) -> None:
-        self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
+        raise AssertionError("its dialect has no drain")
 
     def _undelivered(self) -> int:
         return sum(stream.undelivered for stream in self._own_streams())

@@ -1,6 +1,7 @@
 """An HTTP/3 connection: its SETTINGS, requests and sessions."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.stream import Stream
@@ -39,6 +40,10 @@ class H3Connection(HttpConnection):
         self._control: Stream | None = None
         #: Requests that are not in `requests` yet, because their headers are on their way.
         self._headless: dict[int, RequestStream] = {}
+        #: Sessions that we have closed, until the peer has the capsule.
+        self._closing: dict[int, H3Session] = {}
+        #: Requests that we have reset, until the peer has heard.
+        self._resetting: set[int] = set()
 
     # From QUIC.
 
@@ -118,9 +123,31 @@ class H3Connection(HttpConnection):
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         self._headless.pop(stream.id, None)
-        self._sorter.decide(stream.id)
+        self._end_streams(stream.id)
         self._reserve(-1)
+        assert isinstance(stream, H3RequestStream)
+        if not stream.delivered:
+            self._resetting.add(stream.id)
+            stream.on_delivered = partial(self._on_reset_delivered, stream.id)
         super()._on_request_closed(stream)
+
+    def _on_reset_delivered(self, stream_id: int) -> None:
+        self._resetting.remove(stream_id)
+        self._changed()
+
+    def forget_session(self, session_id: int) -> None:
+        """Chromium loses a close's code if the resets of the session's streams overtake it."""
+        session, stream = self.sessions.pop(session_id, None), self.requests.get(session_id)
+        if isinstance(session, H3Session) and session.sent_close and stream:
+            assert isinstance(stream, H3RequestStream)
+            self._closing[session_id] = session
+            self._sorter.postpone(session_id)
+            stream.on_delivered = partial(self._end_streams, session_id)
+
+    def _end_streams(self, session_id: int) -> None:
+        if session := self._closing.pop(session_id, None):
+            session.end_streams()
+        self._sorter.decide(session_id)
 
     # What the base class asks for.
 
@@ -144,6 +171,9 @@ class H3Connection(HttpConnection):
         if self.is_client and not terms.flow_control:
             self.retired = True  # such peers tend to end the connection with its session
         return H3Session(self, self.quic, terms, stream, request, block)
+
+    def _endings_in_flight(self) -> bool:
+        return bool(self._resetting)
 
     def _idle_timeout(self) -> float:
         return self.quic.idle_timeout

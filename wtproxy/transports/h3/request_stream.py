@@ -6,6 +6,7 @@ from wtproxy.quic.stream import Stream
 from wtproxy.session.budget import Flood
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
+from wtproxy.session.scheduler import Callback
 from wtproxy.transports.h3 import frames
 from wtproxy.transports.h3.frames import Frame
 from wtproxy.transports.request_stream import Ignore, RequestStream
@@ -26,11 +27,17 @@ class H3RequestStream(RequestStream):
         self._has_headers = False
         self._idle_frames = Flood(context, frames.IDLE_FRAMES)
         self._stop_timer = context.timer()
+        #: Called once, when the peer has acknowledged our FIN or reset.
+        self.on_delivered: Callback | None = None
         Ignore(self)
 
     @property
     def backlog(self) -> int:
         return self._quic.unacknowledged
+
+    @property
+    def delivered(self) -> bool:
+        return self._quic.delivered
 
     def _send_headers(self, block: Fields, end: bool) -> None:
         self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
@@ -119,6 +126,9 @@ class H3RequestStream(RequestStream):
         self.fail(Failure(cause, f"it {verb} the request with {describe(H3Error, code)}"), code)
 
     def on_quic_progress(self) -> None:
+        if self.on_delivered and self.delivered:
+            callback, self.on_delivered = self.on_delivered, None
+            callback()
         if self.received_end and self._quic.delivered:
             self._close()
         elif not self.closed and not self.backlog:

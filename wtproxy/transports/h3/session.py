@@ -2,6 +2,7 @@
 
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.lane import Lane
+from wtproxy.session import events
 from wtproxy.session.scheduler import Callback
 from wtproxy.session.states import Phase
 from wtproxy.transports.capsules.control import COMMON_TYPES, ControlSession
@@ -37,6 +38,9 @@ class H3Session(ControlSession):
         #: Resets and stops that said the session was gone, held until we see that it is.
         self._premature: list[Callback] = []
         self._premature_timer = self.context.timer()
+        #: Whether our close capsule has been written.
+        self.sent_close = False
+        self._remains: list[H3Stream] = []
         self._widen(+1)
 
     def _widen(self, sign: int) -> None:
@@ -140,12 +144,22 @@ class H3Session(ControlSession):
         endings = sum(stream.end_in_flight for stream in self._native_streams())
         return self.lane.unacknowledged + len(self.lane.datagrams.items) + endings
 
+    def _send_close(self, close: events.Closed) -> None:
+        super()._send_close(close)
+        self.sent_close = True
+
+    def end_streams(self) -> None:
+        """After our own close the connection calls this, once that has arrived or never will."""
+        while self._remains:
+            self._remains.pop().on_session_gone()
+
     def _shut(self, code: Code) -> None:
         super()._shut(code)
         self._premature_timer.cancel()
         self._premature.clear()
         self.lane.datagrams.clear()
-        for stream in self._native_streams():
-            stream.on_session_gone()
+        self._remains = self._native_streams()
+        if not self.sent_close or self._stream.closed:
+            self.end_streams()
         self._widen(-1)
         self.quic.widen(-self.loan, 0)

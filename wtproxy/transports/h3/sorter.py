@@ -67,6 +67,10 @@ class Sorter:
         else:
             self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
 
+    def postpone(self, session_id: int) -> None:
+        """Hold what comes for a session that has ended, as if it were early, until `decide`."""
+        self._undecided.add(session_id)
+
     def decide(self, stream_id: int) -> None:
         """It is now known whether this request is a session."""
         if stream_id in self._undecided:

@@ -1,0 +1,184 @@
+"""Backpressure from end to end, and credit that lasts for ever."""
+
+import itertools
+
+import pytest
+
+from tests.support import sim_raw as raw
+from tests.support import sim_raw_h3 as h3
+from tests.support.sim_apps import FIN
+from tests.translation.rig import SMALL, Rig, both_versions, raw_h2, raw_h3
+from wtproxy.session.limits import KIB, MIB, Limits
+
+
+def written(streams):
+    return sum(each.stream.written for each in streams)
+
+
+@pytest.mark.parametrize(
+    ("client", "backend", "side"),
+    [
+        ("h2", "h3/draft-02", "client"),
+        ("h3", "h2", "client"),
+        ("h2", "h3", "backend"),
+        ("websocket", "h2", "backend"),
+    ],
+)
+def test_with_default_settings_a_stopped_reader_costs_under_20_mib(client, backend, side):
+    rig = Rig(client, backend).ask().facing(side == "client")
+    rig.far.reading = False
+    content = rig.world.random.randbytes(MIB)
+    streams = [rig.near.open(content).finish() for _ in range(21)]
+    rig.settle()
+    rig.world.run(60)
+    assert 8 * MIB < written(streams) < 20 * MIB
+    assert rig.tally.buffered <= 8 * MIB
+
+    for stream in rig.far.accepted:
+        stream.resume()
+    rig.settle()
+    assert [stream.data == content and stream.end for stream in rig.far.accepted] == 21 * [FIN]
+
+
+def test_credit_returns_when_bytes_leave_and_not_when_they_arrive(session):
+    rig = session(limits=SMALL, ends=SMALL)
+    rig.far.reading = False
+    stream = rig.near.open(bytes(100 * KIB))
+    rig.settle()
+    assert stream.stream.written <= 2 * SMALL.stream_window
+    assert rig.tally.buffered == stream.stream.written - len(rig.far.accepted[0].data) > 0
+
+    rig.far.accepted[0].resume()
+    rig.settle()
+    assert (len(rig.far.accepted[0].data), rig.tally.buffered) == (100 * KIB, 0)
+
+
+def test_stream_credit_returns_when_a_stream_has_ended_on_both_hops(session):
+    rig = session(limits=SMALL, ends=Limits(stream_window=KIB))
+    rig.far.reading = False
+    streams = [rig.near.open(bytes(4 * KIB), unidirectional=True).finish() for _ in range(9)]
+    rig.settle()
+    assert [stream.closed for stream in streams] == 8 * [True] + [False]
+
+    rig.far.accepted[0].resume()
+    rig.settle()
+    assert len(rig.far.accepted) == 9
+
+
+def test_http2s_own_window_reopens_on_parsing(between):
+    rig = between(raw_h2(), "h2", ends=Limits(stream_window=KIB), limits=SMALL)
+    rig.far.reading = False
+    rig.near.open(bytes(8 * KIB))
+    for _ in range(50):  # several times the window, which the script does not heed
+        rig.near.send(raw.capsule(raw.PADDING, data=bytes(8 * KIB)))
+        rig.settle()
+    assert (rig.near.reset_code, rig.near.goaway, len(rig.far.capsules)) == (None, None, 50)
+
+
+_WRITER = [
+    lambda stream: stream.finish(),
+    lambda stream: stream.reset(1),
+    lambda stream: stream.reset(2, 300),
+    lambda stream: stream.write(bytes(9 * KIB)).reset(3, 100),
+    lambda stream: stream.stop(4) or stream.finish(),
+]
+_READER = [
+    lambda stream: stream.finish(),
+    lambda stream: stream.reset(5),
+    lambda stream: stream.write(bytes(500)).reset(6, 200),
+]
+
+
+def test_no_credit_is_lost_over_a_thousand_streams_ended_in_every_way(pair):
+    rig = Rig(*pair, limits=SMALL, ends=SMALL).ask()
+    ends, streams = (rig.client, rig.backend), []
+    readers, stops = itertools.cycle(_READER), itertools.cycle([0, 0, 0, 1, 0, 0, 1])
+
+    def on_stream(stream):
+        if next(stops):
+            stream.stop(7)
+        if not stream.stream.unidirectional:
+            next(readers)(stream)
+
+    rig.client.on_stream = rig.backend.on_stream = on_stream
+    for number, end in zip(range(1000), itertools.cycle(_WRITER)):
+        streams.append(ends[number % 2].open(bytes(700), unidirectional=number % 4 > 1))
+        if number % 3:
+            rig.world.run(0.001)
+        end(streams[-1])
+    rig.settle()
+    assert [stream for stream in streams if not stream.closed] == []
+    assert (len(rig.client.accepted), len(rig.backend.accepted)) == (500, 500)
+
+    [visit] = rig.gateway.visits
+    for session in (*visit.relay._sessions, rig.client.session, rig.backend.session):
+        assert session.streams == {}
+        for window in (session.credit._data_window, *session.credit._stream_windows):
+            assert window.released == window.used, window.name
+    for ours, theirs in zip(visit.relay._sessions, ends, strict=True):
+        assert ours.credit._data_window.used == theirs.session.credit._data.used
+        assert ours.credit._data.used == theirs.session.credit._data_window.used
+
+
+@pytest.mark.parametrize(
+    "client", ["h3", "h3/draft-02", "h2", "h2/wtheaders", "h2/webtransport-py"]
+)
+def test_sessions_that_end_with_streams_in_every_state_cost_a_connection_no_credit(client):
+    limits = Limits(stream_window=8 * KIB, session_window=32 * KIB, streams=4)
+    rig = Rig(client, "h3", limits=limits, ends=Limits(stream_window=KIB))
+    for number in range(25):
+        rig.connection.retired = False  # our own client would not use it again in draft 02
+        rig.ask()
+        for near, far in (rig.client, rig.backend), (rig.backend, rig.client):
+            far.reading = False
+            for _ in range(3):
+                near.open(bytes(3 * KIB), unidirectional=True).finish()
+            near.open(bytes(20 * KIB))
+        rig.settle()
+        assert all(app.accepted and app.accepted[-1].data for app in (rig.client, rig.backend))
+        assert (
+            len(rig.client.accepted) == len(rig.backend.accepted) == (1 if "wth" in client else 4)
+        )
+        rig.connection.retired = False
+        (rig.client, rig.backend)[number % 2].session.abort()
+        rig.settle()
+    assert len(rig.gateway.upstream_connections) == 1
+    assert rig.tally.buffered == 0
+
+
+@both_versions
+def test_discarded_bytes_are_credited_without_a_blocked_capsule(between, script):
+    rig = between(script(), "h2", limits=SMALL)
+    rig.far.on_stream = lambda stream: stream.stop(1)
+    for _ in range(12):
+        rig.near.write(rig.near.open(unidirectional=True), bytes(8000), fin=True)
+        rig.settle()
+    assert rig.near.reset_code is None
+    assert rig.near.sent(raw.MAX_DATA)[-1][0] > 12 * 8000 + 16 * KIB
+    assert rig.near.sent(raw.MAX_UNI)[-1][0] > 12 + 4
+
+
+def test_a_resets_final_size_is_credited_though_its_bytes_never_came(between):
+    rig = between(raw_h3(), "h2", limits=SMALL)
+    peer, ids = rig.near, [rig.near.open() for _ in range(8)]
+    rig.settle()
+    for stream_id in ids:
+        peer.withhold(lambda: peer.write(stream_id, bytes(1024)))  # noqa: B023
+        peer.reset(stream_id, h3.h3_code(1))
+        rig.settle()
+    assert [stream.data for stream in rig.far.accepted] == 8 * [b""]
+    assert peer.sent(raw.MAX_DATA)[-1] == (SMALL.session_window + 8 * 1024,)
+
+
+def test_streams_that_were_refused_for_coming_early_are_credited():
+    limits = Limits(stream_window=8 * KIB, session_window=32 * KIB, streams=8, early_streams=1)
+    rig = Rig(raw_h3(), "h2", limits=limits)
+    peer = rig.client
+    peer.session = peer.new_id()
+    for _ in range(5):
+        peer.open(bytes(2048), unidirectional=True)
+        rig.settle()
+    peer.send_headers(peer.session, raw.connect())
+    rig.settle()
+    assert peer.sent(raw.MAX_UNI)[-1] == (8 + 4,)
+    assert peer.sent(raw.MAX_DATA)[-1][0] >= limits.session_window + 4 * 2048

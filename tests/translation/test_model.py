@@ -1,0 +1,44 @@
+"""Random use of a session through the gateway, on a bad network and with little credit.
+
+MODEL_EXAMPLES and MODEL_SEED make a longer or a different run.
+"""
+
+import os
+
+import pytest
+from hypothesis import HealthCheck, given, seed, settings
+
+from tests.translation.scripts import SCRIPTS, play
+
+EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", "30"))
+SEED = int(os.environ.get("MODEL_SEED", "0"))
+
+
+@pytest.mark.parametrize(
+    ("client", "backend"),
+    [
+        ("h3", "h3"),
+        ("h3", "h2"),
+        ("h2", "h3"),
+        ("h2", "h2"),
+        ("h3/draft-02", "h3/draft-14"),
+        ("h2/draft-15", "h3/draft-02"),
+        ("h2/webtransport-py", "h2/fails-components"),
+        ("websocket", "h3"),
+        ("websocket/h2", "h2"),
+    ],
+)
+@pytest.mark.timeout(120 + EXAMPLES)
+def test_an_application_cannot_tell_the_gateway_from_a_direct_connection(client, backend):
+    @seed(f"{SEED} {client} {backend}")
+    @settings(
+        max_examples=EXAMPLES,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(SCRIPTS)
+    def run(script):
+        play(client, backend, script)
+
+    run()
