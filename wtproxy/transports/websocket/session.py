@@ -7,6 +7,7 @@ from wsproto.connection import Connection, ConnectionState, ConnectionType
 from wsproto.frame_protocol import CloseReason, FrameProtocol
 
 from wtproxy.session import events
+from wtproxy.session.budget import Flood
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.states import Phase
 from wtproxy.transports.capsules.session import CapsuleSession
@@ -19,6 +20,9 @@ from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request, Response
 from wtproxy.wire.negotiation import Terms
+
+#: Frames a second that carry nothing: pings, pongs and empty fragments.
+_IDLE_FRAMES = 1000
 
 
 class WebSocketSession(CapsuleSession):
@@ -38,6 +42,7 @@ class WebSocketSession(CapsuleSession):
         # Apart from `_socket`, which refuses to frame anything once it has read a close.
         self._framer = FrameProtocol(client=self.is_client, extensions=[])
         self._messages = MessageReader(self._collects)
+        self._idle_frames = Flood(self.context, _IDLE_FRAMES)
         self._accepted = False
         if self.is_client:
             self._held = []  # a client too must wait for the response (RFC 6455 §4.1)
@@ -70,6 +75,8 @@ class WebSocketSession(CapsuleSession):
             return
         self._socket.receive_data(data)
         for event in self._socket.events():
+            if not (isinstance(event, ws.Message) and event.data) and self._idle_frames.exceeded():
+                raise Violation(Code.EXCESSIVE_LOAD, "a flood of WebSocket frames that do nothing")
             if isinstance(event, ws.BytesMessage):
                 yield from self._messages.feed(bytes(event.data), event.message_finished)
             elif isinstance(event, ws.TextMessage):
@@ -86,7 +93,9 @@ class WebSocketSession(CapsuleSession):
         if close.code in (CloseReason.NORMAL_CLOSURE, CloseReason.NO_STATUS_RCVD):
             self.on_close(events.Closed())
         else:
-            self.fail(Failure(Cause.TERMINATED, f"it closed its WebSocket with {int(close.code)}"))
+            # Abrupt for the session, but the close frame still gets its answer (RFC 6455 §5.5.1).
+            detail = f"it closed its WebSocket with {int(close.code)}"
+            self.fail(Failure(Cause.TERMINATED, detail), Code.NONE)
 
     def _shut(self, code: Code) -> None:
         if code is Code.NONE and self._accepted:
