@@ -1,30 +1,29 @@
 """The software that others wrote: how to run it, what it speaks, and what it cannot do."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tests.interop import runtimes
+from tests.interop.browsers import Browser, Chromium, Firefox
 
 
 @dataclass(frozen=True, kw_only=True)
 class Peer:
     name: str
-    runtime: Callable[[str], runtimes.Command]
-    driver: str
+    #: A program and the driver in peers/ that it runs, or else a browser.
+    runtime: Callable[[str], runtimes.Command] | None = None
+    driver: str = ""
+    browser: type[Browser] | None = None
     carriage: str
     #: The dialect that the gateway must log for this peer's hop.
     dialect: str
-    #: Whether it trusts the certificate by its hash rather than by its CA. For clients.
+    #: Whether it trusts the certificate by its hash rather than by its CA. For drivers.
     pins: bool = False
     #: What it cannot do with any counterpart, and why. Tests leave out these and nothing else.
     limits: Mapping[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return self.name
-
-    @property
-    def is_browser(self) -> bool:
-        return self.driver == "browser.py"
 
     @property
     def h2_dialect(self) -> str:
@@ -45,25 +44,32 @@ _NO_STREAM_CREDIT = "it allows 100 streams and never raises that limit"
 
 CHROMIUM = Peer(
     name="chromium",
-    runtime=runtimes.chromium,
-    driver="browser.py",
+    browser=Chromium,
     carriage="h3",
     dialect="draft-02",
-    pins=True,
 )
 FIREFOX = Peer(
     name="firefox",
-    runtime=runtimes.firefox,
-    driver="browser.py",
+    browser=Firefox,
     carriage="h3",
     dialect="draft-02",
-    pins=True,
     limits={
         "protocol": "it has no `protocol` attribute",
         "reset": "it sends a reset's code, but shows the page a TypeError for one it receives",
         "stop": "cancelling a read sends no STOP_SENDING with the page's code",
     },
 )
+CHROMIUM_PONYFILL = Peer(
+    name="ponyfill-in-chromium",
+    browser=Chromium,
+    carriage="websocket",
+    dialect="fails-components",
+    limits={
+        "abrupt_end": "it resolves `closed` with the WebSocket's code",
+        "largest_datagram": "it offers 16 KiB, whatever the backend's hop can carry",
+    },
+)
+FIREFOX_PONYFILL = replace(CHROMIUM_PONYFILL, name="ponyfill-in-firefox", browser=Firefox)
 AIOQUIC_CLIENT = Peer(
     name="aioquic",
     runtime=runtimes.project_python,
@@ -148,8 +154,10 @@ WEBTRANSPORT_PY_SERVER = Peer(
 )
 
 BROWSERS = (CHROMIUM, FIREFOX)
+PONYFILLS = (CHROMIUM_PONYFILL, FIREFOX_PONYFILL)
 CLIENTS = (
     *BROWSERS,
+    *PONYFILLS,
     AIOQUIC_CLIENT,
     PYWEBTRANSPORT_CLIENT,
     DENO_CLIENT,

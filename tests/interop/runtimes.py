@@ -7,6 +7,7 @@ from tests.support.programs import missing, on_path
 
 DRIVERS = Path(__file__).parent / "peers"
 INSTALLED = Path(__file__).parents[2] / ".peers"
+PONYFILL = INSTALLED / "node_modules/@fails-components/webtransport"
 
 Command = list[str | Path]
 
@@ -31,14 +32,9 @@ def node(driver: str) -> Command:
     return [on_path("node", package="nodejs"), DRIVERS / driver]
 
 
-def chromium(driver: str) -> Command:
-    executable = on_path("chromium", "chromium-browser", package="chromium")
-    return [*project_python(driver), "chromium", executable]
-
-
-def firefox(driver: str) -> Command:
-    executable = on_path("firefox-esr", "firefox", package="firefox-esr")
-    return [*project_python(driver), "firefox", executable]
+def ponyfill() -> Path:
+    _require_installed("node_modules/.pins.json")
+    return PONYFILL
 
 
 def _require_installed(stamp: str) -> None:

@@ -16,6 +16,10 @@ from tests.interop.testbed import Testbed, hops, url
         (peers.CHROMIUM, peers.NODE_SERVER),
         (peers.NODE_CLIENT, peers.AIOQUIC_SERVER),
         (peers.WEBTRANSPORT_PY_CLIENT, peers.NODE_SERVER),
+        # A page without UDP. test_clients.py has it reach `wtproxy echo`.
+        (peers.CHROMIUM_PONYFILL, peers.AIOQUIC_SERVER),
+        (peers.CHROMIUM_PONYFILL, peers.PYWEBTRANSPORT_SERVER),
+        (peers.CHROMIUM_PONYFILL, peers.NODE_SERVER),
         # The servers that are left, from clients that can send a close code or do without FIN.
         (peers.AIOQUIC_CLIENT, peers.WEBTRANSPORT_PY_SERVER),
         (peers.CHROMIUM, peers.DENO_SERVER),

@@ -1,21 +1,24 @@
 """Starts one test's peers, backends and gateways on loopback, and stops them after it."""
 
 import contextlib
-import fcntl
 import json
+import socket
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from tests.interop import runtimes
+from tests.interop.browsers import Browser
 from tests.interop.catalogue import Peer
 from tests.interop.certificates import Certificates
-from tests.support.processes import TIMEOUT, Process, Wtproxy, start_echo, start_gateway
-
-#: Seconds for each of a client's checks.
-CHECK_TIMEOUT = 20
+from tests.interop.pages import CHECK_TIMEOUT, Page, Result
+from tests.support.processes import TIMEOUT, Process, Wtproxy, start_echo
+from tests.support.site import Gateway
+from wtproxy.config import Address, Listener
+from wtproxy.net.sockets import bind
 
 #: What wtproxy's own probe and echo speak here: the newest draft on HTTP/3, as negotiated, and
 #: the reference draft on HTTP/2, which they are told to speak and the gateway must recognise.
@@ -39,14 +42,6 @@ class Driver(Process):
         return self.event("listening")["port"]
 
 
-@dataclass(frozen=True)
-class Result:
-    """A client's checks by name: the values of those that passed, and the first failure."""
-
-    values: dict[str, Any]
-    errors: dict[str, str]
-
-
 def url(server: Driver | Wtproxy, path: str = "/") -> str:
     return f"https://127.0.0.1:{server.port}{path}"
 
@@ -60,12 +55,19 @@ def hops(session: dict[str, str]) -> tuple[tuple[str, str], ...]:
 class Testbed(contextlib.ExitStack):
     __test__ = False
 
-    def __init__(self, certificates: Certificates, directory: Path, browser_lock: Path) -> None:
+    def __init__(
+        self,
+        certificates: Certificates,
+        directory: Path,
+        browsers: Callable[[type[Browser]], Browser],
+        page_url: str,
+    ) -> None:
         super().__init__()
         self.certificates = certificates
         self.own_processes: list[Wtproxy] = []
         self._directory = directory
-        self._browser_lock = browser_lock
+        self._browsers = browsers
+        self._page_url = page_url
 
     def server(self, peer: Peer) -> Driver:
         return self._drive(peer, "--cert", self.certificates.cert, "--key", self.certificates.key)
@@ -82,13 +84,18 @@ class Testbed(contextlib.ExitStack):
         *,
         client_h2_dialect: str = "auto",
         upstream_h2_dialect: str = "auto",
-    ) -> Wtproxy:
+        deaf_to_udp: bool = False,
+    ) -> Gateway:
         """Start a gateway that sends every session to `backend` over `carriage`."""
         files = self.certificates
+        listener = {"address": "127.0.0.1:0", "h2_dialect": client_h2_dialect}
+        if deaf_to_udp:
+            listener |= {"address": self._deaf_address(), "protocols": ["h2", "websocket"]}
         config = {
-            "listeners": [{"address": "127.0.0.1:0", "h2_dialect": client_h2_dialect}],
+            "listeners": [listener],
             "certificates": [{"cert": str(files.cert), "key": str(files.key)}],
             "routes": [{"upstream": "backend"}],
+            "admin": {"address": "127.0.0.1:0"},
             "upstreams": {
                 "backend": {
                     "servers": [f"127.0.0.1:{backend.port}"],
@@ -100,23 +107,45 @@ class Testbed(contextlib.ExitStack):
         }
         path = self._new_directory() / "wtproxy.yaml"
         path.write_text(yaml.safe_dump(config))
-        return self._own(start_gateway(path))
+        return self._own(Gateway("run", path))
 
-    def run_client(self, peer: Peer, url: str, checks: list[str], *options: str) -> Result:
+    def page(self, peer: Peer, url: str, way: str | None = None, **options: object) -> Page:
+        """A new page, aimed at `url`. A browser has one page at a time."""
+        way = way or ("ponyfill" if peer.carriage == "websocket" else "native")
+        if way != "native":
+            runtimes.ponyfill()
+        browser = self._browsers(peer.browser)
+        self.callback(browser.open, "about:blank")
+        page = Page(browser, self._page_url, self.certificates.cert)
+        page.aim(url, way, **options)
+        return page
+
+    def run_client(self, peer: Peer, url: str, checks: list[str]) -> Result:
         """Open a session and run `checks` on it. The client stays up until the test ends."""
-        if peer.is_browser:
-            # One at a time across pytest's workers: two would starve the servers of CPU.
-            fcntl.flock(self.enter_context(self._browser_lock.open("w")), fcntl.LOCK_EX)
+        if peer.browser:
+            return self.page(peer, url).run("ready", *checks)
+        client = self.start_client(peer, url, checks)
+        return Result(**client.event("result", TIMEOUT + CHECK_TIMEOUT))
+
+    def start_client(self, peer: Peer, url: str, checks: list[str]) -> Driver:
         files = self.certificates
-        client = self._drive(
+        return self._drive(
             peer,
             url,
             *(("--cert", files.cert) if peer.pins else ("--ca", files.ca)),
             *("--checks", ",".join(["ready", *checks])),
             *("--timeout", str(CHECK_TIMEOUT)),
-            *options,
         )
-        return Result(**client.event("result", TIMEOUT + CHECK_TIMEOUT))
+
+    def _deaf_address(self) -> str:
+        """Keep a port for a TCP listener, and its UDP side silent: unbound, it would send ICMP."""
+        bound = bind(Listener(Address("127.0.0.1", 0)))
+        self.callback(bound.close)
+        bound.tcp.close()
+        reserved = self.enter_context(socket.socket())
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", bound.address.port))
+        return str(bound.address)
 
     def _drive(self, peer: Peer, *arguments: str | Path) -> Driver:
         directory = self._new_directory()

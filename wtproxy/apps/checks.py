@@ -37,10 +37,12 @@ class Conversation:
                 event.stream.release()
         return event
 
-    async def echo(self, size: int, *, unidirectional: bool = False) -> None:
+    async def echo(
+        self, size: int, *, unidirectional: bool = False, until_fin: bool = True
+    ) -> None:
         stream = self.session.open_stream(unidirectional=unidirectional)
         back: Stream | None = None if unidirectional else stream
-        data, received = os.urandom(size), bytearray()
+        data, received = memoryview(os.urandom(size)), bytearray()
         _write_on(stream, data)
         while True:
             match event := await self.next():
@@ -50,7 +52,7 @@ class Conversation:
                     _write_on(stream, data)
                 case events.StreamData() if event.stream is back:
                     received += event.data
-                    if len(received) > size:
+                    if len(received) > size or (len(received) == size and not until_fin):
                         break
                 case events.StreamFinished() if event.stream is back:
                     break
@@ -73,8 +75,9 @@ class Conversation:
         raise CheckFailed(f"none of {_DATAGRAM_TRIES} datagrams came back")
 
 
-def _write_on(stream: Stream, data: bytes) -> None:
-    stream.write(data[stream.written :])
+def _write_on(stream: Stream, data: memoryview) -> None:
+    # One byte more than fits asks for `StreamWritable`, without a copy of all that is left.
+    stream.write(bytes(data[stream.written :][: stream.capacity + 1]))
     if stream.written == len(data):
         stream.finish()
 

@@ -1,11 +1,18 @@
 // A client's checks on the W3C WebTransport API, for the browsers, Node and Deno.
 
-const pattern = (size) => Uint8Array.from({ length: size }, (_, i) => (i * 31 + (i >> 8)) & 255)
+const MIB = 1 << 20
+
+function pattern(size) {
+  const data = new Uint8Array(size)
+  for (let i = 0; i < size; i++) data[i] = i * 31 + (i >> 8) + (i >> 16)
+  return data
+}
+
 const after = (ms) => new Promise((resolve) => setTimeout(resolve, ms))
 
 function compare(got, sent) {
   if (got.length !== sent.length) throw new Error(`got ${got.length} bytes, sent ${sent.length}`)
-  if (!got.every((byte, i) => byte === sent[i])) throw new Error('the echo differs')
+  for (let i = 0; i < got.length; i++) if (got[i] !== sent[i]) throw new Error('the echo differs')
 }
 
 // Read up to FIN, or until `enough` bytes have come.
@@ -27,20 +34,44 @@ async function write(writable, data) {
   await writer.close()
 }
 
+const isPonyfill = (session) => 'sessionint' in session
+
+// The ponyfill takes a stream error code as `code`, and reports one only in an error's message.
+const errorWith = (session, code) =>
+  isPonyfill(session) ? { code } : new WebTransportError({ streamErrorCode: code })
+const codeOf = (error) => error.streamErrorCode ?? Number(/ with code:(\d+)$/.exec(error)?.[1])
+
 // The stream error code with which `promise` rejects, or the error's text if it has none.
 const errorCode = (promise) =>
   promise.then(
     () => Promise.reject(new Error('the stream ended without an error')),
-    (error) => error.streamErrorCode ?? String(error)
+    (error) => codeOf(error) || String(error)
   )
 
-class Checks {
+export class Checks {
+  // `open` returns a session, or a promise of one.
   constructor(open) {
     this.open = open
   }
 
+  // Run the named checks, up to the first that fails.
+  async run(names, seconds) {
+    const result = { values: {}, errors: {} }
+    for (const name of names) {
+      const timeout = after(seconds * 1000).then(() => Promise.reject(new Error('timed out')))
+      timeout.catch(() => {})
+      try {
+        result.values[name] = (await Promise.race([this[name](), timeout])) ?? null
+      } catch (error) {
+        result.errors[name] = String(error)
+        break
+      }
+    }
+    return result
+  }
+
   async ready() {
-    this.session = this.open()
+    this.session = await this.open()
     this.session.closed.catch(() => {}) // a check that cares awaits it
     await this.session.ready
   }
@@ -49,7 +80,7 @@ class Checks {
     return this.session.protocol
   }
 
-  async bidi(size = 1 << 20, enough = Infinity) {
+  async bidi(size = MIB, enough = Infinity) {
     const { readable, writable } = await this.session.createBidirectionalStream()
     const data = pattern(size)
     const [got] = await Promise.all([read(readable, enough), write(writable, data)])
@@ -58,19 +89,23 @@ class Checks {
 
   async uni(size = 50000, enough = Infinity) {
     const writable = await this.session.createUnidirectionalStream()
-    const reply = this.session.incomingUnidirectionalStreams.getReader().read()
     const data = pattern(size)
-    const reading = reply.then(({ value }) => read(value, enough))
+    const reading = this.#incoming().then((readable) => read(readable, enough))
     const [got] = await Promise.all([reading, write(writable, data)])
     compare(got, data)
   }
 
   bidi_without_fin() {
-    return this.bidi(1 << 20, 1 << 20)
+    return this.bidi(MIB, MIB)
   }
 
   uni_without_fin() {
     return this.uni(50000, 50000)
+  }
+
+  // More than any peer's initial window for a stream or for a session. It does not wait for FIN.
+  async large() {
+    await this.bidi(17 * MIB, 17 * MIB)
   }
 
   // More streams than any peer allows at once, so that stream credit must come back.
@@ -101,16 +136,17 @@ class Checks {
   }
 
   // Reset a stream with 200, and return the code of the reset that mirrors it.
+  // On a stream that it has reset, the ponyfill ignores the peer's reset, so it takes two streams.
   async reset() {
-    const { reader, writer } = await this.#establishedStream()
-    await writer.abort(new WebTransportError({ streamErrorCode: 200 }))
+    const { reader, writer } = await this.#establishedStream(isPonyfill(this.session))
+    await writer.abort(errorWith(this.session, 200))
     return errorCode(reader.read())
   }
 
   // Stop a stream with 100, and return the code of the stop that mirrors it.
   async stop() {
     const { reader, writer } = await this.#establishedStream()
-    await reader.cancel(new WebTransportError({ streamErrorCode: 100 }))
+    await reader.cancel(errorWith(this.session, 100))
     return errorCode(writer.closed)
   }
 
@@ -119,12 +155,17 @@ class Checks {
     this.bidi(1).catch(() => {})
     return this.session.closed.then(
       ({ closeCode, reason }) => ({ code: closeCode, reason }),
-      () => 'rejected'
+      (error) => ({ rejected: String(error) })
     )
   }
 
   close() {
     this.session.close({ closeCode: 42, reason: 'bye' })
+  }
+
+  async #incoming() {
+    this.replies ??= this.session.incomingUnidirectionalStreams.getReader()
+    return (await this.replies.read()).value
   }
 
   #sendDatagram(data) {
@@ -134,28 +175,14 @@ class Checks {
   }
 
   // A stream that the server has seen, since a reset may otherwise overtake its header.
-  async #establishedStream() {
-    const { readable, writable } = await this.session.createBidirectionalStream()
-    const [reader, writer] = [readable.getReader(), writable.getWriter()]
+  async #establishedStream(unidirectional) {
+    const { readable, writable } = unidirectional
+      ? { writable: await this.session.createUnidirectionalStream() }
+      : await this.session.createBidirectionalStream()
+    const writer = writable.getWriter()
     await writer.write(pattern(1))
+    const reader = (readable ?? (await this.#incoming())).getReader()
     await reader.read()
     return { reader, writer }
   }
-}
-
-// Run the named checks on the session that `open()` returns, up to the first that fails.
-export async function runChecks(open, names, seconds) {
-  const checks = new Checks(open)
-  const result = { event: 'result', values: {}, errors: {} }
-  for (const name of names) {
-    const timeout = after(seconds * 1000).then(() => Promise.reject(new Error('timed out')))
-    timeout.catch(() => {})
-    try {
-      result.values[name] = (await Promise.race([checks[name](), timeout])) ?? null
-    } catch (error) {
-      result.errors[name] = String(error)
-      break
-    }
-  }
-  return result
 }

@@ -3,7 +3,7 @@ import { X509Certificate, createHash } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import process from 'node:process'
 import { parseArgs } from 'node:util'
-import { runChecks } from './checks.mjs'
+import { Checks } from './checks.mjs'
 
 // A client outlives its result, so that its close gets out; the test then stops it.
 const LINGER_MS = 60000
@@ -22,7 +22,7 @@ export async function runClient(WebTransport, extraOptions) {
   const value = createHash('sha256').update(new X509Certificate(certificate()).raw).digest()
   const serverCertificateHashes = [{ algorithm: 'sha-256', value }]
   const open = () => new WebTransport(url, { serverCertificateHashes, ...extraOptions })
-  report('result', await runChecks(open, options.checks.split(','), Number(options.timeout)))
+  report('result', await new Checks(open).run(options.checks.split(','), Number(options.timeout)))
   setTimeout(() => process.exit(), LINGER_MS)
 }
 

@@ -78,6 +78,7 @@ async def _run_checks(client: Client, names: list[str], seconds: float) -> None:
         "bidi": lambda: echo(client.bidi, 1 << 20),
         "uni": lambda: echo(client.uni, 50_000),
         "datagram": lambda: echo(client.datagram, 500),
+        "large": lambda: echo(client.bidi, 17 << 20),
         "sequential": sequential,
         "close": lambda: client.close(42, "bye"),
     }

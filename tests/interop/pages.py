@@ -1,0 +1,93 @@
+"""The page on which a browser runs peers/checks.mjs, and the server that it comes from."""
+
+import contextlib
+import hashlib
+import json
+import re
+import ssl
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from tests.interop import runtimes
+from tests.interop.browsers import Browser
+
+_MANUAL = Path(__file__).parents[2] / "docs/browsers.md"
+
+#: Seconds for each of a client's checks.
+CHECK_TIMEOUT = 45
+
+
+@dataclass(frozen=True)
+class Result:
+    """A client's checks by name: the values of those that passed, and the first failure."""
+
+    values: dict[str, Any]
+    errors: dict[str, str]
+
+
+def documented_lines() -> str:
+    """The first JavaScript in the manual: the module that falls back."""
+    return re.search(r"```js\n(.*?)```", _MANUAL.read_text(), re.DOTALL)[1]
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self) -> None:
+        try:
+            body = _read(self.path.lstrip("/") or "page.html")
+        except OSError:
+            self.send_error(HTTPStatus.NOT_FOUND)
+            return
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", "text/html" if self.path == "/" else "text/javascript")
+        self.send_header("Cache-Control", "max-age=3600")
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+
+def _read(name: str) -> bytes:
+    if name == "documented.mjs":
+        return documented_lines().encode()
+    if name.startswith("ponyfill/"):
+        return (runtimes.PONYFILL / name.removeprefix("ponyfill/")).read_bytes()
+    return (runtimes.DRIVERS / name).read_bytes()
+
+
+@contextlib.contextmanager
+def serve_page() -> Iterator[str]:
+    """Yield the page's URL."""
+    with _Server(("127.0.0.1", 0), _Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/"
+        finally:
+            server.shutdown()
+
+
+class Page:
+    """A newly loaded page. `pinned` is the certificate that its native sessions trust by hash."""
+
+    def __init__(self, browser: Browser, url: str, pinned: Path) -> None:
+        self.evaluate = browser.evaluate
+        self._hash = list(hashlib.sha256(ssl.PEM_cert_to_DER_cert(pinned.read_text())).digest())
+        browser.open(url)
+
+    def aim(self, url: str, way: str = "native", **options: object) -> None:
+        """Say how the check `ready` opens its session: by one of the `ways` of page.html."""
+        job = {"url": url, "way": way, "hash": self._hash, **options}
+        self.evaluate(f"aim({json.dumps(job)})")
+
+    def run(self, *checks: str) -> Result:
+        """Checks that follow an earlier call's go on in the same session."""
+        return Result(**self.evaluate(f"run({json.dumps(checks)}, {CHECK_TIMEOUT})"))
