@@ -1,11 +1,22 @@
-"""A gateway before two echo backends, all in this process, and the proof that each path works."""
+"""The backends and the gateway's configuration for the demo, and the paths that it proves."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from wtproxy.apps.echo import EchoService
 from wtproxy.apps.probe import Plan
-from wtproxy.config import Address, Certificate, Config, Listener, Route, Upstream, UpstreamTls, Way
+from wtproxy.config import (
+    Address,
+    Certificate,
+    Config,
+    Listener,
+    Log,
+    Route,
+    Upstream,
+    UpstreamTls,
+    Way,
+)
+from wtproxy.config.devcert import make_certificate
 from wtproxy.net.listening import Listening
 from wtproxy.net.loop import Loop
 from wtproxy.net.reception import Reception
@@ -16,20 +27,8 @@ from wtproxy.wire.messages import Request
 
 _BACKENDS = (Carriage.H3, Carriage.H2)
 _ANY_PORT = Address("127.0.0.1", 0)
-
-
-def start_backends(loop: Loop, certificate: Certificate, listen: Address) -> Config:
-    """Start an echo backend on each carriage, and return a gateway's configuration for them."""
-    reception = Reception(Context(loop.scheduler), [certificate], EchoService)
-    upstreams = {}
-    for carriage in _BACKENDS:
-        bound = bind(Listener(_ANY_PORT, (carriage,)))
-        Listening(loop, reception, bound)
-        upstreams[carriage.value] = Upstream(
-            (bound.address,), Way(carriage), tls=_trusting(certificate)
-        )
-    routes = [Route(name, path=f"/{name}", name=name, strip_prefix=True) for name in upstreams]
-    return Config((Listener(listen),), (certificate,), tuple(routes), upstreams)
+_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_INNER_NAME = "inside.wtproxy.invalid"
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,13 +38,45 @@ class Path:
     plan: Plan
 
 
-def paths(gateway: Address, certificate: Certificate) -> Iterator[Path]:
-    for client in Carriage:
-        for upstream in _BACKENDS:
-            request = Request(str(gateway).encode(), f"/{upstream}".encode())
-            plan = Plan(gateway, request, _trusting(certificate), [Way(client)], echo=True)
-            yield Path(client, upstream, plan)
+class Demo:
+    """Starts an echo backend on each carriage. `config` is for a gateway before them and `page`.
+
+    Visitors get `certificate`. It may be for any name and from any issuer, so the backends and
+    the proof use one of their own, which the gateway picks by SNI.
+    """
+
+    def __init__(
+        self, loop: Loop, certificate: Certificate, gateway: Address, page: Address
+    ) -> None:
+        inner = make_certificate([_INNER_NAME], days=3650)
+        self._tls = UpstreamTls(inner.chain_pem.decode(), _INNER_NAME)
+        self._gateway = reachable(gateway)
+        reception = Reception(Context(loop.scheduler), [inner], EchoService)
+        routes = [Route("page", name="page")]
+        upstreams = {
+            "page": Upstream((reachable(page),), Way.HTTP1, tls=UpstreamTls(enabled=False))
+        }
+        for carriage in _BACKENDS:
+            name, bound = carriage.value, bind(Listener(_ANY_PORT, (carriage,)))
+            Listening(loop, reception, bound)
+            upstreams[name] = Upstream((bound.address,), Way(carriage), tls=self._tls)
+            routes.append(Route(name, path=f"/{name}", name=name, strip_prefix=True))
+        self.config = Config(
+            (Listener(gateway),),
+            (certificate, inner),
+            tuple(routes),
+            upstreams,
+            log=Log(level="warning", queries=True),  # the page finds its session by the query
+        )
+
+    def paths(self) -> Iterator[Path]:
+        for client in Carriage:
+            for upstream in _BACKENDS:
+                request = Request(str(self._gateway).encode(), f"/{upstream}".encode())
+                plan = Plan(self._gateway, request, self._tls, [Way(client)], echo=True)
+                yield Path(client, upstream, plan)
 
 
-def _trusting(certificate: Certificate) -> UpstreamTls:
-    return UpstreamTls(certificate.chain_pem.decode(), "localhost")
+def reachable(address: Address) -> Address:
+    """Where this machine's own clients find a listener."""
+    return Address(_LOOPBACK.get(address.host, address.host), address.port)

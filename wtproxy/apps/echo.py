@@ -71,6 +71,7 @@ class Echo:
 
     def _end(self, outcome: str, by: str, **why: object) -> None:
         self._plumbing.clear(Drop.NO_SESSION)
+        suggested = self._session.suggested_dialect
         log.info(
             "session",
             client=self._client.address,
@@ -82,4 +83,5 @@ class Echo:
             outcome=outcome,
             by=by,
             **why,
+            hint=suggested and f"try --h2-dialect {suggested}",
         )

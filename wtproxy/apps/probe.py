@@ -14,9 +14,9 @@ from wtproxy.gateway.dial import Dial, Target
 from wtproxy.net.network import Network
 from wtproxy.session import events
 from wtproxy.session.context import Context
-from wtproxy.session.failure import Failure
+from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
-from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect
+from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, H3Dialect
 from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Terms
 
@@ -45,6 +45,8 @@ class Report:
     #: The step that failed: resolve, connect, request, or the name of a check.
     step: str | None = None
     error: str | None = None
+    #: What to try about the error.
+    hint: str | None = None
     address: str | None = None
     carriage: str | None = None
     dialect: str | None = None
@@ -97,6 +99,8 @@ async def _connect(
             report.fallback = {way: finished.failures[way].detail for way in earlier}
             return result
         errors.append(f"{target.address}: {result.detail}")
+        if result.cause is Cause.CERTIFICATE:
+            report.hint = "if its issuer is private, pass the issuer's certificate with --ca"
     raise CheckFailed("; ".join(errors))
 
 
@@ -140,6 +144,8 @@ async def _converse(connection: HttpConnection, plan: Plan, report: Report) -> N
             session.close()
         else:
             session.abort()
+        if session.suggested_dialect:
+            report.hint = f"try --h2-dialect {session.suggested_dialect}"
 
 
 async def _hang_up(connection: HttpConnection) -> None:
@@ -153,10 +159,12 @@ async def _hang_up(connection: HttpConnection) -> None:
 
 
 def _limits(terms: Terms, datagram: int | None) -> dict[str, int]:
-    limits = {"sessions": terms.sessions}
-    if terms.flow_control:
-        bidi, uni = terms.streams
-        limits |= {"session_bytes": terms.data, "bidi_streams": bidi, "uni_streams": uni}
+    limits = {}
+    if terms.dialect.carriage is not Carriage.WEBSOCKET:  # which has no SETTINGS
+        limits["sessions"] = terms.sessions
+        if terms.flow_control:
+            bidi, uni = terms.streams
+            limits |= {"session_bytes": terms.data, "bidi_streams": bidi, "uni_streams": uni}
     return limits if datagram is None else limits | {"datagram_bytes": datagram}
 
 

@@ -1,29 +1,42 @@
-"""Start a gateway and echo backends, prove every path, and keep serving."""
+"""Start a gateway and echo backends, prove every path, and serve a page that shows them."""
 
 import argparse
 import errno
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import trio
 
-from wtproxy.apps import demo
+from wtproxy.apps import page_server
+from wtproxy.apps.demo import Demo, Path, reachable
 from wtproxy.apps.probe import Report, probe
 from wtproxy.cli import arguments as shared
-from wtproxy.config import Address, Certificate, Listener, Log
+from wtproxy.config import Address, Listener
+from wtproxy.gateway.visit import Visit
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import Loop, open_loop
-from wtproxy.net.sockets import BindError, Bound, bind
+from wtproxy.net.sockets import BindError, bind, bind_tcp
 from wtproxy.ops import logs
 from wtproxy.ops.process import STOP_SIGNALS
 from wtproxy.ops.worker import Worker
 from wtproxy.session.context import Context
 
-_USUAL = Address("127.0.0.1", 4433)
+_GATEWAY, _PAGE_PORT = Address("127.0.0.1", 4433), 4480
 _ROW = "{:<29}{:<19}{:>10}{:>10}{:>8}{:>10}  {}"
+
+T = TypeVar("T")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--once", action="store_true", help="exit with the verdict")
-    shared.add_listen(parser, None, f"{_USUAL}, or any free port")
+    shared.add_listen(parser, None, f"{_GATEWAY}, or any free port")
+    parser.add_argument(
+        "--page",
+        type=shared.checked(Address.parse_local),
+        metavar="ADDRESS",
+        help=f"for the page, on plain HTTP (default: that host's port {_PAGE_PORT}, or a free one)",
+    )
     shared.add_certificate(parser)
 
 
@@ -32,36 +45,41 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 async def _demo(arguments: argparse.Namespace) -> int:
-    certificate, writer = shared.certificate(arguments), logs.install(Log(level="warning"))
-    bound = _bind(arguments.listen)
+    certificate = shared.certificate(arguments)
+    bound = _bind(lambda address: bind(Listener(address)), arguments.listen, _GATEWAY)
+    page_socket = _bind(bind_tcp, arguments.page, Address(bound.address.host, _PAGE_PORT))
+    page = Address(*page_socket.getsockname()[:2])
     async with open_loop() as loop:
-        config = demo.start_backends(loop, certificate, bound.address)
-        worker = Worker(loop, config, [bound], writer)
-        passed = await _prove(loop, bound.address, certificate)
+        demo = Demo(loop, certificate, bound.address, page)
+        worker = Worker(loop, demo.config, [bound], logs.install(demo.config.log))
+        service = page_server.PageService(
+            bound.address, certificate, lambda: map(Visit.describe, worker.gateway.visits)
+        )
+        loop.spawn(partial(page_server.serve, loop, page_socket, service))
+        passed = await _prove(loop, demo)
         if passed and not arguments.once:
-            print(
-                f"\nServing https://{bound.address}/h3 and /h2. Press Ctrl-C to stop.", flush=True
-            )
             with trio.open_signal_receiver(*STOP_SIGNALS) as signals:
+                print(f"\nSessions: https://{reachable(bound.address)}/h3 and /h2")
+                print(f"Open http://{reachable(page)}/ in a browser. Ctrl-C stops.", flush=True)
                 await anext(signals)
         worker.stop()
         await worker.drain()
     return 0 if passed else 1
 
 
-def _bind(address: Address | None) -> Bound:
+def _bind(bind_to: Callable[[Address], T], asked: Address | None, usual: Address) -> T:
     try:
-        return bind(Listener(address or _USUAL))
+        return bind_to(asked or usual)
     except BindError as error:
-        if address or error.errno != errno.EADDRINUSE:
+        if asked or error.errno != errno.EADDRINUSE:
             raise
-    return bind(Listener(Address(_USUAL.host, 0)))
+    return bind_to(Address(usual.host, 0))
 
 
-async def _prove(loop: Loop, gateway: Address, certificate: Certificate) -> bool:
+async def _prove(loop: Loop, demo: Demo) -> bool:
     print(_ROW.format("client", "upstream", "round trip", "1 MiB", "uni", "datagram", "").rstrip())
     passed = True
-    for path in demo.paths(gateway, certificate):
+    for path in demo.paths():
         report = await probe(Dialler(loop), Context(loop.scheduler), path.plan)
         print(_row(path, report), flush=True)
         passed &= report.ok
@@ -69,7 +87,7 @@ async def _prove(loop: Loop, gateway: Address, certificate: Certificate) -> bool
     return passed
 
 
-def _row(path: demo.Path, report: Report) -> str:
+def _row(path: Path, report: Report) -> str:
     times = [report.checks.get(name) for name in ("round_trip", "bidi", "uni", "datagram")]
     return _ROW.format(
         f"{path.client} {report.dialect or ''}",

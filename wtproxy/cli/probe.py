@@ -107,6 +107,8 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
         yield "header", f"{name}: {value}"
     for name, took in report.checks.items():
         yield name, "skipped: the dialect has none" if took is None else f"ok in {took:.1f} ms"
+    if report.hint:
+        yield "hint", report.hint
     yield "result", "ok" if report.ok else f"FAILED at {report.step}: {report.error}"
 
 

@@ -1,0 +1,111 @@
+// What the page does on a session whose server sends everything back.
+
+const PATIENCE_MS = 10000
+const CHUNK = new Uint8Array(64 * 1024)
+// Bytes on their way at once. More would only queue, and hide the path's own round trip.
+const IN_FLIGHT = 8 * CHUNK.length
+
+const encode = (text) => new TextEncoder().encode(text)
+
+function inTime(promise) {
+  const late = (_, reject) => setTimeout(reject, PATIENCE_MS, new Error('no echo came in time'))
+  return Promise.race([promise, new Promise(late)])
+}
+
+async function send(writable, text) {
+  const writer = writable.getWriter()
+  await writer.write(encode(text))
+  writer.close().catch(() => {}) // the echo shows whether it arrived
+}
+
+async function receive(readable) {
+  const [reader, decoder] = [readable.getReader(), new TextDecoder()]
+  for (let text = ''; ; ) {
+    const { value, done } = await reader.read()
+    if (done) return text
+    text += decoder.decode(value, { stream: true })
+  }
+}
+
+export class Echo {
+  // Counts the bytes of `load` that have come back.
+  received = 0
+  #awaited = new Map()
+  #datagramsSent = 0
+
+  constructor(session) {
+    const { datagrams } = session
+    this.session = session
+    this.replies = session.incomingUnidirectionalStreams.getReader()
+    this.datagrams = (datagrams.createWritable?.() ?? datagrams.writable).getWriter()
+    this.#readDatagrams().catch(() => {}) // `closed` says why
+  }
+
+  async bidi(text) {
+    const { readable, writable } = await this.session.createBidirectionalStream()
+    await send(writable, text)
+    return inTime(receive(readable))
+  }
+
+  async uni(text) {
+    await send(await this.session.createUnidirectionalStream(), text)
+    return inTime(this.replies.read().then(({ value }) => receive(value)))
+  }
+
+  async datagram(text) {
+    const id = String(this.#datagramsSent++)
+    const back = new Promise((resolve) => this.#awaited.set(id, resolve))
+    try {
+      await this.datagrams.write(encode(`${id} ${text}`))
+      return await inTime(back)
+    } finally {
+      this.#awaited.delete(id)
+    }
+  }
+
+  // Return the code of the reset that comes back, or null if the browser does not tell.
+  async reset(code) {
+    // On a stream that it has reset, the ponyfill would ignore the reset that comes back.
+    const writer = (await this.session.createUnidirectionalStream()).getWriter()
+    // A reset could otherwise overtake the stream's header.
+    await writer.write(encode('.'))
+    const reader = (await inTime(this.replies.read())).value.getReader()
+    await inTime(reader.read())
+    const ending = reader.read().then(
+      () => Promise.reject(new Error('the stream ended without a reset')),
+      // The ponyfill has a code only in its error's message.
+      (error) => error.streamErrorCode ?? / with code:(\d+)$/.exec(error)?.[1] ?? null
+    )
+    const isNative = globalThis.WebTransport && this.session instanceof WebTransport
+    await writer.abort(isNative ? new WebTransportError({ streamErrorCode: code }) : { code })
+    return inTime(ending)
+  }
+
+  // Keep one stream full for a while, and return the bytes that came back.
+  async load(milliseconds) {
+    const { readable, writable } = await this.session.createBidirectionalStream()
+    const [reader, writer] = [readable.getReader(), writable.getWriter()]
+    const end = performance.now() + milliseconds
+    let [sent, back] = [0, 0]
+    do {
+      for (; sent - back < IN_FLIGHT && performance.now() < end; sent += CHUNK.length) {
+        writer.write(CHUNK).catch(() => {}) // the read fails too
+      }
+      const { value } = await reader.read()
+      if (!value) throw new Error('the stream ended early')
+      back += value.length
+      this.received += value.length
+    } while (back < sent || performance.now() < end)
+    writer.close().catch(() => {})
+    reader.read().catch(() => {})
+    return back
+  }
+
+  async #readDatagrams() {
+    const reader = this.session.datagrams.readable.getReader()
+    for (let next; !(next = await reader.read()).done; ) {
+      const [id, ...words] = new TextDecoder().decode(next.value).split(' ')
+      this.#awaited.get(id)?.(words.join(' '))
+    }
+  }
+}

@@ -1,0 +1,1 @@
+export const supportedVersions = ['kDraft1', 'kDraft2']

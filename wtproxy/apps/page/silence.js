@@ -1,0 +1,2 @@
+// Stands in for `debug`, the logger that the ponyfill imports.
+export default () => () => {}
