@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-from tests.interop.peers.browser import chromium_options
 
 from tests.http.peers.aioquic_fetch import fetch
 from tests.http.peers.scripted import scripted_origin
+from tests.interop.browsers import chromium_options
 from tests.support import pki
 from tests.support.nginx import start_nginx
 from tests.support.processes import TIMEOUT, Process

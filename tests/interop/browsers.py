@@ -21,7 +21,6 @@ PATIENCE = 90
 # No name resolves but loopback's, so nothing leaves the machine.
 CHROMIUM_FLAGS = (
     "--headless",
-    "--remote-debugging-port=0",
     "--disable-gpu",
     "--no-first-run",
     "--disable-sync",
@@ -50,6 +49,13 @@ FIREFOX_PREFS = {
     # The test's CA would otherwise turn HTTP/3 off.
     "network.http.http3.disable_when_third_party_roots_found": False,
 }
+
+
+def chromium_options(profile: Path) -> list[str]:
+    options = [*CHROMIUM_FLAGS, f"--user-data-dir={profile}"]
+    if os.geteuid() == 0:  # Chromium refuses to start its sandbox as root
+        options.append("--no-sandbox")
+    return options
 
 
 class Browser(contextlib.ExitStack, ABC):
@@ -116,9 +122,7 @@ class Chromium(Browser):
         executable = on_path("chromium", "chromium-browser", package="chromium")
         if ca:
             _trust(home / ".pki/nssdb", ca)
-        flags = [*CHROMIUM_FLAGS, f"--user-data-dir={home / 'profile'}"]
-        if os.geteuid() == 0:  # Chromium refuses to start its sandbox as root
-            flags.append("--no-sandbox")
+        flags = [*chromium_options(home / "profile"), "--remote-debugging-port=0"]
         self._start(home, executable, *flags, "about:blank", announcement="DevTools listening on")
         target = self.command("Target.createTarget", url="about:blank")
         self._tab = self.command("Target.attachToTarget", **target, flatten=True)

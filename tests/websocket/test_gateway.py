@@ -147,6 +147,8 @@ def test_a_session_goes_on_while_the_gateway_drains(stage):
     stage.world.run(Timeouts().linger + 1)
     client.say(raw.DATAGRAM + b"still here")
     assert (backend.datagrams, stage.gateway.idle) == ([b"still here"], False)
+    # The ponyfill gives no more credit once it has read this capsule.
+    assert client.heard(raw.DRAIN) == []
 
     client.send(frame(BINARY, raw.CLOSE_SESSION + bytes(4)))
     assert (backend.ending, stage.gateway.idle) == (Closed(), True)
