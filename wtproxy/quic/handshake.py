@@ -16,7 +16,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 
 from wtproxy import log
-from wtproxy.quic import ids
+from wtproxy.quic import ids, trust
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -84,7 +84,8 @@ def client_configuration(
     configuration.migrate_to_preferred_address = False  # our sockets are connected
     if ca is None:
         system = ssl.get_default_verify_paths()
-        configuration.load_verify_locations(system.cafile, system.capath)
+        bundle = trust.read_bundle(system.cafile) if system.cafile else None
+        configuration.load_verify_locations(capath=system.capath, cadata=bundle or None)
     else:
         configuration.load_verify_locations(cadata=ca.encode())
     return configuration
@@ -183,6 +184,8 @@ class Handshake(QuicConnection):
         self._handshake_deadline = None
         if self._arrival:
             _choose_by_server_name(self.tls, self._arrival.choose_identity)
+        elif self._configuration.cadata:
+            _narrow_trust(self.tls, self._configuration.cadata)
 
     def _replenish_connection_ids(self) -> None:
         before = len(self._host_cids)
@@ -225,3 +228,16 @@ def _choose_by_server_name(context: tls.Context, choose: ChooseIdentity) -> None
         handle_hello(input_buf, initial_buf, handshake_buf)
 
     context._server_handle_hello = choose_then_handle  # type: ignore[method-assign]
+
+
+def _narrow_trust(context: tls.Context, bundle: bytes) -> None:
+    """Pick from the bundle just before aioquic verifies the server's chain against it."""
+    verify = context._client_handle_certificate_verify
+
+    def narrow_then_verify(input_buf: Buffer) -> None:
+        assert context._peer_certificate is not None
+        chain = context._peer_certificate, *context._peer_certificate_chain
+        context._cadata = trust.narrow(bundle, chain)
+        verify(input_buf)
+
+    context._client_handle_certificate_verify = narrow_then_verify  # type: ignore[method-assign]

@@ -1,0 +1,116 @@
+"""Trains of packets on real sockets, and what happens where the kernel has none."""
+
+import errno
+import socket
+from contextlib import ExitStack
+from functools import partial
+
+import pytest
+
+from tests.support.live import eventually
+from wtproxy.net import udp
+
+SIZES = [1200] * 70 + [300, 300, 1452, 1200, 1200, 40, 1452] + [1452] * 50 + [30] * 70
+PACKETS = [bytes([index]) * size for index, size in enumerate(SIZES)]
+
+
+class Spy(socket.socket):
+    """Counts its calls, and fails those that `refuse` gives an error number for."""
+
+    calls = 0
+
+    def refuse(self, train):
+        return None
+
+    def sendmsg(self, train, *rest):
+        self.calls += 1
+        if number := self.refuse(train):
+            raise OSError(number, "refused")
+        return super().sendmsg(train, *rest)
+
+
+class End:
+    def __init__(self, live, stack, host="127.0.0.1"):
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.sock = stack.enter_context(Spy(fileno=udp.open_socket(family).detach()))
+        self.sock.setblocking(False)
+        udp.ask_for_destinations(self.sock)
+        self.sock.bind((host, 0))
+        self.path = self.sock.getsockname(), ()
+        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.tally)
+        self.packets, self.paths = [], []
+        live.loop.spawn(partial(self.udp.read, self._take))
+
+    def _take(self, packets, path, now):
+        self.packets += packets
+        self.paths.append(path)
+
+    async def wait_for(self, count):
+        await eventually(lambda: len(self.packets) >= count)
+        return self.packets
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def new_end(stack, live):
+    return partial(End, live, stack)
+
+
+@pytest.mark.parametrize("kernel_has_trains", [True, False])
+async def test_packets_keep_their_bounds_and_order(new_end, monkeypatch, kernel_has_trains):
+    if not kernel_has_trains:
+        monkeypatch.setattr(udp, "_UDP_SEGMENT", 9998)
+        monkeypatch.setattr(udp, "_UDP_GRO", 9999)
+    sender, receiver = new_end(), new_end()
+    sender.udp.send([(packet, receiver.path) for packet in PACKETS])
+    assert await receiver.wait_for(len(PACKETS)) == PACKETS
+    if kernel_has_trains:
+        assert sender.sock.calls == len(receiver.paths) < 10
+    else:
+        assert sender.sock.calls == len(receiver.paths) == len(PACKETS)
+    assert len(set(receiver.paths)) == 1
+
+
+async def test_a_train_never_mixes_paths(new_end):
+    sender, receivers = new_end(), [new_end(), new_end()]
+    sender.udp.send([(bytes([n]) * 100, receivers[n].path) for n in (0, 0, 1, 0, 1, 1)])
+    for n, receiver in enumerate(receivers):
+        assert await receiver.wait_for(3) == [bytes([n]) * 100] * 3
+
+
+async def test_a_device_that_cannot_segment_is_asked_only_once(new_end):
+    sender, receiver = new_end(), new_end()
+    sender.sock.refuse = lambda train: len(train) > 1 and errno.EIO
+    for _ in range(2):
+        sender.udp.send([(packet, receiver.path) for packet in PACKETS[:10]])
+    assert await receiver.wait_for(20) == 2 * PACKETS[:10]
+    assert sender.sock.calls == 21
+
+
+async def test_a_packet_too_large_for_the_device_takes_no_other_with_it(new_end):
+    sender, receiver = new_end(), new_end()
+    sender.sock.refuse = lambda train: len(train[0]) > 1400 and errno.EMSGSIZE
+    sender.udp.send([(bytes(size), receiver.path) for size in (1452, 1200, 1200, 1200)])
+    assert await receiver.wait_for(3) == [bytes(1200)] * 3
+    assert sender.sock.calls == 4
+
+
+async def test_packets_that_the_kernel_has_no_room_for_are_counted(live, new_end):
+    sender = new_end()
+    sender.sock.refuse = lambda train: errno.EAGAIN
+    sender.udp.send([(packet, sender.path) for packet in PACKETS])
+    assert live.context.tally.limited["udp_send_buffer"] == len(PACKETS)
+
+
+async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):
+    client, server = new_end(), new_end("0.0.0.0")
+    asked = "127.0.0.2", server.path[0][1]
+    client.udp.send([(packet, (asked, ())) for packet in PACKETS[:5]])
+    server.udp.send([(packet, server.paths[0]) for packet in await server.wait_for(5)])
+    assert await client.wait_for(5) == PACKETS[:5]
+    assert {peer for peer, _ in client.paths} == {asked}

@@ -1,0 +1,143 @@
+"""Whole transfers between the burst path and stock aioquic."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from aioquic.quic.packet import QuicProtocolVersion
+from aioquic.tls import CipherSuite, Epoch
+
+from tests.quic.lab import CLIENT, SERVER, Lab
+from tests.support.sim_network import STORM, Weather
+from wtproxy.quic import packets
+from wtproxy.quic.mtu import LARGE_SIZE
+from wtproxy.session.context import Tracing
+
+ROLES = pytest.mark.parametrize("roles", [("ours", "stock"), ("stock", "ours")], ids="-".join)
+WEATHERS = {
+    "clear": Weather(),
+    "loss": Weather(loss=0.03),
+    "reordering": Weather(jitter=0.002),
+    "duplication": Weather(duplication=0.2),
+    "storm": STORM,
+}
+
+
+def exchange(lab, ends, size=300_000, key_updates=0):
+    """Send streams and datagrams both ways at once, and check all that arrives."""
+    streams, datagrams = [], [lab.random.randbytes(8 + 23 * n) for n in range(50)]
+    for sender, receiver in ends, ends[::-1]:
+        for length in size, size // 3, 700, 1, 0:
+            data = lab.random.randbytes(length)
+            streams.append((receiver, sender.send(data), data))
+        for payload in datagrams:
+            sender.send_datagram(payload)
+    receiver, stream_id, _ = streams[0]
+    for turn in range(key_updates):
+        mark = size * (turn + 1) // (key_updates + 2)
+        lab.until(lambda mark=mark: len(receiver.data[stream_id]) >= mark)
+        starter, other = (end.engine._cryptos[Epoch.ONE_RTT] for end in ends)
+        before = starter.send.secret
+        ends[turn % 2].update_keys()
+        ends[turn % 2].send(b"under new keys")
+        lab.until(lambda a=starter, b=other, old=before: a.send.secret == b.recv.secret != old)
+        lab.run(0.05)
+    lab.until(lambda: all(stream_id in end.finished for end, stream_id, _ in streams))
+    for end, stream_id, data in streams:
+        assert end.data[stream_id] == data
+    lab.settle(2)
+    for end in ends:
+        assert len(set(end.datagrams)) == len(end.datagrams) > len(datagrams) // 2
+        assert set(end.datagrams) <= set(datagrams)
+        assert end.engine._loss.bytes_in_flight == 0
+        assert not end.engine.is_closing()
+    assert lab.context.tally.buffered == 0
+
+
+@ROLES
+@pytest.mark.parametrize("weather", WEATHERS)
+@pytest.mark.parametrize("key_updates", [0, 4])
+def test_everything_arrives_once_and_in_order(own_certificate, roles, weather, key_updates):
+    lab = Lab(own_certificate, seed=key_updates)
+    lab.weather[SERVER] = replace(WEATHERS[weather])
+    exchange(lab, lab.pair(*roles), key_updates=key_updates)
+
+
+@ROLES
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cipher_suites": [CipherSuite.TLS_AES_256_GCM_SHA384]},
+        {"cipher_suites": [CipherSuite.TLS_CHACHA20_POLY1305_SHA256]},
+        {"supported_versions": [QuicProtocolVersion.VERSION_2, QuicProtocolVersion.VERSION_1]},
+        {"connection_id_length": 20},
+        {"max_data": 5000, "max_stream_data": 3000},
+    ],
+    ids=["aes-256", "chacha20", "version-2", "long-ids", "small-windows"],
+)
+def test_a_peer_with_other_choices(lab, roles, options):
+    exchange(lab, lab.pair(*roles, **options), size=100_000, key_updates=1)
+
+
+@ROLES
+def test_bulk_bypasses_aioquic_and_is_acknowledged_in_bursts(lab, roles, monkeypatch):
+    ends = lab.pair(*roles)
+    ours, stock = ends if roles[0] == "ours" else ends[::-1]
+    monkeypatch.setattr(ours.engine, "receive_datagram", pytest.fail)
+    lab.packets.clear()
+    stream_id = stock.send(bytes(500_000))
+    lab.until(lambda: stream_id in ours.finished)
+    own, other = (CLIENT, SERVER) if roles[0] == "ours" else (SERVER, CLIENT)
+    assert len(lab.sent_by(own)) < len(lab.sent_by(other)) / 4
+
+
+def test_a_lone_packet_is_acknowledged_within_the_delay_that_we_advertise(lab):
+    client, _ = lab.pair()
+    client.send(b"x")
+    lab.run(0.025 + 2 * Weather().latency)
+    assert client.engine._loss.bytes_in_flight == 0
+    assert client.engine._loss._pto_count == 0
+
+
+def test_keys_are_updated_before_they_wear_out(lab, monkeypatch):
+    monkeypatch.setattr(packets, "KEY_LIFETIME", 300)
+    client, server = lab.pair()
+    keys = server.engine.crypto.send
+    secrets, stream_id = set(), server.send(bytes(1000 * LARGE_SIZE))
+    lab.until(lambda: secrets.add(keys.secret) or stream_id in client.finished)
+    assert len(secrets) >= 3
+
+
+def test_packet_numbers_and_offsets_outgrow_their_short_forms(lab):
+    client, server = lab.pair()
+    server.engine._packet_number = 2**16 - 50
+    client.engine._spaces[Epoch.ONE_RTT].expected_packet_number = 2**16 - 50
+    stream_id, start = server.send(b"x", fin=False), 2**30 - 100_000
+    lab.settle()
+    ours, theirs = server.engine.streams[stream_id], client.engine._streams[stream_id]
+    ours.sender._buffer_start = ours.sender._buffer_stop = ours.sender.highest_offset = start
+    theirs.receiver._buffer_start = theirs.receiver.highest_offset = start
+    ours.max_stream_data_remote = theirs.max_stream_data_local = 2**31
+    data = lab.random.randbytes(300_000)
+    ours.write(data[:50_000])
+    lab.settle()
+    ours.write(data[50_000:], fin=True)
+    lab.until(lambda: stream_id in client.finished)
+    assert client.data[stream_id] == b"x" + data
+
+
+def test_a_trace_names_every_packet_and_stream_byte(own_certificate, tmp_path):
+    lab = Lab(own_certificate, tracing=Tracing(qlog=tmp_path))
+    client, server = lab.pair()
+    exchange(lab, (client, server), size=30_000)
+    server.connection.close(0, "")
+    lab.settle()
+    (file,) = tmp_path.iterdir()
+    events = json.loads(file.read_text())["traces"][0]["events"]
+    for name, reader in ("quic:packet_sent", client), ("quic:packet_received", server):
+        logged = [event["data"] for event in events if event["name"] == name]
+        frames = [frame for packet in logged for frame in packet["frames"]]
+        streamed = sum(f["raw"]["length"] for f in frames if f["frame_type"] == "stream")
+        assert streamed == sum(map(len, reader.data.values()))
+    sent = [e["data"]["header"]["packet_number"] for e in events if e["name"] == "quic:packet_sent"]
+    assert sent == list(range(server.engine._packet_number))

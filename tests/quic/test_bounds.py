@@ -1,0 +1,130 @@
+"""What a peer can make a connection hold, or do."""
+
+import random
+import tracemalloc
+
+import pytest
+from aioquic.quic.packet import QuicErrorCode, QuicStreamFrame
+
+from tests.quic.forger import PING, Forger, datagram, stream
+from tests.quic.lab import Lab
+from wtproxy.quic.reassembly import Receiver, Shelf
+from wtproxy.session.limits import Limits
+from wtproxy.wire.varint import encode
+
+WINDOW = Limits().stream_window
+
+
+@pytest.fixture
+def ends(lab):
+    client, server = lab.pair()
+    return Forger(lab, client), server
+
+
+def test_a_gap_costs_only_the_bytes_that_came(lab, ends):
+    forger, server = ends
+    packets = [forger.seal(stream(4 * n, WINDOW - 1, b"x")) for n in range(15)]
+    packets.append(forger.seal(encode(0x06, 500_000, 1) + b"x"))  # CRYPTO
+    tracemalloc.start()
+    forger.deliver(packets)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert server.failure is None
+    assert held < WINDOW / 4
+    assert lab.context.tally.buffered == 16
+
+
+@pytest.mark.parametrize("ending", [encode(0x04, 0, 7, 2000), encode(0x1D, 7, 0)])
+def test_bytes_behind_a_gap_are_counted_once_until_a_reset_or_the_close(lab, ends, ending):
+    forger, _ = ends
+    forger.send(*[stream(0, offset, bytes(1000)) for offset in (500, 1000, 700, 500)])
+    assert lab.context.tally.buffered == 1500
+    forger.send(ending)
+    assert lab.context.tally.buffered == 0
+
+
+def test_gaps_are_limited_in_number(ends):
+    forger, server = ends
+    forger.send(*[stream(0, 2 * n + 1, b"x") for n in range(200)])
+    assert server.failure is None
+    forger.send(*[stream(0, 2 * n + 1, b"x") for n in range(200, 300)])
+    assert "gaps" in server.failure.detail
+
+
+def test_a_full_process_leaves_bytes_behind_a_gap_unacknowledged(own_certificate):
+    lab = Lab(own_certificate, limits=Limits(buffered=4000))
+    client, server = lab.pair()
+    forger, data = Forger(lab, client), lab.random.randbytes(6000)
+    frames = [stream(0, at, data[at : at + 1000]) for at in range(0, 6000, 1000)]
+    forger.send(frames[1], frames[2], frames[4])
+    forger.send(frames[5])
+    assert forger.number - 1 not in server.engine.space.ack_queue
+    assert (lab.context.tally.buffered, lab.context.tally.limited["buffered"]) == (3000, 1)
+    forger.send(frames[0], frames[3], frames[5])
+    assert server.data[0] == data
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_overlapping_pieces_are_put_together(lab, seed):
+    chance, receiver = random.Random(seed), Receiver(Shelf(lab.context), 0)
+    data, received, ended = chance.randbytes(300), b"", False
+    while not ended:
+        start = chance.randrange(-20, len(data) + 1)
+        start, stop = max(0, start), min(len(data), max(0, start + chance.randrange(40)))
+        frame = QuicStreamFrame(data=data[start:stop], offset=start, fin=stop == len(data))
+        if event := receiver.handle_frame(frame):
+            received, ended = received + event.data, event.end_stream
+    assert received == data
+    assert lab.context.tally.buffered == 0
+
+
+def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
+    forger, server = ends
+    limit = server.engine._local_max_streams_bidi.value
+    forger.send(stream(4 * (limit - 1), 0, b"x"))
+    assert len(server.engine.streams) == limit
+    forger.send(stream(4 * limit, 0, b"x"))
+    assert server.engine._close_event.error_code == QuicErrorCode.STREAM_LIMIT_ERROR
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        PING * 1200,
+        datagram(b"") * 600,
+        stream(0, 0, b"") * 400,
+        encode(0x02, 1, 0, 0, 0) * 240,
+        encode(0x02, 1500, 0, 600, 0) + bytes(1200),
+    ],
+    ids=["pings", "datagrams", "streams", "acks", "ack-ranges"],
+)
+def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(lab, ends, payload):
+    forger, server = ends
+    server.engine.space.largest_sent_packet = 1500
+    for _ in range(30):
+        forger.send(*[payload] * 30)
+    assert server.engine.space.largest_received_packet < forger.number - 300
+    assert lab.context.tally.limited["flood"]
+    lab.run(1)
+    forger.send(datagram(b"still here"))
+    assert server.datagrams[-1] == b"still here"
+
+
+def test_a_few_frames_a_packet_are_never_a_flood(lab, ends):
+    forger, server = ends
+    server.engine.effort.left = 10
+    for _ in range(50):
+        forger.send(*[datagram(b"x") * 6] * 20)
+    assert len(server.datagrams) == 6000
+
+
+def test_a_peer_that_skips_numbers_and_acknowledges_nothing_leaves_few_records(ends):
+    forger, server = ends
+    server.engine._write_ping_frame = lambda *_, **__: None  # so that no ACK needs an answer
+    for _ in range(1000):
+        forger.number += 1
+        forger.send(PING, PING)
+    space = server.engine.space
+    assert space.largest_sent_packet > 1000
+    assert len(space.ack_queue) <= 64
+    assert len(space.sent_packets) <= 256
