@@ -147,6 +147,7 @@ def test_active_checks_follow_a_server_with_no_traffic(protocol):
     backend.response = Response(500)
     farm.world.run(2.5)
     assert [app.session.request.path for app in backend.apps] == [b"/health"] * 2
+    assert backend.apps[0].session.request.authority == b"localhost:%d" % backend.address.port
     assert verdict(farm.ask()) == (503, "destination_unavailable")
     backend.response = Response(200)
     farm.world.run(2.5)

@@ -134,7 +134,8 @@ class Server:
 
     def _check(self) -> None:
         path = self._settings.health.path
-        check = Check(self._outside.context, str(self.name), path, self._on_checked)
+        authority = replace(self.name, host=self._settings.tls.server_name or self.name.host)
+        check = Check(self._outside.context, str(authority), path, self._on_checked)
         self._dial(path is not None and self._settings.protocol is not Way.HTTP1, check.on_dialled)
 
     def _on_checked(self, failure: Failure | None) -> None:

@@ -40,7 +40,7 @@ class Reloader:
     async def reload(self) -> None:
         async with self._lock:
             try:
-                loaded = await trio.to_thread.run_sync(self._load)
+                loaded = await trio.to_thread.run_sync(self._load, abandon_on_cancel=True)
             except ConfigError as error:
                 self._fail(_FILE, *map(str, error.problems))
                 return
@@ -72,7 +72,9 @@ class Reloader:
     async def _renew(self) -> None:
         async with self._lock:
             try:
-                config = await trio.to_thread.run_sync(renewal.renewed, self.config)
+                config = await trio.to_thread.run_sync(
+                    renewal.renewed, self.config, abandon_on_cancel=True
+                )
             except PemError as error:
                 self._fail(_CERTIFICATES, str(error))
                 return

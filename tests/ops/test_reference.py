@@ -1,0 +1,86 @@
+"""docs/metrics.md and docs/operations.md say what the code does."""
+
+import ast
+import re
+from dataclasses import fields
+from pathlib import Path
+from textwrap import dedent
+
+from tests.support.processes import run_wtproxy
+from wtproxy.gateway.answers import Outcome
+from wtproxy.ops import reloading
+from wtproxy.ops.metrics import METRICS
+from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.session.tally import LIMITS, Drop
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/metrics.md").read_text()
+
+
+def table(heading):
+    """A section's rows, by the name in their first cell."""
+    section = PAGE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return dict(re.findall(r"^\| `(\S+)` \|(.*?)\|", section.partition("|---")[2], re.MULTILINE))
+
+
+def nodes(pattern, kind):
+    trees = (ast.parse(path.read_text()) for path in ROOT.glob(f"wtproxy/{pattern}.py"))
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_every_metric_is_listed_with_its_labels():
+    listed = {name: tuple(re.findall(r"\w+", cell)) for name, cell in table("Metrics").items()}
+    assert listed == {name: metric.labels for name, metric in METRICS.items()}
+
+
+def test_every_value_of_a_label_is_listed():
+    assert set(table("Outcomes")) == set(Outcome)
+    assert set(table("Reasons for a drop")) == set(Drop)
+    source = "".join(path.read_text() for path in ROOT.glob("wtproxy/**/*.py"))
+    counted = {*LIMITS, *re.findall(r'limited\["(\w+)"\]', source)}
+    assert set(table("Limits")) == counted - {f.name for f in fields(Limits) + fields(Timeouts)}
+
+
+def test_every_admin_route_is_listed():
+    routes = {node.value.value for node in nodes("ops/admin", ast.MatchValue)}
+    assert {route.encode() for route in table("Admin routes")} == routes
+
+
+def test_every_event_is_listed_with_its_level():
+    written = {
+        call.args[0].value: level[1]
+        for call in nodes("**/*", ast.Call)
+        if (
+            level := re.fullmatch(r"log\.(debug|info|warning|error|always)", ast.unparse(call.func))
+        )
+        and isinstance(call.args[0], ast.Constant)
+    }
+    written |= {reloading._FILE: "always", reloading._CERTIFICATES: "always"}
+    written |= {"internal_error": "error", "session": "info", "request": "likewise"}
+    assert {
+        name: re.search(r"\w+", cell)[0] for name, cell in table("Log events").items()
+    } == written
+
+
+def test_every_field_of_a_session_and_a_request_is_listed():
+    def names(module):
+        calls = nodes(f"gateway/{module}", ast.Call)
+        logging = (
+            c for c in calls if re.match(r"self\._(record|cut)|write|log_for", ast.unparse(c))
+        )
+        keys = (key for each in nodes(f"gateway/{module}", ast.Dict) for key in each.keys)
+        return {word.arg for c in logging for word in c.keywords if word.arg} | {
+            k.value for k in keys
+        }
+
+    for event, module in ("session", "visit"), ("request", "fetch"):
+        listed = {
+            name for name, cell in table("Log fields").items() if cell.strip() in (event, "both")
+        }
+        assert listed == names("passage") | names(module)
+
+
+def test_the_guide_s_configuration_loads(site):
+    guide = (ROOT / "docs/operations.md").read_text()
+    (path := site.directory / "guide.yaml").write_text(dedent(guide.split("```")[3][len("yaml") :]))
+    assert run_wtproxy("check", path)[0] == 0
