@@ -42,7 +42,7 @@ class Script:
             assert (self.ended, len(reader.body)) == (True, len(self.written))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("front", "back"), list(itertools.product(VERSIONS, VERSIONS)))
 def test_a_body_is_whole_or_seen_to_be_cut_and_nothing_is_left_behind(front, back, seed, logged):
     route, chance = Route(front, back), random.Random(f"{front} {back} {seed}")

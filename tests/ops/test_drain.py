@@ -51,7 +51,8 @@ async def test_open_sessions_work_on_and_the_last_one_s_end_is_the_exit(site, li
         assert systemd.recv(100) == b"STOPPING=1"
 
     for talk in talks:
-        await told_to_leave(talk)
+        if talk.session.dialect.carriage != "websocket":  # which has no drain capsule
+            await told_to_leave(talk)
     await eventually(lambda: all(c.failure for c in idle) and all(c.retired for c in shared))
     assert (gateway.get("/readyz")[0], gateway.get("/healthz")[0]) == (503, 200)
     for way in "h3", "h2":
