@@ -1,7 +1,7 @@
 """Puts a load on a path, and takes readings round by round."""
 
 import json
-import statistics
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -30,10 +30,12 @@ class Round:
 
     @property
     def cpu_each(self):
-        return self.cpu / self.count
+        return self.cpu / self.count if self.count else math.inf
 
     def trip(self, percentile):
-        return statistics.quantiles(self.trips, n=100, method="inclusive")[percentile - 1]
+        """If none came back, the round's own length is the least that one took."""
+        trips = sorted(self.trips) or [1e3 * self.seconds]
+        return trips[math.ceil(len(trips) * percentile / 100) - 1]
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,7 @@ def test_a_black_hole_is_escaped_and_a_wider_path_found_again(own_certificate, s
     narrow(lab, LARGE_SIZE)
     lab.run(600)
     download(lab, client, server)
+    lab.settle()
     assert mtu.size == LARGE_SIZE
 
 

@@ -62,6 +62,8 @@ class Connection:
         self.context = context
         self.is_client = configuration.is_client
         self.closed = False
+        #: How many times packets were sent.
+        self.flights = 0
         self._link = link
         self._scheduler = scheduler = context.scheduler
         self._timer = context.timer()
@@ -215,6 +217,7 @@ class Connection:
         engine, now = self._engine, self._scheduler.now()
         try:
             if packets := engine.packets(now):
+                self.flights += 1
                 self._link.send(packets)
             if engine.is_closing():
                 self.lost(engine.failure())
