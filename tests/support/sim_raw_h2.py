@@ -32,7 +32,7 @@ class RawH2(raw.RawPeer):
         self.on_output = lambda: None
         self._out = bytearray(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" * is_client)
         self._in, self._preface = bytearray(), 24 * (not is_client)
-        self._encoder, self._decoder = hpack.Encoder(), hpack.Decoder()
+        self.encoder, self._decoder = hpack.Encoder(), hpack.Decoder()
         self._next_id = 1 if is_client else 2
         self._opened = [0, 0]
         self.send_settings(settings)
@@ -59,7 +59,7 @@ class RawH2(raw.RawPeer):
         self.frame(SETTINGS, 0, 0, b"".join(struct.pack("!HI", *s) for s in settings.items()))
 
     def send_headers(self, stream_id, fields, kind=HEADERS, prefix=b""):
-        self.frame(kind, END_HEADERS, stream_id, prefix + self._encoder.encode(fields))
+        self.frame(kind, END_HEADERS, stream_id, prefix + self.encoder.encode(fields))
 
     def new_id(self):
         self._next_id += 2

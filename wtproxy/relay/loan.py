@@ -10,7 +10,7 @@ class Loan:
     The source may open more streams than the sink allows. Their bytes wait here, and would in time
     fill the source's session window. The open streams could then never finish and make way.
 
-    Each waiting stream is still bounded by its own window. Nothing is lent for a reader that has
+    At most a stream's window is lent for each. Nothing is lent for a reader that has
     stopped, nor once the process holds half of `limits.buffered`.
     """
 
@@ -30,7 +30,8 @@ class Loan:
         half = context.limits.session_window // 2
         pipes = self._plumbing.into(self._sink)
         waiting = sum(pipe.held for pipe in pipes if pipe.sink.id is None)
-        wanted = max(0, waiting - half)
+        most = self._sink.unopened * context.limits.stream_window
+        wanted = max(0, min(waiting, most) - half)
         if wanted < self._source.loan or (
             wanted > self._source.loan
             and context.tally.buffered < context.limits.buffered // 2

@@ -68,6 +68,9 @@ class RequestStream(ABC):
     def release(self, count: int) -> None:
         """Let the peer send `count` more bytes of body."""
 
+    def widen(self, amount: int) -> None:  # noqa: B027
+        """Change what the peer may send unreleased, where that is what bounds a session."""
+
     @abstractmethod
     def _send_headers(self, block: Fields, end: bool) -> None: ...
 

@@ -3,7 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from wtproxy.wire.dialects import AUTO, H2_DIALECTS, Dialect, H2Dialect, H3Dialect, Setting
+from wtproxy.wire.dialects import (
+    AUTO,
+    H2_DIALECTS,
+    Carriage,
+    Dialect,
+    H2Dialect,
+    H3Dialect,
+    Setting,
+)
 from wtproxy.wire.structured import StreamLimits
 from wtproxy.wire.subprotocols import STRINGS, TOKENS
 
@@ -115,6 +123,15 @@ def h2_terms(name: str, offer: Offer, peer: Settings, is_client: bool) -> Terms:
     # Without capsules nothing but the connection's window bounds a session, so we do not share it.
     sessions = 1 if is_client and not dialect.capsules else _sessions(offer, theirs, is_client)
     return _terms(dialect, sessions, flow_control, peer)
+
+
+def lookalike(terms: Terms) -> str | None:
+    """Return the `h2_dialect` that has the same SETTINGS as a server's, and other bytes."""
+    if terms.dialect.carriage is not Carriage.H2:
+        return None
+    if terms.dialect.name == "draft-09" and terms.sessions == 1:
+        return "draft-15"
+    return "fails-components" if terms.dialect.name == "draft-14" else None
 
 
 def _guess_h2(peer: Settings) -> H2Dialect | None:

@@ -17,7 +17,7 @@ from wtproxy.wire.dialects import H2Dialect
 from wtproxy.wire.errors import Code, H2Error, Violation, application_from_capsule
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Terms, lookalike
 from wtproxy.wire.structured import read_init
 
 #: Times the session's weight: what its streams may queue each time the backlog has drained, and
@@ -53,6 +53,7 @@ class CapsuleSession(ControlSession):
         #: The WT_STREAM capsule being read: the start of its id, then its stream.
         self._partial_id: bytes | None = b""
         self._target: CapsuleStream | None = None
+        self._heard = False
 
     def _on_accepted(self, block: Fields | None) -> None:
         super()._on_accepted(block)
@@ -66,12 +67,19 @@ class CapsuleSession(ControlSession):
     def on_abort(self, failure: Failure, code: int | None) -> None:
         if self.dialect.closes_by_reset and code == H2Error.NO_ERROR and self._answered:
             self.on_close(events.Closed())
+        elif self.is_client and self.live and self._answered and self.streams and not self._heard:
+            self.suggested_dialect = self.suggested_dialect or lookalike(self.terms)
         super().on_abort(failure, code)
 
     def release_data(self, count: int) -> None:
         self.credit.release_data(count)
         if not self.terms.flow_control:
             self._stream.release(count)
+
+    def _resize_window(self, change: int) -> None:
+        super()._resize_window(change)
+        if not self.terms.flow_control:
+            self._stream.widen(change)
 
     def on_misfit(self, kind: int, what: str) -> None:
         """A capsule does not fit the state of its stream."""
@@ -110,7 +118,7 @@ class CapsuleSession(ControlSession):
                 self._partial_id = data
                 return
             self._partial_id, data = None, data[found[1] :]
-            self._target = self._find(found[0], Signal.DATA, kind)
+            self._target, self._heard = self._find(found[0], Signal.DATA, kind), True
         stream = self._target
         if data:
             self.credit.use_data(len(data))

@@ -61,6 +61,13 @@ class H2Stream(RequestStream):
         self._multiplexer.release(count)
         self.grant()
 
+    def widen(self, amount: int) -> None:
+        if not self.closed:
+            room = frames.MAX_WINDOW - self.window.size
+            self.window.size += min(amount, room)
+            self._multiplexer.reserve(self.id, self.window.size)
+            self.grant()
+
     def grant(self) -> None:
         if not self.closed and not self.received_end:
             self._multiplexer.send_window_update(self.id, self.window)

@@ -1,0 +1,91 @@
+"""Windows, allowances, growth and the other small bounds."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from wtproxy.session.budget import Budget
+from wtproxy.session.context import Context
+from wtproxy.session.credit import Allowance, Window
+from wtproxy.session.datagrams import DatagramQueue
+from wtproxy.session.growth import Growth, Reserve
+from wtproxy.session.limits import Limits
+from wtproxy.session.scheduler import Scheduler
+from wtproxy.session.tally import Drop
+from wtproxy.wire.errors import Violation
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 100), st.lists(st.tuples(st.booleans(), st.integers(0, 100)), max_size=60))
+def test_a_window_bounds_what_is_held_and_never_leaves_a_peer_waiting_needlessly(size, steps):
+    window = Window("limit", size)
+    for uses, amount in steps:
+        before = window.limit
+        if uses:
+            window.use(min(amount, window.limit - window.used))
+        else:
+            window.release(min(amount, window.used - window.released))
+        assert window.grant() == window.limit - before >= 0
+        assert window.limit - window.released <= size
+        assert window.limit > window.used or window.used - window.released == size
+
+
+def test_a_window_is_kept_to_the_byte_and_is_not_raised_for_a_trifle():
+    window = Window("test limit", 100)
+    window.use(24)
+    window.release(24)
+    assert window.grant() == 0
+    window.use(76)
+    with pytest.raises(Violation, match="exceeded the test limit of 100"):
+        window.use(1)
+
+
+def test_being_blocked_is_reported_once_for_each_limit():
+    allowance = Allowance(0)
+    assert [allowance.newly_blocked(), allowance.newly_blocked()] == [True, False]
+    allowance.limit = 5
+    assert not allowance.newly_blocked()
+    allowance.used = 5
+    assert [allowance.newly_blocked(), allowance.newly_blocked()] == [True, False]
+
+
+class TestGrowth:
+    now = 0.0
+
+    @pytest.fixture
+    def reserve(self):
+        limits = Limits(stream_window=100, session_window=1000, buffered=10_000)
+        return Reserve(Context(Scheduler(lambda: self.now), limits))
+
+    def test_a_busy_window_doubles_until_half_the_sessions_is_taken(self, reserve):
+        growth = Growth(reserve)
+        gains = [growth.on_consumed(100, 100 * count) for count in range(1, 60)]
+        assert ([gain for gain in gains if gain], reserve.left) == ([100, 200, 200], 0)
+
+        growth.end()
+        assert (reserve.left, growth.on_consumed(10_000, 15_900)) == (500, 0)
+
+    def test_a_slow_stream_does_not_grow(self, reserve):
+        growth, self.now = Growth(reserve), 1.5
+        assert growth.on_consumed(200, 200) == 0
+
+    def test_nor_one_whose_bytes_pile_up(self, reserve):
+        assert Growth(reserve).on_consumed(200, 250) == 0
+
+    def test_nor_any_while_memory_is_short(self, reserve):
+        reserve.context.tally.buffered = 5000
+        assert Growth(reserve).on_consumed(200, 200) == 0
+
+
+def test_a_queue_of_empty_datagrams_is_bounded_too():
+    context = Context(Scheduler(lambda: 0.0), Limits(datagram_queue=640))
+    queue = DatagramQueue(context)
+    assert [queue.push(b"") for _ in range(12)] == 10 * [True] + 2 * [False]
+    assert (queue.push(bytes(5000)), list(queue.items)) == (False, [bytes(5000)])
+    assert context.tally.dropped_datagrams == {Drop.QUEUE_FULL: 12}
+
+
+def test_a_budget_refills_at_its_rate_up_to_its_size():
+    budget = Budget(size=3, rate=2, now=0)
+    spent = [sum(budget.spend(now) for _ in range(9)) for now in (0, 1, 100)]
+    assert spent == [3, 2, 3]

@@ -1,0 +1,64 @@
+"""Deferred calls and timers."""
+
+import logging
+from functools import partial
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support.sim_network import SimNetwork
+from wtproxy.log import logger
+from wtproxy.session.scheduler import Scheduler, Timer
+
+
+def test_a_call_is_made_once_and_last_calls_wait_for_all_the_others():
+    scheduler, calls = Scheduler(lambda: 0.0), []
+    flush, follow = partial(calls.append, "flush"), partial(calls.append, "follow")
+    scheduler.last(flush)
+    scheduler.soon(lambda: [scheduler.soon(follow), scheduler.soon(follow), scheduler.last(flush)])
+    scheduler.run()
+    assert calls == ["follow", "flush"]
+
+
+def test_the_owner_is_woken_only_when_the_deadline_moves_closer():
+    wakes = []
+    scheduler = Scheduler(lambda: 0.0, lambda: wakes.append(scheduler.deadline))
+    for delay in (5, 9, 2):
+        Timer(scheduler).start(delay, lambda: None)
+    assert wakes == [5, 2]
+
+
+def test_a_call_that_raises_is_logged_and_the_rest_are_made(monkeypatch, caplog):
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    scheduler, calls = Scheduler(lambda: 0.0), []
+    scheduler.soon(lambda: 1 / 0)
+    scheduler.soon(lambda: calls.append("next"))
+    scheduler.run()
+    assert (calls, caplog.record_tuples) == (
+        ["next"],
+        [("wtproxy", logging.ERROR, "internal_error")],
+    )
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(st.none() | st.integers(1, 20), st.integers(0, 20))))
+def test_a_timer_fires_at_its_latest_setting_however_it_is_moved(steps):
+    clock, fired, expected = SimNetwork(), [], []
+    timer = Timer(clock.scheduler)
+    for delay, wait in steps:
+        if delay is None:
+            timer.cancel()
+        else:
+            timer.start(delay, lambda: fired.append(clock.now))
+            expected += [clock.now + delay] * (delay <= wait)
+        clock.run(wait)
+    assert fired == expected
+
+
+def test_a_patient_timer_waits_for_as_long_as_there_is_progress():
+    clock, fired = SimNetwork(), []
+    Timer(clock.scheduler).start_patient(
+        5, lambda: min(clock.now, 12), lambda: fired.append(clock.now)
+    )
+    clock.run(100)
+    assert fired == [20]

@@ -1,0 +1,191 @@
+"""draft-kinnear-webtransport-http2-00, frame by frame."""
+
+import pytest
+
+from tests.support import sim_raw as raw
+from tests.support import sim_raw_h2 as h2
+from tests.support.sim_apps import FIN
+from tests.translation.rig import SMALL, Rig, other_hop, raw_h2
+from wtproxy.session.events import Aborted, Closed
+from wtproxy.session.limits import KIB, Limits
+from wtproxy.session.tally import Drop
+
+SETTINGS = {0x08: 1, 0xFB: 1}
+PEER = raw_h2(settings=SETTINGS)
+GET = [(":method", "GET"), (":scheme", "https"), (":path", "/"), (":authority", "localhost")]
+
+
+def open_stream(peer, session=None):
+    stream_id = peer.new_id()
+    peer.send_headers(stream_id, GET, 0xFB, (session or peer.session).to_bytes(4))
+    return stream_id
+
+
+def wtheaders(peer):
+    """(stream id, CONNECT stream id) of each WTHEADERS frame received."""
+    return [(i, int.from_bytes(body[:4])) for kind, _, i, body in peer.frames if kind == 0xFB]
+
+
+@other_hop
+def test_a_stream_that_the_peer_opens_is_answered_with_200(between, other):
+    rig = between(PEER, other)
+    rig.far.on_stream = lambda stream: stream.write(b"back").finish()
+    stream_id = open_stream(peer := rig.near)
+    peer.frame(h2.DATA, h2.END_STREAM, stream_id, b"forth")
+    rig.settle()
+
+    assert (wtheaders(peer), peer.headers[stream_id]) == ([(stream_id, 1)], {":status": "200"})
+    assert (peer.data[stream_id], peer.finished) == (b"back", {stream_id})
+    assert (rig.far.accepted[0].data, rig.far.accepted[0].end) == (b"forth", FIN)
+
+
+@other_hop
+def test_the_gateway_writes_the_header_block_of_a_stream_from_another_carriage(between, other):
+    rig = between(PEER, other)
+    peer, stream = rig.near, rig.far.open(b"forth")
+    rig.settle()
+    stream_id = 2 if peer.is_client else 3
+    peer.send_headers(stream_id, raw.OK, 0xFB, (1).to_bytes(4))
+    peer.frame(h2.DATA, h2.END_STREAM, stream_id, b"back")
+    rig.settle()
+
+    assert (wtheaders(peer), peer.headers[stream_id]) == ([(stream_id, 1)], dict(GET))
+    assert (peer.data[stream_id], stream.data, stream.end) == (b"forth", b"back", FIN)
+
+
+def test_the_frame_may_be_padded_prioritised_and_continued(between):
+    rig = between(PEER, "h3")
+    stream_id, block = rig.near.new_id(), rig.near.encoder.encode(GET)
+    head = b"\x03" + bytes(5) + b"\x80\x00\x00\x01"
+    rig.near.frame(0xFB, 0x28, stream_id, head + block[:2] + bytes(3))
+    rig.near.frame(0x9, h2.END_HEADERS, stream_id, block[2:])
+    rig.settle()
+    assert len(rig.far.accepted) == 1
+
+
+def test_a_reset_keeps_its_code_and_ends_both_directions(between):
+    rig = between(PEER, "h3")
+    by_peer, by_reset, by_stop = (open_stream(rig.near) for _ in range(3))
+    rig.settle()
+    rig.near.frame(h2.RST_STREAM, 0, by_peer, (0xFFFF_FFFF).to_bytes(4))
+    rig.far.accepted[1].reset(41)
+    rig.far.accepted[2].stop(42)
+    rig.settle()
+
+    assert (rig.far.accepted[0].end, rig.far.accepted[0].stopped) == (0xFFFF_FFFF, 0xFFFF_FFFF)
+    assert rig.near.resets == {by_reset: 41, by_stop: 42}
+    assert [stream.closed for stream in rig.far.accepted] == 3 * [True]
+
+
+def test_a_stream_that_the_peer_refuses_is_reset(between):
+    rig = between(PEER, "h3")
+    stream = rig.far.open(b"hello")
+    rig.settle()
+    rig.near.send_headers(wtheaders(rig.near)[0][0], [(":status", "404")], 0xFB, (1).to_bytes(4))
+    rig.settle()
+    assert (stream.end, stream.stopped, rig.far.ending) == (0, 0, None)
+
+
+def test_what_it_cannot_carry_fails_visibly_and_is_counted(between):
+    rig = between(PEER, "h3")
+    rig.far.session.send_datagram(b"dropped")
+    stream = rig.far.open(b"stopped", unidirectional=True)
+    rig.settle()
+    rig.far.session.close(42, "lost")
+    rig.settle()
+
+    assert (stream.stopped, rig.near.data[1], rig.near.finished) == (0, b"", {1})
+    for dropped in (
+        rig.tally.dropped_datagrams,
+        rig.tally.dropped_streams,
+        rig.tally.dropped_capsules,
+    ):
+        assert dropped == {Drop.UNSUPPORTED: 1}
+
+
+@pytest.mark.parametrize("clean", [True, False])
+def test_the_end_of_the_connect_stream_ends_the_session_and_resets_its_streams(between, clean):
+    rig = between(PEER, "h3")
+    stream_id = open_stream(rig.near)
+    rig.settle()
+    rig.near.send(b"", fin=True) if clean else rig.near.abort()
+    rig.settle()
+    assert type(rig.far.ending) is (Closed if clean else Aborted)
+    assert (rig.near.resets[stream_id], rig.far.accepted[0].end) == (h2.CANCEL, None)
+
+
+def test_data_on_the_connect_stream_is_prohibited(between):
+    rig = between(PEER, "h3")
+    rig.near.send(b"\0\0")
+    rig.settle()
+    assert (rig.near.reset_code, rig.near.goaway) == (0xFC, None)
+    assert isinstance(rig.far.ending, Aborted)
+
+
+@pytest.mark.parametrize("named", ["idle", "a stream", "finished", "reset"])
+def test_naming_what_is_no_session_is_a_connection_error(between, named):
+    rig = between(PEER, "h3")
+    peer = rig.near
+    if named == "finished":
+        peer.send(b"", fin=True)
+    elif named == "reset":
+        peer.abort()
+    rig.settle()
+    open_stream(peer, open_stream(peer) if named == "a stream" else 99 if named == "idle" else 1)
+    rig.settle()
+    assert peer.goaway == 0xFB
+
+
+@pytest.mark.parametrize("end", ["close", "abort"])
+def test_a_stream_that_crosses_our_end_of_its_session_costs_only_itself(between, end):
+    rig = between(PEER, "h3")
+    getattr(rig.far.session, end)()
+    rig.settle()
+    stream_id = open_stream(rig.near)
+    rig.settle()
+    assert (rig.near.resets[stream_id], rig.near.goaway) == (0xFB, None)
+
+
+def test_streams_sent_ahead_of_a_refusal_are_reset():
+    rig = Rig(PEER, raw_h2(response=[(":status", "403")]))
+    rig.client.request(raw.connect())
+    stream_id = open_stream(rig.client)
+    rig.settle()
+    assert (rig.client.fields[":status"], rig.client.resets[stream_id]) == ("403", h2.CANCEL)
+
+
+def test_streams_wait_for_the_peers_limit_on_concurrent_streams(between):
+    rig = between(raw_h2(settings={**SETTINGS, 0x03: 2}), "h3")
+    for _ in range(5):
+        rig.far.open()
+    rig.settle()
+    allowed = 2 if rig.near.is_client else 1  # the CONNECT stream counts against its opener
+    assert len(wtheaders(rig.near)) == allowed
+
+    rig.near.frame(h2.RST_STREAM, 0, wtheaders(rig.near)[0][0], bytes(4))
+    rig.settle()
+    assert len(wtheaders(rig.near)) == allowed + 1
+    rig.near.send_settings({0x03: 100})
+    rig.settle()
+    assert len(wtheaders(rig.near)) == 5
+
+
+@pytest.mark.parametrize("client", ["h2/wtheaders", "h2/webtransport-py"])
+def test_waiting_streams_do_not_fill_http2s_own_window(client):
+    limits = Limits(stream_window=64 * KIB, session_window=128 * KIB)
+    rig = Rig(client, "h3", limits=limits, ends=Limits(streams=1)).ask()
+    rig.backend.on_stream = lambda stream: stream.finish()
+    for _ in range(8):
+        rig.client.open(bytes(64 * KIB))
+    rig.settle()
+    for stream in rig.client._streams.values():
+        stream.write(b"the rest").finish()
+    rig.settle()
+    assert [stream.end for stream in rig.backend.accepted] == 8 * [FIN]
+
+
+def test_it_is_no_frame_unless_it_was_negotiated(between):
+    rig = between(raw_h2(), "h3", limits=SMALL)
+    rig.near.frame(0xFB, h2.END_HEADERS, 7, b"\0\0\0\1\x82")
+    rig.settle()
+    assert (rig.far.accepted, rig.far.ending, rig.near.goaway) == ([], None, None)

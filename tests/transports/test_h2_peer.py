@@ -1,0 +1,88 @@
+"""HTTP/2 itself, against stock h2 and against literal frames."""
+
+import pytest
+from h2.connection import H2Connection
+from h2.events import DataReceived, ResponseReceived
+
+from tests.support import sim_raw as raw
+from tests.support import sim_raw_h2 as h2
+from tests.support.sim import Backend, World
+from tests.translation.rig import Rig, raw_h2
+from wtproxy.transports.h2.connection import H2Connection as OurConnection
+
+
+def test_stock_h2_accepts_our_frames_and_we_keep_within_its_windows():
+    world, backend = World(), Backend()
+    ours, theirs = OurConnection(world.context(), service=backend), H2Connection()
+    seen = []
+
+    def exchange():
+        while data := theirs.data_to_send():
+            ours.receive(data)
+            world.settle()
+            while output := ours.take_output():
+                seen.extend(theirs.receive_data(output))
+                world.settle()
+
+    theirs.initiate_connection()
+    exchange()
+    theirs.send_headers(1, raw.connect(("webtransport-init", "u=1000000")))
+    theirs.send_data(1, raw.capsule(raw.MAX_DATA, 10**6) + raw.capsule(raw.MAX_UNI, 1))
+    exchange()
+    backend.apps[0].open(bytes(200_000), unidirectional=True)
+    for _ in range(5):
+        theirs.increment_flow_control_window(30_000)
+        theirs.increment_flow_control_window(30_000, 1)
+        exchange()
+
+    [response] = [event for event in seen if isinstance(event, ResponseReceived)]
+    body = b"".join(event.data for event in seen if isinstance(event, DataReceived))
+    assert response.headers == [(b":status", b"200")]
+    assert sum(len(data) - 1 for kind, data in raw.records(body) if kind == raw.STREAM) == 200_000
+
+
+def test_a_header_block_may_be_continued_padded_and_prioritised():
+    rig = Rig(raw_h2(), "h2")
+    block = rig.client.encoder.encode(raw.connect())
+    rig.client.frame(h2.HEADERS, 0x28, 1, b"\x02" + bytes(5) + block[:5] + bytes(2))
+    rig.client.frame(9, 0, 1, block[5:9])
+    rig.client.frame(9, h2.END_HEADERS, 1, block[9:])
+    rig.settle()
+    assert rig.client.headers[1] == {":status": "200"}
+
+
+@pytest.mark.parametrize(
+    ("frames", "code"),
+    [
+        ([(h2.HEADERS, 0, 3, b"\x82"), (h2.DATA, 0, 1, b"x")], 0x1),
+        ([(h2.HEADERS, 0, 3, b"\x82"), (9, h2.END_HEADERS, 5, b"\x82")], 0x1),
+        ([(9, h2.END_HEADERS, 1, b"\x82")], 0x1),
+        ([(h2.DATA, 0, 9, b"x")], 0x1),
+        ([(h2.DATA, 0x8, 1, b"\x05x")], 0x1),
+        ([(h2.WINDOW_UPDATE, 0, 0, b"\x7f\xff\xff\xff")], 0x3),
+        ([(h2.SETTINGS, 0, 0, b"\x00\x04\xff\xff\xff\xff")], 0x3),
+        ([(h2.DATA, 0, 1, bytes(16385))], 0x6),
+        ([(h2.HEADERS, h2.END_HEADERS, 3, b"\xff\x7f")], 0x9),
+        (3000 * [(h2.DATA, 0x8, 1, b"\0")], 0xB),
+        (3000 * [(h2.RST_STREAM, 0, 1, bytes(4))], 0xB),
+    ],
+)
+def test_a_broken_frame_ends_the_connection_with_its_code(frames, code):
+    rig = Rig(raw_h2(), "h2").ask()
+    for frame in frames:
+        rig.client.frame(*frame)
+    rig.settle()
+    assert rig.client.goaway == code
+    assert rig.backend.ending is not None
+
+
+def test_resets_that_cross_the_ends_of_many_requests_are_no_flood():
+    rig = Rig(raw_h2(), "h2")
+    for _ in range(20):
+        ids = [rig.client.request(raw.connect(path="nowhere")) for _ in range(9)]
+        rig.world.run(0.005)
+        for stream_id in 4 * ids:
+            rig.client.frame(h2.RST_STREAM, 0, stream_id, bytes(4))
+    for _ in range(900):
+        rig.client.frame(h2.PING, 0, 0, bytes(8))
+    assert rig.ask().client.fields == {":status": "200"}
