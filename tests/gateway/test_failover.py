@@ -4,6 +4,7 @@ import pytest
 
 from tests.gateway.farm import Farm, verdict
 from wtproxy.config import Health
+from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire.errors import Code
 from wtproxy.wire.messages import Response
 
@@ -102,6 +103,21 @@ def test_a_request_that_may_have_been_processed_is_never_repeated(protocol, faul
     farm.world.until(lambda: app.response, patience=5.1)
     assert verdict(app) == expected
     assert farm.shares == [1, 0]
+
+
+@pytest.mark.parametrize(("delay", "status"), [(0.003, 200), (1, 502)])
+def test_a_closed_udp_port_proves_only_that_the_first_flight_went_unheard(delay, status):
+    farm = Farm(2, "h3")
+    farm.ask()
+    (dead,) = farm.gateway.upstream_connections
+    farm.ask()
+    farm.world.settle()
+    farm.silence(0)
+    app = farm.ask(wait=False)
+    farm.world.run(delay)
+    dead.quic.lost(Failure(Cause.REFUSED, "connection refused"))
+    farm.world.until(lambda: app.response)
+    assert app.response.status == status
 
 
 def test_a_client_that_leaves_during_the_dial_costs_the_backend_no_session(logged):

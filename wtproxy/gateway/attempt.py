@@ -1,6 +1,7 @@
 """One request's search for a server that takes it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from wtproxy.gateway.pool import Pool
 from wtproxy.gateway.server import Server
@@ -8,11 +9,22 @@ from wtproxy.gateway.upstream import Upstream
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h3.connection import H3Connection
 
-#: How often a request is sent again after a server has said that it did not process it.
+#: How often a request is sent again when it surely was not processed.
 _RETRIES = 3
 #: Any client can find an ordinary request that a sound server treats so.
 _ABOUT_THE_REQUEST = (Cause.RESET, Cause.PROTOCOL, Cause.NO_WEBTRANSPORT)
+
+
+@dataclass(frozen=True, slots=True)
+class _Sending:
+    """How things stood when the request was opened."""
+
+    pool: Pool
+    #: The requests that the connection already had.
+    ahead: int
+    flights: int
 
 
 class Attempt:
@@ -42,8 +54,7 @@ class Attempt:
         self._sessions = sessions
         self._tried: set[Server] = set()
         self._waiting: dict[Pool, Server] = {}
-        #: The pool of `connection`, and the requests that it had before this one.
-        self._place: tuple[Pool, int] | None = None
+        self._sending: _Sending | None = None
         self._failure: Failure | None = None
         self._retries = _RETRIES
         self._ended = False
@@ -63,17 +74,20 @@ class Attempt:
 
     def failed(self, failure: Failure, *, repeatable: bool = True) -> None:
         """The request that was sent got no answer. It is repeated if surely not processed."""
-        server, connection = self.server, self.connection
+        server, connection, sending = self.server, self.connection, self._sending
         assert server is not None
         assert connection is not None
+        assert sending is not None
         self._let_go()
         server.on_failure(failure, counts=self._sessions or failure.cause not in _ABOUT_THE_REQUEST)
         if failure.cause is Cause.RESPONSE_TIMEOUT:
             connection.go_away()  # its peer may have vanished without a word
-        if failure.cause is Cause.BUSY and self._place and not connection.retired:
-            pool, ahead = self._place
-            pool.on_refusal(ahead)
-        if failure.cause is Cause.BUSY and repeatable and self._retries:
+        turned_away = failure.cause is Cause.BUSY
+        if turned_away and not connection.retired:
+            sending.pool.on_refusal(sending.ahead)
+        # If the port was closed to the only packets sent since, the server had died before them.
+        unheard = failure.cause is Cause.REFUSED and _flights(connection) - sending.flights <= 1
+        if (turned_away or unheard) and repeatable and self._retries:
             self._retries -= 1
             self._failure = failure
             if self._upstream.choose(self._key, self._tried) is None:
@@ -95,7 +109,7 @@ class Attempt:
 
     def on_connection(self, pool: Pool, connection: HttpConnection) -> None:
         self.server, self.connection = self._waiting.pop(pool), connection
-        self._place = pool, len(connection.requests)
+        self._sending = _Sending(pool, len(connection.requests), _flights(connection))
         self._stop_waiting()
         self._send(connection)
 
@@ -145,3 +159,8 @@ class Attempt:
         if self.connection and self.server:
             self.server.load -= 1
         self.connection = None
+
+
+def _flights(connection: HttpConnection) -> int:
+    """Only QUIC can be refused after its handshake."""
+    return connection.quic.flights if isinstance(connection, H3Connection) else 0
