@@ -21,7 +21,7 @@ def backend(stage):
 @pytest.fixture(scope="module")
 def gateway(stage, backend):
     routes = [{"upstream": "app", "name": "chat"}]
-    return stage.gateway(routes=routes, upstreams={"app": upstream(backend.port)})
+    return stage.gateway(routes=routes, upstreams={"app": upstream(backend.port, protocol="h3")})
 
 
 async def line_of(gateway, path):
@@ -97,7 +97,7 @@ async def test_json_queries_qlog_and_keys_on_request(site, live, backend):
     keys = site.directory / "keys"
     gateway = site.gateway(
         env={"SSLKEYLOGFILE": str(keys)},
-        upstreams={"app": upstream(backend.port)},
+        upstreams={"app": upstream(backend.port, protocol="h3")},
         log={"format": "json", "queries": True, "qlog": "traces"},
     )
     for way in "h3", "h2":
@@ -112,6 +112,6 @@ async def test_json_queries_qlog_and_keys_on_request(site, live, backend):
     (trace,) = traces.iterdir()
     names = {event["name"] for event in json.loads(trace.read_text())["traces"][0]["events"]}
     assert {"quic:packet_sent", "quic:packet_received"} <= names
-    # Two clients' connections, and one or, if HTTP/3 was slow, two upstream.
-    assert keys.read_text().count("CLIENT_TRAFFIC_SECRET_0 ") >= 3
+    # Two connections from clients, and one upstream.
+    assert keys.read_text().count("CLIENT_TRAFFIC_SECRET_0 ") == 3
     assert stat.S_IMODE(keys.stat().st_mode) == 0o600
