@@ -24,7 +24,13 @@ from wtproxy.config.model import (
     UpstreamTls,
     Way,
 )
-from wtproxy.config.patterns import parse_authority, parse_host_pattern, parse_origin, parse_path
+from wtproxy.config.patterns import (
+    parse_authority,
+    parse_host_pattern,
+    parse_origin,
+    parse_path,
+    parse_route_path,
+)
 from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
 from wtproxy.config.schema import Choice, File, ListOf, Named, Scalar, Section
 from wtproxy.session.limits import Limits, Timeouts
@@ -74,7 +80,7 @@ _ROUTE = Section(
     _named_route,
     upstream=_NAME,
     host=Scalar(parse_host_pattern),
-    path=Scalar(parse_path),
+    path=Scalar(parse_route_path),
     origins=ListOf(Scalar(parse_origin), unique=True),
     name=_NAME,
     strip_prefix=_FLAG,

@@ -46,6 +46,16 @@ def parse_path(text: str) -> str:
     return urllib.parse.quote(path, safe=_PATH_PUNCTUATION) or "/"
 
 
+def parse_route_path(text: str) -> str:
+    path = parse_path(text)
+    if re.search(r";|%2f|%3b|%5c", path, re.IGNORECASE):
+        raise ValueError(
+            f"{quote(text)} has a semicolon, backslash or escaped slash, which backends read in "
+            "different ways; end the path before that segment"
+        )
+    return path
+
+
 def parse_authority(text: str) -> str:
     return str(Address.parse(text, default_port=0)).removesuffix(":0")
 
