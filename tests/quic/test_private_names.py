@@ -33,11 +33,11 @@ _peer_certificate_chain _peer_cid _pending _pending_eof _ping_pending _probe_pen
 _reliable_size _remote_max_data _remote_max_data_used _remote_max_datagram_frame_size
 _remote_max_stream_data_bidi_remote _remote_max_stream_data_uni _remote_max_streams_bidi
 _remote_max_streams_uni _remote_reset_stream_at _replenish_connection_ids _report_stream_reset
-_retire_connection_ids _retry _send_probe _serialize_transport_parameters _server_handle_hello
-_size _spaces _spin_bit _spin_highest_pn _state _stop_error_code _stop_received _streams
-_streams_queue _timer _update_key _update_key_requested _write_ack_frame _write_application
-_write_connection_limits _write_datagram_frame _write_reset_stream_frame _write_stop_sending_frame
-_write_stream_frame _write_stream_limits
+_retire_connection_ids _send_probe _serialize_transport_parameters _server_handle_hello _spaces
+_spin_bit _spin_highest_pn _state _stop_error_code _streams _streams_queue _update_key
+_update_key_requested _write_ack_frame _write_application _write_connection_limits
+_write_datagram_frame _write_reset_stream_frame _write_stop_sending_frame _write_stream_frame
+_write_stream_limits
 """
 
 #: The burst path does the work of these itself, so any change to them must be carried over.
@@ -52,18 +52,32 @@ MIRRORED = {
 
 
 def private_names(directory):
-    names = set()
+    """Return those that are read, those that are set, and those of functions."""
+    read, written, functions = set(), set(), set()
     for file in directory.rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Attribute | ast.FunctionDef):
-                names.add(node.attr if isinstance(node, ast.Attribute) else node.name)
-    names = {name.removeprefix("_QuicConnection") for name in names}
-    return {name for name in names if name.startswith("_") and not name.endswith("__")}
+            if isinstance(node, ast.FunctionDef):
+                functions.add(node.name)
+            elif isinstance(node, ast.Attribute):
+                name = node.attr.removeprefix("_QuicConnection")
+                (read if isinstance(node.ctx, ast.Load) else written).add(name)
+    return [
+        {name for name in names if name.startswith("_") and not name.endswith("__")}
+        for names in (read, written, functions)
+    ]
 
 
-def test_the_private_names_that_we_share_with_aioquic_are_those_listed():
-    """One that is missing has moved. One too many is new here, or collides with ours by chance."""
-    assert private_names(OURS) & private_names(THEIRS) == set(RELIED_ON.split())
+def test_aioquic_has_every_private_name_that_we_rely_on():
+    _, written, functions = private_names(THEIRS)
+    assert set(RELIED_ON.split()) - written - functions == set()
+
+
+def test_the_list_has_all_that_we_borrow_or_override_and_nothing_stale():
+    (read, written, functions), listed = private_names(OURS), set(RELIED_ON.split())
+    their_read, _, their_functions = private_names(THEIRS)
+    borrowed = (read - written - functions) & their_read
+    assert (borrowed | functions & their_functions) - listed == set()
+    assert listed - read - written - functions == set()
 
 
 @pytest.mark.parametrize("name", MIRRORED)

@@ -23,6 +23,8 @@ _STREAM, _HAS_OFFSET, _HAS_LENGTH, _FIN = 0x08, 0x04, 0x02, 0x01
 _STREAM_FLAGS = _HAS_OFFSET | _HAS_LENGTH | _FIN
 #: A shorter frame may be a request or a capsule, whose place among other streams' bytes matters.
 _BULK = 512
+#: No window reaches this far, and aioquic has its own error for the very end.
+_FAR = UINT_VAR_MAX // 2
 
 
 class _Joined:
@@ -42,36 +44,32 @@ class FrameReader:
         self._engine = engine
         self._effort = engine.effort
         self._joined: dict[int, _Joined] = {}
+        # A packet that holds only the next bytes of the last stream needs no parsing. Its header,
+        # read as one number, is a base plus the offset, for as long as that fits the same varint.
+        self._last: _Joined | None = None
+        self._header_size = self._header_base = self._offset_limit = 0
 
     def read(self, payload: bytes) -> bool:
         """Return whether the packet asks for an acknowledgement. Call `flush` after the last."""
+        if (joined := self._last) and (count := len(payload) - self._header_size) >= _BULK:
+            header = int.from_bytes(payload[: self._header_size])
+            if header - self._header_base == joined.end < self._offset_limit:
+                joined.parts.append(payload[self._header_size :])
+                joined.end += count
+                return True
         buffer, size = Buffer(data=payload), len(payload)
-        pull = buffer.pull_uint_var
         eliciting, at = False, 0
         try:
             while True:
-                kind = pull()
+                kind = buffer.pull_uint_var()
                 if kind & ~_STREAM_FLAGS == _STREAM:
-                    stream_id = pull()
-                    offset = pull() if kind & _HAS_OFFSET else 0
-                    data = buffer.pull_bytes(pull() if kind & _HAS_LENGTH else size - buffer.tell())
-                    if kind & _FIN or len(data) < _BULK:
+                    if not self._join(kind, buffer, payload):
                         break
-                    joined = self._joined.get(stream_id)
-                    if joined is None or joined.end != offset:
-                        # Only a frame that is handled now can still cost its packet the ACK.
-                        if self._engine.shelf.is_full or offset > UINT_VAR_MAX // 2:
-                            break
-                        if joined:
-                            self.flush()
-                        joined = self._joined[stream_id] = _Joined(stream_id, offset)
-                    joined.parts.append(data)
-                    joined.end += len(data)
                     eliciting = True
                 elif kind in _ACKS:
                     self._engine._handle_ack_frame(self.context, kind, buffer)
                 elif kind in (_DATAGRAM, _DATAGRAM_WITH_LENGTH):
-                    length = size - buffer.tell() if kind == _DATAGRAM else pull()
+                    length = size - buffer.tell() if kind == _DATAGRAM else buffer.pull_uint_var()
                     data = buffer.pull_bytes(length)
                     if self._joined:
                         self.flush()
@@ -89,9 +87,32 @@ class FrameReader:
         self.flush()
         return self._engine._payload_received(self.context, payload[at:])[0] or eliciting
 
+    def _join(self, kind: int, buffer: Buffer, payload: bytes) -> bool:
+        """Hold a STREAM frame back, or return False if aioquic is to have it now."""
+        is_first = buffer.tell() == 1
+        stream_id, offset_at = buffer.pull_uint_var(), buffer.tell()
+        offset, data_at = buffer.pull_uint_var() if kind & _HAS_OFFSET else 0, buffer.tell()
+        length = buffer.pull_uint_var() if kind & _HAS_LENGTH else len(payload) - data_at
+        # On a full shelf a frame may be refused, which is possible only before its packet counts.
+        if kind & _FIN or length < _BULK or offset > _FAR or self._engine.shelf.is_full:
+            return False
+        data = buffer.pull_bytes(length)
+        joined = self._joined.get(stream_id)
+        if joined is None or joined.end != offset:
+            if joined:
+                self.flush()
+            joined = self._joined[stream_id] = _Joined(stream_id, offset)
+        joined.parts.append(data)
+        joined.end += length
+        if is_first and kind == _STREAM | _HAS_OFFSET:
+            self._last, self._header_size = joined, data_at
+            self._header_base = int.from_bytes(payload[:data_at]) - offset
+            self._offset_limit = 256 ** (data_at - offset_at) // 4
+        return True
+
     def flush(self) -> None:
         if self._joined:
-            streams, self._joined = self._joined, {}
+            streams, self._joined, self._last = self._joined, {}, None
             for joined in streams.values():
                 frame = Buffer(data=b"".join(joined.parts))
                 with suppress(StreamFinishedError):

@@ -128,6 +128,10 @@ class Handshake(QuicConnection):
         self._take_own_ids(0)
         self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
 
+    def is_closing(self) -> bool:
+        """What aioquic's own would say, at a tenth of the cost."""
+        return self._close_event is not None or self._was_reset
+
     def end_if_reset(self, packet: bytes, now: float) -> None:
         """RFC 9000 §10.3.1."""
         token = self._peer_cid.stateless_reset_token

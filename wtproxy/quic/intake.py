@@ -99,35 +99,40 @@ class Intake:
         decrypt, iv = protection.opener(engine.crypto.recv)
         usual_bits = FIXED_BIT | KEY_PHASE_BIT * engine.crypto.recv.key_phase
         unpack, pack, read = _HEADER.unpack_from, _HEADER.pack, frames.read
-        own_ids, effort = engine.ids_in_use, engine.effort
+        effort = engine.effort
         context = frames.context = QuicReceiveContext(
             Epoch.ONE_RTT, engine.host_cid, engine.path, None, now, None
         )
         start = expected = engine.space.largest_received_packet + 1
         eliciting, spin, unusual = 0, 0, None
+        # What a packet's first byte and id say is worked out only when they change.
+        known_flags, shift, low_bits, body_at = -1, 0, 0, 0
         try:
             for packet, (flags_mask, number_mask) in masked:
-                flags, context.host_cid, bits = unpack(packet)
+                flags, own_id, bits = unpack(packet)
                 flags ^= flags_mask & PROTECTED_BITS
                 bits ^= number_mask
-                size = (flags & NUMBER_SIZE_BITS) + 1
-                truncated = bits >> 32 - 8 * size
-                if truncated == expected & (1 << 8 * size) - 1:
-                    number = expected
-                else:
-                    number = decode_packet_number(truncated, 8 * size, expected)
-                if (
-                    flags & _CHECKED_BITS != usual_bits
-                    or context.host_cid not in own_ids
-                    or number < expected
-                    or effort.left <= 0
-                ):
+                if flags != known_flags or own_id != context.host_cid:
+                    if flags & _CHECKED_BITS != usual_bits or own_id not in engine.ids_in_use:
+                        unusual = packet
+                        break
+                    known_flags, context.host_cid = flags, own_id
+                    size = (flags & NUMBER_SIZE_BITS) + 1
+                    shift, low_bits, body_at = 32 - 8 * size, 256**size - 1, _NUMBER_AT + size
+                number = expected
+                if bits >> shift != expected & low_bits:
+                    number = decode_packet_number(bits >> shift, 32 - shift, expected)
+                if number < expected or effort.left <= 0:
                     unusual = packet
                     break
-                header = pack(flags, context.host_cid, bits)[: _NUMBER_AT + size]
-                nonce = (iv ^ number).to_bytes(NONCE_SIZE)
                 try:
-                    eliciting += read(decrypt(nonce, packet[_NUMBER_AT + size :], header))
+                    eliciting += read(
+                        decrypt(
+                            (iv ^ number).to_bytes(NONCE_SIZE),
+                            packet[body_at:],
+                            pack(flags, own_id, bits)[:body_at],
+                        )
+                    )
                 except InvalidTag:
                     unusual = packet
                     break

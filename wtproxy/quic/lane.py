@@ -40,7 +40,7 @@ class Lane:
             self._on_datagrams_sent()
 
     def stream_sent(self, stream: Stream, size: int) -> None:
-        stream.touch()
+        stream.on_sent()
         del self.ready[stream]
         self.ready[stream] = None
         self._lead = self._lead - size if self.datagrams.items else 0

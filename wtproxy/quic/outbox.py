@@ -71,15 +71,19 @@ class Outbox:
         engine = self._engine
         # A trace names every frame, which only aioquic's writers do.
         in_runs = engine._quic_logger is None
-        while burst.room >= size and self.has_work:
-            if not self._write_packet(burst, size, now):
+        while burst.room >= size:
+            lane = self._next_lane()
+            has_signal = bool(self._signals or engine.due_limits)
+            if not (lane or has_signal):
                 return
-            while in_runs and burst.room >= size and (lane := self._next_lane()):
-                if not self._write_run(burst, lane, size):
-                    break
+            is_plain = in_runs and not has_signal and engine.space.ack_at is None
+            if lane and is_plain and self._write_run(burst, lane, size):
+                continue
+            if not self._write_packet(burst, lane, size, now):
+                return
 
-    def _write_packet(self, burst: Burst, size: int, now: float) -> int:
-        engine, lane = self._engine, self._next_lane()
+    def _write_packet(self, burst: Burst, lane: Lane | None, size: int, now: float) -> int:
+        engine = self._engine
         if lane and size < (needed := burst.size_for(lane.next_datagram or b"")) <= burst.room:
             # It goes alone, so that a narrow path loses this datagram and nothing else.
             burst.start(needed)
@@ -90,7 +94,7 @@ class Outbox:
             if engine.space.ack_at is not None:  # riding along saves a packet and a timer
                 engine._write_ack_frame(burst, engine.space, now)
             self._write_signals(burst)
-            while lane := self._next_lane():
+            while burst.remaining_flight_space and (lane := self._next_lane()):
                 self._write_frame(burst, lane)
         except QuicPacketBuilderStop:
             pass
@@ -121,8 +125,8 @@ class Outbox:
 
     def _next_lane(self) -> Lane | None:
         """Return the lane whose turn it is, having set aside whatever cannot be sent."""
-        credit = self._engine.send_credit
         while self._lanes:
+            credit = self._engine.send_credit
             lane = next(iter(self._lanes))
             while lane.ready and not (stream := next(iter(lane.ready))).can_send(credit):
                 del lane.ready[stream]

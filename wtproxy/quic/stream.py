@@ -32,7 +32,7 @@ class StreamHandler(Protocol):
         """The peer stopped reading. The handler owes a `reset`."""
 
     def on_quic_progress(self) -> None:
-        """Credit arrived, or bytes were sent or acknowledged."""
+        """Credit arrived, a backlog moved, or bytes were acknowledged."""
 
 
 class _Sender(QuicStreamSender):
@@ -79,6 +79,8 @@ class Stream(QuicStream):
         self.lane: Lane = engine.outbox.common_lane
         self._engine = engine
         self._counted = 0
+        #: Whether a writer may be waiting for bytes to leave.
+        self._backlogged = False
         self._released = local
         self._stop_received = False
         #: (code, reliable size) of our reset.
@@ -118,6 +120,7 @@ class Stream(QuicStream):
     def write(self, data: bytes, fin: bool = False) -> None:
         if self._reset is None:
             self.sender.write(data, fin)
+            self._backlogged |= self.written - self.sender.highest_offset >= MAX_UNSENT // 2
             self._count()
             self.schedule()
 
@@ -149,14 +152,20 @@ class Stream(QuicStream):
         self._engine.on_abandoned(max(0, self._reset[1] - self.sender._buffer_start))
         self.reset(self._reset[0])
 
+    def on_sent(self) -> None:
+        if self._backlogged:
+            self._backlogged = self.sender.highest_offset < self.written
+            self.touch()
+
     def can_send(self, connection_credit: int) -> bool:
         """Whether a STREAM frame could be made now."""
         sender = self.sender
         if sender.buffer_is_empty:
             return False
-        if len(sender._pending):
-            return sender._pending.start < self.send_limit(connection_credit)
-        return sender._pending_eof
+        if not len(sender._pending):
+            sender.buffer_is_empty = not sender._pending_eof  # aioquic notices a call later
+            return sender._pending_eof
+        return sender._pending.start < self.send_limit(connection_credit)
 
     def next_piece(self, limit: int) -> int:
         """How many bytes one frame could take now, up to the offset `limit`."""
