@@ -84,3 +84,13 @@ def test_a_connection_that_dies_before_a_requests_headers_leaves_no_timer():
     rig.settle()
     rig.client.disconnect()
     assert_nothing_is_left(rig.world, rig.gateway, seconds=2)
+
+
+@pytest.mark.parametrize(("settings", "frames"), [(h3.DRAFT_02, [4]), (h3.DRAFT_14, [4, 7])])
+def test_our_own_drain_sends_no_goaway_to_a_connection_of_one_session(settings, frames):
+    rig = Rig(raw_h3(settings=settings), "h2").ask()
+    rig.gateway.drain()
+    rig.settle()
+    assert [kind for kind, _ in raw.records(rig.client.data[3][1:])] == frames
+    assert rig.client.sent(raw.DRAIN) == [()]
+    assert rig.ask().client.reset_code == h3.REQUEST_REJECTED

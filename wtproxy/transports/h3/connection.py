@@ -182,6 +182,8 @@ class H3Connection(HttpConnection):
         self.quic.ping()
 
     def _send_goaway(self) -> None:
+        if self.sessions and self.terms and not self.terms.flow_control:
+            return  # it can carry no other session, and after GOAWAY Chromium opens no more streams
         if self._control:
             first_unprocessed = varint.encode(self._sorter.next_request_id)
             self._control.write(records.encode(Frame.GOAWAY, first_unprocessed))
