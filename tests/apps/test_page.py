@@ -69,6 +69,8 @@ def test_following_its_advice_makes_the_websocket_work(visitor, start_demo):
     visitor.until("document.querySelector('#proceed-link') !== null")  # Chromium's warning
     visitor.navigate(lambda: visitor.click("#proceed-link"))
 
+    visitor.path()
+    visitor.click("[name=client][value=native]")
     assert visitor.path() == NATIVE + TO_H2
     visitor.click("[name=client][value=websocket]")
     assert visitor.path() == WEBSOCKET + TO_H2

@@ -11,6 +11,7 @@ import trio
 from wtproxy.apps.echo import Echo, EchoService
 from wtproxy.cli import main
 from wtproxy.config.devcert import make_certificate
+from wtproxy.ops import logs
 from wtproxy.session import events
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.messages import Response
@@ -20,8 +21,9 @@ ESCAPES = "\x1b]0;owned\x07\x9b2J\nresult      ok"
 
 
 @pytest.fixture
-def probe(site, capsys):
+def probe(site, capsys, monkeypatch):
     """Runs the command in a thread, and returns its exit status and its output."""
+    monkeypatch.setattr(logs, "install", lambda settings: None)  # `logged` has the log
 
     async def run(port, *options, path="/"):
         words = ["probe", f"https://127.0.0.1:{port}{path}", "--ca", str(site.cert), *options]

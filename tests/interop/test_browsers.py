@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from tests.interop.catalogue import AIOQUIC_SERVER, BROWSERS, CHROMIUM_PONYFILL, Peer
+from tests.interop.catalogue import AIOQUIC_SERVER, BROWSERS, CHROMIUM, CHROMIUM_PONYFILL, Peer
 from tests.interop.testbed import Driver, Testbed, url
 from tests.support.processes import Wtproxy
 
@@ -60,3 +60,13 @@ def test_a_close_keeps_its_code_and_message_and_an_abrupt_end_is_no_close(
         assert aborted.values["ending"] == {"code": 1006, "reason": "Abnormal Closure"}
     else:
         assert list(aborted.values["ending"]) == ["rejected"]
+
+
+def test_chromium_never_loses_a_close_to_the_resets_of_open_streams(testbed: Testbed) -> None:
+    """With the resets ahead of the close, it loses about 3 in 100."""
+    gateway, _ = start(testbed, "to-aioquic")
+    page = testbed.page(CHROMIUM, url(gateway, "/close"))
+
+    for _ in range(100):
+        result = page.run("ready", "ending_while_busy")
+        assert result.values.get("ending_while_busy") == {"code": 7, "reason": "server bye"}, result

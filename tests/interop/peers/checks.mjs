@@ -153,14 +153,27 @@ export class Checks {
   // Prompt the server to end the session, and return how `closed` settled.
   async ending() {
     this.bidi(1).catch(() => {})
-    return this.session.closed.then(
-      ({ closeCode, reason }) => ({ code: closeCode, reason }),
-      (error) => ({ rejected: String(error) })
-    )
+    return this.#outcome()
+  }
+
+  // Like `ending`, with streams open and the page too busy to hear of anything until it is over.
+  async ending_while_busy() {
+    const opening = Array.from({ length: 8 }, () => this.session.createBidirectionalStream())
+    const writers = (await Promise.all(opening)).map(({ writable }) => writable.getWriter())
+    await Promise.all(writers.map((writer) => writer.write(pattern(1)))).catch(() => {})
+    for (const end = performance.now() + 30; performance.now() < end; );
+    return this.#outcome()
   }
 
   close() {
     this.session.close({ closeCode: 42, reason: 'bye' })
+  }
+
+  #outcome() {
+    return this.session.closed.then(
+      ({ closeCode, reason }) => ({ code: closeCode, reason }),
+      (error) => ({ rejected: String(error) })
+    )
   }
 
   async #incoming() {
