@@ -55,7 +55,7 @@ FIREFOX = Peer(
     dialect="draft-02",
     limits={
         "protocol": "it has no `protocol` attribute",
-        "reset": "it sends a reset's code, but shows the page a TypeError for one it receives",
+        "reset": "on a stream that it has reset, the peer's reset is a TypeError with no code",
         "stop": "cancelling a read sends no STOP_SENDING with the page's code",
     },
 )
@@ -65,6 +65,7 @@ CHROMIUM_PONYFILL = Peer(
     carriage="websocket",
     dialect="fails-components",
     limits={
+        "reset": "on a stream that it has reset, it ignores the peer's reset",
         "abrupt_end": "it resolves `closed` with the WebSocket's code",
         "largest_datagram": "it offers 16 KiB, whatever the backend's hop can carry",
     },

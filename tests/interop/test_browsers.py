@@ -30,11 +30,11 @@ def test_the_subprotocol_the_largest_datagram_and_stream_codes_come_back(
     testbed: Testbed, browser: Peer, route: str
 ) -> None:
     server, backend = start(testbed, route)
-    values = {"protocol": "first", "reset": RESET_CODE, "stop": STOP_CODE}
+    values = {"protocol": "first", "uni_reset": RESET_CODE, "reset": RESET_CODE, "stop": STOP_CODE}
     expected = {check: value for check, value in values.items() if check not in browser.limits}
     page = testbed.page(browser, url(server), protocols=["first", "second"])
 
-    result = page.run("ready", *{"reset": None, **expected})  # every browser can send a reset
+    result = page.run("ready", *expected)
 
     assert result.errors == {}
     assert {check: result.values[check] for check in expected} == expected

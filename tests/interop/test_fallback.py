@@ -39,7 +39,7 @@ def test_a_browser_with_an_http2_connection_uses_rfc_8441(testbed: Testbed, pony
     refused = json.dumps(url(gateway, "/..%2f"))
     page.evaluate(f"fetch({refused}, {{mode: 'no-cors', credentials: 'include'}})")
 
-    result = page.run("ready", *echo_checks(ponyfill), "reset", "stop", "close")
+    result = page.run("ready", *echo_checks(ponyfill), "uni_reset", "stop", "close")
 
     assert result.errors == {}
     session = gateway.event("session")

@@ -34,11 +34,9 @@ async function write(writable, data) {
   await writer.close()
 }
 
-const isPonyfill = (session) => 'sessionint' in session
-
 // The ponyfill takes a stream error code as `code`, and reports one only in an error's message.
 const errorWith = (session, code) =>
-  isPonyfill(session) ? { code } : new WebTransportError({ streamErrorCode: code })
+  'sessionint' in session ? { code } : new WebTransportError({ streamErrorCode: code })
 const codeOf = (error) => error.streamErrorCode ?? Number(/ with code:(\d+)$/.exec(error)?.[1])
 
 // The stream error code with which `promise` rejects, or the error's text if it has none.
@@ -136,11 +134,14 @@ export class Checks {
   }
 
   // Reset a stream with 200, and return the code of the reset that mirrors it.
-  // On a stream that it has reset, the ponyfill ignores the peer's reset, so it takes two streams.
-  async reset() {
-    const { reader, writer } = await this.#establishedStream(isPonyfill(this.session))
+  async reset(unidirectional = false) {
+    const { reader, writer } = await this.#establishedStream(unidirectional)
     await writer.abort(errorWith(this.session, 200))
     return errorCode(reader.read())
+  }
+
+  uni_reset() {
+    return this.reset(true)
   }
 
   // Stop a stream with 100, and return the code of the stop that mirrors it.

@@ -63,9 +63,9 @@ export class Echo {
     }
   }
 
-  // Return the code of the reset that comes back, or null if the browser does not tell.
+  // Return the code of the reset that comes back.
   async reset(code) {
-    // On a stream that it has reset, the ponyfill would ignore the reset that comes back.
+    // On a stream that it has reset, neither Firefox nor the ponyfill would report the code.
     const writer = (await this.session.createUnidirectionalStream()).getWriter()
     // A reset could otherwise overtake the stream's header.
     await writer.write(encode('.'))
@@ -74,7 +74,8 @@ export class Echo {
     const ending = reader.read().then(
       () => Promise.reject(new Error('the stream ended without a reset')),
       // The ponyfill has a code only in its error's message.
-      (error) => error.streamErrorCode ?? / with code:(\d+)$/.exec(error)?.[1] ?? null
+      (error) =>
+        error.streamErrorCode ?? / with code:(\d+)$/.exec(error)?.[1] ?? Promise.reject(error)
     )
     const isNative = globalThis.WebTransport && this.session instanceof WebTransport
     await writer.abort(isNative ? new WebTransportError({ streamErrorCode: code }) : { code })

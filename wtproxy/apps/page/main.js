@@ -79,8 +79,8 @@ async function reconnect() {
     showState('connected', account)
     const fellBack = client === 'auto' && account.client_carriage === 'websocket'
     record('Session', fellBack ? 'Open, after falling back to a WebSocket' : 'Open', { began })
-    const detail = await ending(session)
-    throw new Problem('The session ended', 'See that the demo still runs, then connect again.', { detail })
+    const advice = 'See that the demo still runs, then connect again.'
+    throw new Problem('The session ended', advice, { detail: await ending(session) })
   } catch (problem) {
     if (attempt === attempts) showProblem(problem)
   }
@@ -101,8 +101,7 @@ onClick('#bidi', 'Bidi', async (echo, text) => `“${await echo.bidi(text)}”`)
 onClick('#uni', 'Uni', async (echo, text) => `“${await echo.uni(text)}”`)
 onClick('#datagram', 'Datagram', async (echo, text) => `“${await echo.datagram(text)}”`)
 onClick('#reset', 'Reset', async (echo) => {
-  const code = await echo.reset(RESET_CODE)
-  return `Sent code ${RESET_CODE}, got ${code ?? 'a reset whose code this browser hides'} back`
+  return `Sent code ${RESET_CODE}, got ${await echo.reset(RESET_CODE)} back`
 })
 onClick('#load', 'Load', async (loaded) => {
   const began = performance.now()
