@@ -191,6 +191,15 @@ async def test_a_failure_names_its_step(probe, live, service, step, error):
     assert step not in report["checks"]
 
 
+async def test_a_wrong_dialect_is_named_in_a_hint(probe, live):
+    port, _ = live.serve(h2_dialect="draft-15")
+
+    status, text = await probe(port, "--via", "h2", "--echo")
+
+    assert status == 1
+    assert "hint        try --h2-dialect draft-15" in text.splitlines()
+
+
 async def test_a_servers_text_does_not_reach_the_terminal_raw(probe, live):
     response = Response(200, ((b"x-note", b"\x9b2J"),))
     port, _ = live.serve(scripted(response, lambda session, _: session.close(1, ESCAPES)))

@@ -1,10 +1,18 @@
 """A page cannot tell the gateway from a direct connection, which runs here as the control."""
 
 import itertools
+import signal
 
 import pytest
 
-from tests.interop.catalogue import AIOQUIC_SERVER, BROWSERS, CHROMIUM, CHROMIUM_PONYFILL, Peer
+from tests.interop.catalogue import (
+    AIOQUIC_SERVER,
+    BROWSERS,
+    CHROMIUM,
+    CHROMIUM_PONYFILL,
+    PONYFILLS,
+    Peer,
+)
 from tests.interop.testbed import Driver, Testbed, url
 from tests.support.processes import Wtproxy
 
@@ -26,7 +34,7 @@ def start(testbed: Testbed, route: str) -> tuple[Driver | Wtproxy, Driver | Wtpr
 
 
 @pytest.mark.parametrize(("browser", "route"), PATHS, ids=str)
-def test_the_subprotocol_the_largest_datagram_and_stream_codes_come_back(
+def test_subprotocol_largest_datagram_stream_codes_and_endings_reach_the_page(
     testbed: Testbed, browser: Peer, route: str
 ) -> None:
     server, backend = start(testbed, route)
@@ -43,13 +51,6 @@ def test_the_subprotocol_the_largest_datagram_and_stream_codes_come_back(
     if isinstance(backend, Driver):
         assert backend.event("reset")["code"] == RESET_ON_THE_WIRE
         assert "stop" not in expected or backend.event("stop")["code"] == STOP_ON_THE_WIRE
-
-
-@pytest.mark.parametrize(("browser", "route"), PATHS, ids=str)
-def test_a_close_keeps_its_code_and_message_and_an_abrupt_end_is_no_close(
-    testbed: Testbed, browser: Peer, route: str
-) -> None:
-    server, _ = start(testbed, route)
 
     closed = testbed.run_client(browser, url(server, "/close"), ["ending"])
     aborted = testbed.run_client(browser, url(server, "/abort"), ["ending"])
@@ -70,3 +71,20 @@ def test_chromium_never_loses_a_close_to_the_resets_of_open_streams(testbed: Tes
     for _ in range(100):
         result = page.run("ready", "ending_while_busy")
         assert result.values.get("ending_while_busy") == {"code": 7, "reason": "server bye"}, result
+
+
+@pytest.mark.parametrize("browser", [*BROWSERS, *PONYFILLS], ids=str)
+def test_an_open_session_outlives_sigterm_and_its_close_lets_the_gateway_exit(
+    testbed: Testbed, browser: Peer
+) -> None:
+    gateway, _ = start(testbed, "to-echo-h2")
+    page = testbed.page(browser, url(gateway))
+    assert page.run("ready", "datagram").errors == {}
+
+    gateway.send_signal(signal.SIGTERM)
+    gateway.event("draining")
+
+    assert page.run("datagram", "bidi", "uni", "datagram", "close").errors == {}
+    assert gateway.wait() == 0
+    session = gateway.event("session")
+    assert (session["outcome"], session["by"], session["code"]) == ("closed", "client", "42")

@@ -6,6 +6,7 @@ from tests.interop import catalogue as peers
 from tests.interop.catalogue import Peer
 from tests.interop.testbed import Testbed, url
 from tests.support.live import eventually
+from tests.support.processes import run_probe
 
 
 @pytest.mark.parametrize("client", [peers.NODE_CLIENT, peers.WEBTRANSPORT_PY_CLIENT], ids=str)
@@ -22,3 +23,13 @@ async def test_the_log_names_a_clients_dialect(testbed: Testbed, client: Peer) -
         )
 
     assert gateway.event("session")["hint"] == f"try h2_dialect: {client.dialect} on the listener"
+
+
+@pytest.mark.parametrize("server", [peers.NODE_SERVER, peers.WEBTRANSPORT_PY_SERVER], ids=str)
+def test_the_log_names_a_servers_dialect(testbed: Testbed, server: Peer) -> None:
+    gateway = testbed.gateway(testbed.server(server), "h2")
+
+    status, _ = run_probe(url(gateway), "--ca", testbed.certificates.ca, "--echo")
+
+    assert status == 1
+    gateway.wait_for(f"try h2_dialect: {server.dialect}")
