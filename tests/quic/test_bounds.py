@@ -1,5 +1,6 @@
 """What a peer can make a connection hold, or do."""
 
+import itertools
 import random
 import tracemalloc
 
@@ -64,17 +65,20 @@ def test_a_full_process_leaves_bytes_behind_a_gap_unacknowledged(own_certificate
     assert server.data[0] == data
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_any_overlapping_pieces_are_put_together(lab, seed):
-    chance, receiver = random.Random(seed), Receiver(Shelf(lab.context), 0)
-    data, received, ended = chance.randbytes(300), b"", False
-    while not ended:
-        start = chance.randrange(-20, len(data) + 1)
-        start, stop = max(0, start), min(len(data), max(0, start + chance.randrange(40)))
-        frame = QuicStreamFrame(data=data[start:stop], offset=start, fin=stop == len(data))
-        if event := receiver.handle_frame(frame):
-            received, ended = received + event.data, event.end_stream
-    assert received == data
+@pytest.mark.parametrize("size", [0, 1, 4, 300])
+def test_overlapping_pieces_in_any_order_are_put_together(lab, size):
+    chance = random.Random(size)
+    for _ in range(50):
+        data, receiver = chance.randbytes(size), Receiver(Shelf(lab.context), 0)
+        cuts = sorted({0, size, *(chance.randint(0, size) for _ in range(size // 4))})
+        frames = [QuicStreamFrame(fin=True, offset=size)] + [
+            QuicStreamFrame(data=data[start : stop + chance.choice([0, 0, 30])], offset=start)
+            for start, stop in itertools.pairwise(cuts)
+        ]
+        chance.shuffle(frames)
+        events = [event for frame in frames if (event := receiver.handle_frame(frame))]
+        assert b"".join(event.data for event in events) == data
+        assert [event.end_stream for event in events] == [False] * (len(events) - 1) + [True]
     assert lab.context.tally.buffered == 0
 
 

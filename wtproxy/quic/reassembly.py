@@ -61,6 +61,8 @@ class Receiver(QuicStreamReceiver):
     def handle_frame(self, frame: QuicStreamFrame) -> StreamDataReceived | None:
         start = self._buffer_start
         if self.is_finished or (frame.offset <= start and not self._pieces):
+            # The FIN may have overtaken these bytes.
+            frame.fin |= frame.offset + len(frame.data) == self._final_size
             return super().handle_frame(frame)
         if frame.offset > start:
             self._shelf.require_room()
