@@ -11,3 +11,21 @@ export function roomy(datagrams) {
   datagrams.incomingHighWaterMark = datagrams.outgoingHighWaterMark = 1024
   return datagrams
 }
+
+// Its WebTransport has an idle timeout of 10 s, which triples the keep-alives. So this asks for a
+// session on a bare QUIC connection with a browser's 30 s, and returns the connection.
+export async function idleSession(port, serverCertificateHashes) {
+  const quic = await Deno.connectQuic({
+    hostname: '127.0.0.1', port, alpnProtocols: ['h3'], maxIdleTimeout: 30000, serverCertificateHashes
+  })
+  const [control, request] = [await quic.createUnidirectionalStream(), await quic.createBidirectionalStream()]
+  // The control stream's type, then SETTINGS with H3_DATAGRAM and ENABLE_WEBTRANSPORT of draft 02.
+  await control.getWriter().write(Uint8Array.of(0, 4, 7, 0x33, 1, 0xab, 0x60, 0x37, 0x42, 1))
+  const text = (string) => [string.length, ...new TextEncoder().encode(string)]
+  // QPACK: CONNECT, https and / from the static table, then :authority and :protocol.
+  const fields = [0, 0, 0xcf, 0xd7, 0xc1, 0x50, ...text('localhost'), 0x27, 2, ...text(':protocol').slice(1), ...text('webtransport')]
+  await request.writable.getWriter().write(Uint8Array.of(1, fields.length, ...fields))
+  const { value } = await request.readable.getReader().read()
+  if (!value.includes(0xd9)) throw new Error('the response lacks status 200')
+  return Object.assign(quic, { control, request })
+}

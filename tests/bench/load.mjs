@@ -1,12 +1,12 @@
 // The load, on Deno: load.mjs OPTIONS, in JSON. It prints a line as each round ends, with the work
 // done in it. Round 0 is the warm-up.
-import { roomy } from './deno.mjs'
+import { idleSession, roomy } from './deno.mjs'
 
 const BLOCK = 65536
 const BURST = 32
 const AT_ONCE = 16
 const options = JSON.parse(Deno.args[0])
-const value = Uint8Array.from(options.hash)
+const serverCertificateHashes = [{ algorithm: 'sha-256', value: Uint8Array.from(options.hash) }]
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms))
 const times = (count, task) => Promise.all(Array.from({ length: count }, task))
 const kept = []
@@ -14,7 +14,7 @@ let round = { count: 0, lost: 0, trips: [] }
 
 async function connect(path = '/') {
   const url = `https://127.0.0.1:${options.port}${path}`
-  const session = new WebTransport(url, { serverCertificateHashes: [{ algorithm: 'sha-256', value }] })
+  const session = new WebTransport(url, { serverCertificateHashes })
   await session.ready
   return session
 }
@@ -97,7 +97,7 @@ const works = {
 }
 
 let wanted = options.idle_sessions
-await times(AT_ONCE, async () => { while (wanted-- > 0) kept.push(await connect()) }).catch(fail)
+await times(AT_ONCE, async () => { while (wanted-- > 0) kept.push(await idleSession(options.port, serverCertificateHashes)) }).catch(fail)
 const crowded = options.idle_streams ? await connect() : null
 for (let i = 0; i < options.idle_streams; i++) {
   kept.push(await talker(crowded))

@@ -162,3 +162,13 @@ def test_lost_credit_is_sent_again(own_certificate):
     assert len(server.data[stream_id]) == 4000
     lab.passes = lambda packet, source: True
     lab.until(lambda: stream_id in server.finished)
+
+
+def test_a_keep_alive_is_repeated_until_it_is_answered(lab):
+    client, server = lab.pair()
+    heard = client.engine._close_at
+    lab.passes = lambda packet, source: False
+    server.connection.ping()
+    lab.run(1)
+    lab.passes = lambda packet, source: True
+    lab.until(lambda: client.engine._close_at > heard, patience=5)

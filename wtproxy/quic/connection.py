@@ -1,5 +1,6 @@
 """A QUIC connection that runs on the scheduler: packets in, calls to a handler, packets out."""
 
+import math
 from typing import Any, Protocol
 
 from aioquic.quic import events
@@ -20,6 +21,8 @@ Packets = list[tuple[bytes, Path]]
 
 #: aioquic may name a deadline that rounding keeps it from meeting; never spin on it.
 _MIN_DELAY = 0.0001
+#: A timer may be late by this share of its delay, and at most this long.
+_SLACK, _MOST_SLACK = 1 / 8, 0.25
 
 
 class Link(Protocol):
@@ -156,7 +159,7 @@ class Connection:
         self._scheduler.last(self._flush)
 
     def ping(self) -> None:
-        self._engine.send_ping(0)
+        self._engine.keep_alive()
         self._scheduler.last(self._flush)
 
     def close(self, code: int, reason: str) -> None:
@@ -225,7 +228,7 @@ class Connection:
             if engine.has_events:
                 self._scheduler.soon(self._process)
             if (deadline := engine.get_timer()) is not None:
-                self._timer.start_at(max(deadline, now + _MIN_DELAY), self._on_timer)
+                self._timer.start_at(_with_slack(deadline, now), self._on_timer)
         except Exception:
             log.bug("quic")
             self.lost(INTERNAL_ERROR)
@@ -247,3 +250,10 @@ class Connection:
             log.bug("quic")
             self.close(H3Error.H3_INTERNAL_ERROR, INTERNAL_ERROR.detail)
         self._flush()
+
+
+def _with_slack(deadline: float, now: float) -> float:
+    """Round up to a grid, so that the timers of many connections share a wake-up."""
+    delay = max(deadline - now, _MIN_DELAY)
+    grain = min(_MOST_SLACK, 2.0 ** math.floor(math.log2(delay * _SLACK)))
+    return math.ceil((now + delay) / grain) * grain

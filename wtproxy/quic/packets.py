@@ -56,6 +56,7 @@ class PacketLayer(Handshake):
         self._measured_path: QuicNetworkPath | None = None
         #: Whether a burst was ever more than a packet. Until then a probe would gain nothing.
         self._is_busy = False
+        self._ping_due = False
 
     def _initialize(self, peer_cid: bytes) -> None:
         super()._initialize(peer_cid)
@@ -113,12 +114,24 @@ class PacketLayer(Handshake):
             with suppress(NoRoom):
                 self.receive_datagram(packet, address, now)
 
+    def _handle_padding_frame(
+        self, context: QuicReceiveContext, frame_type: int, buf: Buffer
+    ) -> None:
+        if self._quic_logger:
+            super()._handle_padding_frame(context, frame_type, buf)
+        else:  # aioquic would loop over the bytes, and a handshake has thousands
+            buf.seek(buf.capacity - len(buf.data_slice(buf.tell(), buf.capacity).lstrip(b"\0")))
+
     def _handle_ack_frame(self, context: QuicReceiveContext, frame_type: int, buf: Buffer) -> None:
         start = buf.tell()
         super()._handle_ack_frame(context, frame_type, buf)
         self.effort.left -= 2 + (buf.tell() - start) // _ACK_BYTES_PER_FRAME
 
     # Sending.
+
+    def keep_alive(self) -> None:
+        """While anything is in flight, loss recovery keeps asking for a sign of life."""
+        self._ping_due = self._handshake_confirmed and not self.space.ack_eliciting_in_flight
 
     def _packets(self, outbox: Outbox, now: float) -> list[tuple[bytes, NetworkAddress]]:
         """aioquic's own frames go first, then the outbox's."""
@@ -130,7 +143,7 @@ class PacketLayer(Handshake):
         if self.is_closing() or not self.has_decrypted or not self.crypto.send.is_valid():
             return packets
         ack_at = self.space.ack_at
-        if outbox.has_work or (ack_at is not None and ack_at <= now):
+        if self._ping_due or outbox.has_work or (ack_at is not None and ack_at <= now):
             burst = self._build(outbox, now)
             packets += self._flush_builder(burst, self.path, self._peer_cid.cid, now)
         return packets
@@ -147,7 +160,6 @@ class PacketLayer(Handshake):
                 return True
         return bool(
             self._probe_pending
-            or self._ping_pending
             or self._handshake_done_pending
             or self._retire_connection_ids
             or not self._crypto_streams[Epoch.ONE_RTT].sender.buffer_is_empty
@@ -167,14 +179,23 @@ class PacketLayer(Handshake):
             self._write_mtu_probe(burst, now)
         outbox.fill(burst, size, now)
         self._is_busy |= room - burst.room > SAFE_SIZE
-        if path.is_validated and (ack_at := self.space.ack_at) is not None and ack_at <= now:
-            burst.start(SAFE_SIZE)
-            self._write_ack_frame(burst, self.space, now)
-            burst.end()
+        if path.is_validated:
+            self._write_ack_or_ping(burst, now)
+        self._ping_due = False
         pacer.spend(room - burst.room)
         if outbox.has_work:
             self._pacing_at = pacer.resume_at
         return burst
+
+    def _write_ack_or_ping(self, burst: Burst, now: float) -> None:
+        ack_at = self.space.ack_at
+        if self._ping_due or (ack_at is not None and ack_at <= now):
+            burst.start(SAFE_SIZE)
+            if self._ping_due:
+                burst.start_frame(QuicFrameType.PING)
+            if ack_at is not None:
+                self._write_ack_frame(burst, self.space, now)
+            burst.end()
 
     def _write_mtu_probe(self, burst: Burst, now: float) -> None:
         mtu = self.recovery.mtu
