@@ -15,6 +15,7 @@ from tests.support.sim_network import Weather
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.sent import Run
+from wtproxy.quic.slow_start import SlowStart
 from wtproxy.session.limits import Limits
 
 STEP = 10
@@ -172,3 +173,30 @@ def test_a_keep_alive_is_repeated_until_it_is_answered(lab):
     lab.run(1)
     lab.passes = lambda packet, source: True
     lab.until(lambda: client.engine._close_at > heard, patience=5)
+
+
+def test_slow_samples_on_a_quiet_connection_do_not_end_slow_start(lab):
+    _, server = lab.pair()
+    for count in range(60):
+        lab.weather[SERVER].latency = 0.001 if count < 20 else 0.01
+        server.send_datagram(b"x")
+        lab.run(0.1)
+    assert server.engine.recovery._cc.ssthresh is None
+
+
+@pytest.mark.parametrize(
+    ("trips", "growth"),
+    [
+        ([50] * 9, [4] * 9),
+        ([50, 55, 60, 65], [4, 4, 4, 4]),
+        ([50, 70, 70, 50, 50], [4, 1, 1, 4, 4]),
+        ([50, 70, 80, 90, 100, 110, 120], [4, 1, 1, 1, 1, 1, None]),
+    ],
+    ids=["steady", "a slight rise", "a passing rise", "a queue"],
+)
+def test_slow_start_slows_when_the_round_trip_rises_and_ends_if_that_lasts(trips, growth):
+    start, seen = SlowStart(), []
+    for now, trip in enumerate(trips):
+        over = any(start.is_over(trip / 1000, now + n / 1000) for n in range(10))
+        seen.append(None if over else start.growth(4))
+    assert seen == growth

@@ -2,13 +2,14 @@
 
 import math
 
-from aioquic.quic.congestion.base import K_INITIAL_WINDOW
+from aioquic.quic.congestion.base import K_GRANULARITY, K_INITIAL_WINDOW
 from aioquic.quic.congestion.reno import RenoCongestionControl
 from aioquic.quic.packet_builder import QuicSentPacket
 from aioquic.quic.recovery import QuicPacketPacer
 
 from wtproxy.quic.mtu import LARGE_SIZE, SAFE_SIZE, PathMtu
 from wtproxy.quic.sent import largest_size
+from wtproxy.quic.slow_start import SlowStart
 
 #: A burst may hold this many seconds' worth. Timers have a grain of a millisecond, and a wait
 #: for half a burst can be that much late without slowing the sender down.
@@ -24,6 +25,7 @@ class Reno(RenoCongestionControl):
     def __init__(self, mtu: PathMtu) -> None:
         super().__init__(max_datagram_size=SAFE_SIZE)
         self._mtu = mtu
+        self._slow_start = SlowStart()
         #: When half of the window was last in use.
         self._used_at = -math.inf
 
@@ -41,11 +43,19 @@ class Reno(RenoCongestionControl):
         assert packet.sent_time is not None
         if packet.sent_bytes > SAFE_SIZE:
             self._mtu.on_acked(largest_size(packet))
-        if packet.sent_time <= self._used_at:
+        if packet.sent_time > self._used_at:  # an unused window proves nothing (RFC 9002 §7.8)
+            self.bytes_in_flight -= packet.sent_bytes
+        elif self.ssthresh is None:
+            self.bytes_in_flight -= packet.sent_bytes
+            self.congestion_window += self._slow_start.growth(packet.sent_bytes)
+        else:
             self._max_datagram_size = self._mtu.size
             super().on_packet_acked(now=now, packet=packet)
-        else:  # a window that is not used proves nothing, and must not grow (RFC 9002 §7.8)
-            self.bytes_in_flight -= packet.sent_bytes
+
+    def on_rtt_measurement(self, *, now: float, rtt: float) -> None:
+        in_use = now - rtt <= self._used_at + K_GRANULARITY
+        if self.ssthresh is None and in_use and self._slow_start.is_over(rtt, now):
+            self.ssthresh = self.congestion_window
 
 
 class Pacer(QuicPacketPacer):

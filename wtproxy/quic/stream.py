@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 from aioquic.quic.packet_builder import QuicDeliveryState
 from aioquic.quic.stream import QuicStream, QuicStreamSender
 
+from wtproxy.quic.chunks import ByteQueue
 from wtproxy.quic.reassembly import Receiver, Shelf
 from wtproxy.session.credit import Window
 from wtproxy.session.limits import KIB
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
     from wtproxy.quic.lane import Lane
 
 #: Enough to fill a burst of packets. More would only hold bytes that have not really left.
-MAX_UNSENT = 128 * KIB
+MAX_UNSENT = 192 * KIB
+#: Room comes back in steps of this much, so that a busy writer makes few and large writes.
+_STEP = 64 * KIB
 
 
 class StreamHandler(Protocol):
@@ -38,6 +41,7 @@ class StreamHandler(Protocol):
 class _Sender(QuicStreamSender):
     def __init__(self, stream_id: int, writable: bool, touch: Callable[[], None]) -> None:
         super().__init__(stream_id=stream_id, writable=writable)
+        self._buffer = ByteQueue()  # type: ignore[assignment]
         self._touch = touch
 
     def on_data_delivery(
@@ -92,8 +96,8 @@ class Stream(QuicStream):
     @property
     def room(self) -> int:
         """What may be written within the peer's credit. `write` itself refuses nothing."""
-        limit = min(self.max_stream_data_remote, self.sender.highest_offset + MAX_UNSENT)
-        return limit - self.sender._buffer_stop
+        ahead = self.sender.highest_offset // _STEP * _STEP + MAX_UNSENT
+        return min(self.max_stream_data_remote, ahead) - self.written
 
     @property
     def written(self) -> int:
@@ -120,7 +124,7 @@ class Stream(QuicStream):
     def write(self, data: bytes, fin: bool = False) -> None:
         if self._reset is None:
             self.sender.write(data, fin)
-            self._backlogged |= self.written - self.sender.highest_offset >= MAX_UNSENT // 2
+            self._backlogged |= self.written - self.sender.highest_offset >= _STEP
             self._count()
             self.schedule()
 
