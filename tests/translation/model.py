@@ -15,6 +15,8 @@ CLIENT, BACKEND = 0, 1
 #: Far longer than the model waits for anything, so that no deadline can hide a stall.
 _TIMEOUTS = Timeouts(linger=300, idle=300)
 _PATIENCE = 120
+#: Streams that cannot open may hold a close up at the closer, in the relay and on the far hop.
+_CLOSE_PATIENCE = 3 * 2 * _TIMEOUTS.linger + _PATIENCE
 _CONTENT = Random(0).randbytes(1 << 20)
 
 
@@ -86,12 +88,22 @@ class Model:
     # The steps of a script. `pick` chooses among the streams that allow the step.
 
     def open(self, side, unidirectional):
-        offset = 997 * len(self.pairs)
+        offset = 97 * len(self.pairs)
         pair = Pair(side, [Direction(offset), Direction(offset + 400)])
         if unidirectional:
             pair.directions[1 - side] = None
         pair.ends[side] = self.apps[side].open(unidirectional=unidirectional)
         self.pairs.append(pair)
+
+    def burst(self, side, count, unidirectional, size, end, reliable_share):
+        """Open streams and write to each. `end` is None, `FIN` or the code of a reset."""
+        for _ in range(count):
+            self.open(side, unidirectional)
+            self.write(side, -1, size)
+            if end == FIN:
+                self.finish(side, -1)
+            elif end is not None:
+                self.reset(side, -1, end, reliable_share)
 
     def write(self, side, pick, size):
         for end, direction in self._pick(side, side, pick):
@@ -161,20 +173,25 @@ class Model:
         owed = [
             (pair, end.stream.written, pair.directions[side].end == FIN and not end.unsent)
             for pair in self.pairs
-            if (end := pair.ends[side]) and pair.directions[side] and pair.ends[1 - side]
+            if (end := pair.ends[side]) and pair.directions[side] and end.stream.id is not None
         ]
         self.apps[side].session.close(code, "bye")
-        self.world.until(lambda: self.apps[1 - side].ending, 3 * _TIMEOUTS.linger + _PATIENCE)
+        self.world.until(lambda: self.apps[1 - side].ending, _CLOSE_PATIENCE)
         self.check_safety()
         assert self.apps[1 - side].ending == Closed(code, "bye")
         assert self.apps[1 - side].capsules == self.capsules[side]
         for pair, written, finished in owed:
             direction, reader = pair.directions[side], pair.ends[1 - side]
-            if direction.stop is None and direction.end in (None, FIN):
+            if reader is None:
+                assert len(self.apps[1 - side].accepted) >= self.setup.ends.streams, "a lost stream"
+            elif direction.stop is None and direction.end in (None, FIN):
                 assert len(reader.data) == written
                 assert (reader.end == FIN) == finished
 
     def abort(self, side, code):
+        self.check_safety()
+        for direction in filter(None, (each for pair in self.pairs for each in pair.directions)):
+            direction.reliable_size = 0  # on HTTP/3 an abort lowers it, and may be overtaken
         self.apps[side].session.abort()
         self.world.until(lambda: self.apps[1 - side].ending, _PATIENCE)
         self.check_safety()

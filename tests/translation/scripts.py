@@ -1,59 +1,73 @@
 """Random scripts for the model."""
 
+import itertools
+
 from hypothesis import strategies as st
 
+from tests.support.sim_apps import FIN
 from tests.support.sim_network import STORM, Weather
 from tests.translation.model import Model, Setup
 from wtproxy.session.limits import Limits
 
 _SIDES, _PICKS = st.integers(0, 1), st.integers(0, 7)
 _CODES = st.sampled_from([0, 1, 0x1D, 0x1E, 0xFFFF_FFFF]) | st.integers(0, 0xFFFF_FFFF)
-_SIZES = st.sampled_from([1, 100, 1500, 5000, 20_000])
+_SIZES = st.sampled_from([5000, 20_000, 1500, 100, 1])
 
 
 def _step(name, *arguments):
     return st.tuples(st.just(name), *arguments)
 
 
-_OPEN = _step("open", _SIDES, st.booleans())
-_WRITE = _step("write", _SIDES, _PICKS, _SIZES)
-_WAIT = _step("wait", st.sampled_from([0, 0.001, 0.003, 0.02, 0.1]))
-_STEPS = st.sampled_from(
-    [
-        *3 * [_OPEN],
-        *5 * [_WRITE],
-        *4 * [_WAIT],
-        *2 * [_step("finish", _SIDES, _PICKS)],
-        *2 * [_step("reset", _SIDES, _PICKS, _CODES, st.sampled_from([0, 0.5, 1]))],
-        _step("stop", _SIDES, _PICKS, _CODES),
-        _step("pause", _SIDES, _PICKS),
-        _step("resume", _SIDES, _PICKS),
-        _step("datagram", _SIDES, st.sampled_from([0, 10, 1200])),
-        _step("capsule", _SIDES, st.sampled_from([0, 3000])),
-        _step("drain", _SIDES),
-    ]
-).flatmap(lambda step: step)
-
-#: Small, so that a short script runs out of every kind of credit.
-_LIMITS = st.builds(
-    Limits,
-    stream_window=st.sampled_from([1024, 4096, 65536]),
-    session_window=st.sampled_from([4096, 16384, 1 << 20]),
-    streams=st.sampled_from([1, 3, 100]),
+_SHARES = st.sampled_from([1, 0.5, 0])
+_BURST = _step(
+    "burst",
+    _SIDES,
+    st.integers(1, 5),
+    st.booleans(),
+    _SIZES,
+    st.sampled_from([FIN, 7, None]),
+    _SHARES,
 )
+_WAIT = _step("wait", st.sampled_from([0.003, 0.001, 0.02, 0.1, 0]))
+_ACT = st.one_of(
+    _step("write", _SIDES, _PICKS, _SIZES),
+    _step("reset", _SIDES, _PICKS, _CODES, _SHARES),
+    _step("stop", _SIDES, _PICKS, _CODES),
+    _step("finish", _SIDES, _PICKS),
+    _step("open", _SIDES, st.booleans()),
+    _step("pause", _SIDES, _PICKS),
+    _step("resume", _SIDES, _PICKS),
+    _step("datagram", _SIDES, st.sampled_from([1200, 10, 0])),
+    _step("capsule", _SIDES, st.sampled_from([3000, 0])),
+    _step("drain", _SIDES),
+)
+#: New streams, then acts on any streams before and after the network has had a moment.
+_SCENE = st.tuples(_BURST, _ACT, _WAIT, _ACT, _ACT, _ACT)
+
+
+def _limits(stream_windows, session_windows, streams):
+    return st.builds(Limits, *map(st.sampled_from, (stream_windows, session_windows, streams)))
+
+
+#: Small, so that a short script runs out of every kind of credit. Ends that are narrower than the
+#: gateway are the more common, since only they make it hold anything.
+_GATEWAY = _limits([4096, 65536, 1024], [16384, 4096, 1 << 20], [100, 100, 3, 1])
+_ENDS = _limits([1024, 1024, 4096, 65536], [4096, 16384, 1 << 20], [3, 1, 100])
 _WEATHER = st.sampled_from([STORM, Weather(), Weather(0.001, 0.01, 0.15, 0.1, cuts=20)])
-_ENDINGS = st.sampled_from(["complete", "complete", "close", "abort"])
+_ENDINGS = st.sampled_from(["complete", "close", "complete", "close", "abort"])
 
-SCRIPTS = st.tuples(
-    st.builds(Setup, st.integers(0, 1000), _WEATHER, _LIMITS, _LIMITS),
-    st.lists(_STEPS, min_size=20, max_size=70),
-    st.tuples(_ENDINGS, _SIDES, _CODES),
-)
+
+def scripts(endings=_ENDINGS):
+    return st.tuples(
+        st.builds(Setup, st.integers(0, 1000), _WEATHER, _GATEWAY, _ENDS),
+        st.lists(_SCENE, min_size=2, max_size=8),
+        st.tuples(endings, _SIDES, _CODES),
+    )
 
 
 def play(client, backend, script):
-    setup, steps, ending = script
+    setup, scenes, ending = script
     model = Model(client, backend, setup)
-    for name, *arguments in (*steps, ending):
+    for name, *arguments in itertools.chain(*scenes, [ending]):
         getattr(model, name)(*arguments)
     model.leave()

@@ -89,7 +89,7 @@ _READER = [
 ]
 
 
-def test_no_credit_is_lost_over_a_thousand_streams_ended_in_every_way(pair):
+def test_no_credit_is_lost_over_thousands_of_streams_ended_in_every_way(pair):
     rig = Rig(*pair, limits=SMALL, ends=SMALL).ask()
     ends, streams = (rig.client, rig.backend), []
     readers, stops = itertools.cycle(_READER), itertools.cycle([0, 0, 0, 1, 0, 0, 1])
@@ -101,14 +101,14 @@ def test_no_credit_is_lost_over_a_thousand_streams_ended_in_every_way(pair):
             next(readers)(stream)
 
     rig.client.on_stream = rig.backend.on_stream = on_stream
-    for number, end in zip(range(1000), itertools.cycle(_WRITER)):
+    for number, end in zip(range(2000), itertools.cycle(_WRITER)):
         streams.append(ends[number % 2].open(bytes(700), unidirectional=number % 4 > 1))
         if number % 3:
             rig.world.run(0.001)
         end(streams[-1])
     rig.settle()
     assert [stream for stream in streams if not stream.closed] == []
-    assert (len(rig.client.accepted), len(rig.backend.accepted)) == (500, 500)
+    assert (len(rig.client.accepted), len(rig.backend.accepted)) == (1000, 1000)
 
     [visit] = rig.gateway.visits
     for session in (*visit.relay._sessions, rig.client.session, rig.backend.session):

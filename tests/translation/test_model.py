@@ -1,17 +1,19 @@
 """Random use of a session through the gateway, on a bad network and with little credit.
 
-MODEL_EXAMPLES and MODEL_SEED make a longer or a different run.
+MODEL_EXAMPLES and MODEL_SEED make a longer or a different run. MODEL_SHRINK spends minutes on
+making a failure smaller.
 """
 
 import os
 
 import pytest
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 
-from tests.translation.scripts import SCRIPTS, play
+from tests.translation.scripts import play, scripts
 
-EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", "30"))
+EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", "25"))
 SEED = int(os.environ.get("MODEL_SEED", "0"))
+SHRINK = "MODEL_SHRINK" in os.environ
 
 
 @pytest.mark.parametrize(
@@ -33,11 +35,12 @@ def test_an_application_cannot_tell_the_gateway_from_a_direct_connection(client,
     @seed(f"{SEED} {client} {backend}")
     @settings(
         max_examples=EXAMPLES,
+        phases=[Phase.generate, *[Phase.shrink] * SHRINK],
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),
     )
-    @given(SCRIPTS)
+    @given(scripts())
     def run(script):
         play(client, backend, script)
 

@@ -3,8 +3,9 @@
 import pytest
 
 from tests.support import sim_raw as raw
+from tests.support import sim_raw_h3 as h3
 from tests.support.sim import World
-from tests.translation.rig import SMALL, Rig, raw_h2
+from tests.translation.rig import SMALL, Rig, raw_h2, raw_h3
 from wtproxy.session.events import Closed
 from wtproxy.session.limits import KIB, MIB, Limits
 
@@ -74,6 +75,19 @@ def test_sessions_share_a_connection_by_their_priority(backend, priorities, shar
 
     rig.world.until(lambda: sum(received()) > 2 * MIB)
     assert received()[0] / received()[1] == pytest.approx(share, rel=0.3)
+
+
+def test_sessions_take_turns_at_the_streams_that_a_shared_connection_allows():
+    rig = Rig("h2", raw_h3(settings={**h3.DRAFT_14, 0x2B64: 1000}), limits=Limits(streams=1000))
+    clients = [rig.ask().client for _ in range(2)]
+    for number, client in enumerate(clients):
+        for _ in range(400):  # aioquic allows 128 at a time
+            client.open(b"%d" % number, unidirectional=True).finish()
+    rig.settle()
+
+    owners = [rig.backend.data[stream_id][-1:] for stream_id in sorted(rig.backend.finished)]
+    assert len(owners) == 800
+    assert b"1" in owners[:380]
 
 
 def test_endless_padding_does_not_keep_a_shared_connection_from_another_session():
