@@ -11,6 +11,7 @@ from tests.interop.testbed import Testbed, hops, url
     ("client", "server"),
     [
         (peers.CHROMIUM, peers.AIOQUIC_SERVER),
+        (peers.FIREFOX, peers.AIOQUIC_SERVER),
         # test_direct.py shows that these four fail without the gateway.
         (peers.CHROMIUM, peers.PYWEBTRANSPORT_SERVER),
         (peers.CHROMIUM, peers.NODE_SERVER),
