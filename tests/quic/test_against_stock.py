@@ -141,3 +141,14 @@ def test_a_trace_names_every_packet_and_stream_byte(own_certificate, tmp_path):
         assert streamed == sum(map(len, reader.data.values()))
     sent = [e["data"]["header"]["packet_number"] for e in events if e["name"] == "quic:packet_sent"]
     assert sent == list(range(server.engine._packet_number))
+
+
+def test_tls_messages_after_the_handshake_are_still_read(lab):
+    client, server = lab.pair("ours", "stock")
+    ticket = bytes(8) + b"\x01n" + b"\x00\x01t" + bytes(2)
+    messages = server.engine._crypto_streams[Epoch.ONE_RTT].sender
+    for kind, is_allowed in (4, True), (24, False):  # NewSessionTicket, KeyUpdate
+        messages.write(bytes([kind]) + len(ticket).to_bytes(3) + ticket)
+        server.wake()
+        lab.settle()
+        assert (client.failure is None) == is_allowed

@@ -1,5 +1,6 @@
 """Runs the scheduler on trio."""
 
+import gc
 import selectors
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -73,6 +74,12 @@ class Loop:
         # Waking early is harmless, and much cheaper than moving trio's deadline for every batch.
         if not self._in_batch and (deadline := self.scheduler.deadline) < self._sleep.deadline:
             self._sleep.deadline = deadline
+
+
+def tune_collector() -> None:
+    """For a process that is about to serve: collect less often, and never what is loaded by now."""
+    gc.freeze()
+    gc.set_threshold(5000, 5, 5)
 
 
 @asynccontextmanager

@@ -69,6 +69,8 @@ class PacketLayer(Handshake):
         super()._confirm_handshake()
         self._discard_epoch(Epoch.INITIAL)
         self._loss.spaces = [self.space]
+        # TLS has nothing more to say, and its buffers are nearly half of an idle connection.
+        self._crypto_buffers = dict.fromkeys(self._crypto_buffers, Buffer())
 
     @property
     def has_decrypted(self) -> bool:
