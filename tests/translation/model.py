@@ -224,10 +224,7 @@ class Model:
         # The ends enforce their own limits. This is the gateway's bound on itself.
         limits = self.setup.gateway
         waiting = [sink for sink in self._onward.values() if sink.id is None]
-        # A dialect without credit is bounded by HTTP/2's window, which is never below its default.
-        credited = getattr(self.apps[CLIENT].session.dialect, "credit", True)
-        window = limits.session_window if credited else max(limits.session_window, 65535)
-        bound = window + limits.session_window + len(waiting) * limits.stream_window
+        bound = 2 * limits.session_window + len(waiting) * limits.stream_window
         self._most = max(bound, self._most)  # credit that was lent cannot be taken back
         assert self.gateway.context.tally.buffered <= self._most, "it holds more than its windows"
 

@@ -1,7 +1,7 @@
 """Random use of a session through the gateway, on a bad network and with little credit.
 
 MODEL_EXAMPLES and MODEL_SEED make a longer or a different run. MODEL_SHRINK spends minutes on
-making a failure smaller.
+making a failure smaller. `wtheaders` and `webtransport-py` promise less than the model checks.
 """
 
 import os
@@ -25,7 +25,7 @@ SHRINK = "MODEL_SHRINK" in os.environ
         ("h2", "h2"),
         ("h3/draft-02", "h3/draft-14"),
         ("h2/draft-15", "h3/draft-02"),
-        ("h2/webtransport-py", "h2/fails-components"),
+        ("h2/draft-08", "h2/fails-components"),
         ("websocket", "h3"),
         ("websocket/h2", "h2"),
     ],
