@@ -24,6 +24,13 @@ def download(lab, client, server, size=300_000):
     assert client.data[stream_id] == data
 
 
+def search(lab, client, server):
+    """Keep the server busy for enough round trips to try each size, and return what it found."""
+    for _ in range(40):
+        download(lab, client, server, 20_000)
+    return server.engine.recovery.mtu.size
+
+
 @pytest.mark.parametrize("names", [1, 300])
 def test_an_unproven_address_gets_at_most_three_times_what_it_sent(names):
     lab = Lab(make_certificate(["localhost", *(f"name-{n}.example.com" for n in range(names))]))
@@ -68,7 +75,20 @@ def test_transfers_survive_a_change_of_address_onto_a_narrower_path(lab, new_id)
     lab.until(lambda: up in server.finished and down in client.finished)
     assert server.data[up] == client.data[down] == data
     assert server.engine.path.is_validated
-    assert server.engine.recovery.mtu.size == 1300
+    assert search(lab, client, server) == 1300
+
+
+@pytest.mark.parametrize("host", [CLIENT.host, ELSEWHERE.host])
+def test_the_window_starts_afresh_for_a_new_host_but_not_for_a_new_port(lab, host):
+    client, server = lab.pair()
+    download(lab, client, server)
+    lab.settle()
+    assert (window := server.engine.recovery.congestion_window) > 100_000
+    client.move(Address(host, 6000))
+    client.send(b"from here")
+    lab.settle()
+    download(lab, client, server, 1)
+    assert server.engine.recovery.congestion_window == (window if host == CLIENT.host else 12_000)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +97,7 @@ def test_transfers_survive_a_change_of_address_onto_a_narrower_path(lab, new_id)
 def test_packets_grow_to_what_the_path_carries_and_lost_probes_slow_nothing(lab, path, found):
     narrow(lab, path)
     client, server = lab.pair()
-    for _ in range(20):
-        download(lab, client, server, 20_000)
+    assert search(lab, client, server) == found
     lab.packets.clear()
     download(lab, client, server, 20_000)
     assert max(map(len, lab.sent_by(SERVER))) == found
@@ -110,9 +129,7 @@ def test_a_black_hole_is_escaped_and_a_wider_path_found_again(own_certificate, s
     began = lab.now
     download(lab, client, server, size)
     assert lab.now - began < 1
-    for _ in range(40):  # each size that fails takes three round trips
-        download(lab, client, server, 30_000)
-    assert mtu.size == 1232
+    assert search(lab, client, server) == 1232
     narrow(lab, LARGE_SIZE)
     lab.run(600)
     download(lab, client, server)

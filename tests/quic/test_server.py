@@ -55,6 +55,14 @@ def test_under_load_a_client_first_proves_its_address(lab):
     assert lab.context.tally.retries
 
 
+def test_a_stream_of_first_packets_that_fail_brings_retries_too(lab):
+    lab.our_server()
+    _, (packet, *_) = first_flight(lab)
+    for _ in range(500):
+        lab.udp[SERVER](packet[:100] + bytes(len(packet) - 100), OTHER)
+    assert (len(lab.accepted), lab.context.tally.retries) == (400, 100)
+
+
 def test_our_client_follows_a_retry(lab):
     lab.under_load = True
     client, server = lab.pair("ours", "ours")

@@ -29,6 +29,11 @@ class Reno(RenoCongestionControl):
         #: When half of the window was last in use.
         self._used_at = -math.inf
 
+    def restart(self, now: float) -> None:
+        """The loss of what is in flight now will not count."""
+        self.congestion_window, self.ssthresh = K_INITIAL_WINDOW * SAFE_SIZE, None
+        self._congestion_recovery_start_time, self._slow_start = now, SlowStart()
+
     @property
     def in_slow_start(self) -> bool:
         return self.ssthresh is None or self.congestion_window < self.ssthresh
@@ -45,7 +50,7 @@ class Reno(RenoCongestionControl):
             self._mtu.on_acked(largest_size(packet))
         if packet.sent_time > self._used_at:  # an unused window proves nothing (RFC 9002 §7.8)
             self.bytes_in_flight -= packet.sent_bytes
-        elif self.ssthresh is None:
+        elif self.ssthresh is None and packet.sent_time > self._congestion_recovery_start_time:
             self.bytes_in_flight -= packet.sent_bytes
             self.congestion_window += self._slow_start.growth(packet.sent_bytes)
         else:

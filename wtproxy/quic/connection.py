@@ -15,7 +15,7 @@ from wtproxy.session.context import Context
 from wtproxy.session.failure import INTERNAL_ERROR, Failure
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
-#: Where a packet came from or goes to. Only the link looks inside.
+#: Where a packet came from or goes to: the peer's socket address, then the link's own notes.
 Path = Any
 Packets = list[tuple[bytes, Path]]
 

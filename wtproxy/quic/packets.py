@@ -52,7 +52,7 @@ class PacketLayer(Handshake):
         self.shelf = Shelf(context)
         self.intake = Intake(self)
         self._key_born = 0
-        #: The path that `recovery.mtu` is of.
+        #: The path that `recovery` has measured.
         self._measured_path: QuicNetworkPath | None = None
         #: Whether a burst was ever more than a packet. Until then a probe would gain nothing.
         self._is_busy = False
@@ -169,9 +169,9 @@ class PacketLayer(Handshake):
 
     def _build(self, outbox: Outbox, now: float) -> Burst:
         path, mtu, pacer = self.path, self.recovery.mtu, self.recovery.pacer
-        if path is not self._measured_path:
-            self._measured_path = path
-            mtu.restart()
+        before, self._measured_path = self._measured_path, path
+        if before and before is not path:
+            self.recovery.on_new_path(now, is_same_host=before.addr[0][0] == path.addr[0][0])
         room, size = min(self.recovery.room, pacer.allowance(now)), mtu.size
         if not path.is_validated:  # RFC 9000 §8
             room = min(room, 3 * path.bytes_received - path.bytes_sent)

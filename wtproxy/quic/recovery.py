@@ -4,6 +4,7 @@ A run is cut up before aioquic sees anything that does not treat all its packets
 are found and repaired packet by packet, and only a clean path gets the cheap bookkeeping.
 """
 
+import math
 from collections.abc import Callable, Iterable
 
 from aioquic.quic.configuration import QuicConfiguration
@@ -36,8 +37,15 @@ class Recovery(QuicPacketRecovery):
             quic_logger=trace,
         )
         self.mtu = PathMtu()
-        self._cc = congestion = Reno(self.mtu)
-        self._pacer = self.pacer = Pacer(congestion)
+        self._cc = self._reno = Reno(self.mtu)
+        self._pacer = self.pacer = Pacer(self._reno)
+
+    def on_new_path(self, now: float, *, is_same_host: bool) -> None:
+        """A new port alone is most likely a NAT's doing, on the same path (RFC 9000 §9.4)."""
+        self.mtu.restart()
+        if not is_same_host:
+            self._reno.restart(now)
+            self._rtt_initialized, self._rtt_min = False, math.inf
 
     @property
     def room(self) -> int:

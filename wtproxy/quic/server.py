@@ -31,6 +31,9 @@ _MIN_FIRST_ID = 8
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 #: Refusals, resets and version offers a second. Each costs us more than it cost its sender.
 _REJECTIONS = 1000
+#: Connections a second that may start without a Retry. Those that fail at once add no load that
+#: the porter could see, yet each has cost a millisecond.
+_UNPROVEN = 200
 #: Tells our Retry tokens from those that a client kept from another server's NEW_TOKEN.
 _RETRY_MARK = b"wtproxy"
 
@@ -54,8 +57,6 @@ class Porter(Protocol):
 
 
 class Server:
-    """The first item of a path is the peer's socket address."""
-
     def __init__(
         self, porter: Porter, send: Callable[[Packets], None], own_ids: ConnectionIds | None = None
     ) -> None:
@@ -63,7 +64,9 @@ class Server:
         self._send = send
         self._ids = own_ids or ConnectionIds()
         self._tokens = QuicRetryTokenHandler()
-        self._rejections = Budget(_REJECTIONS, _REJECTIONS, porter.context.scheduler.now())
+        now = porter.context.scheduler.now()
+        self._rejections = Budget(_REJECTIONS, _REJECTIONS, now)
+        self._unproven = Budget(2 * _UNPROVEN, _UNPROVEN, now)
         self.connections: dict[bytes, Connection] = {}
 
     def receive(self, packet: bytes, path: Path, now: float) -> None:
@@ -130,7 +133,7 @@ class Server:
             except ValueError:
                 self._refuse(header, QuicErrorCode.INVALID_TOKEN, path, now)
                 return None
-        elif self._porter.under_load:
+        elif self._porter.under_load or not self._unproven.spend(now):
             self._retry(header, path, now)
             return None
         if not self._porter.admits(path):
