@@ -172,10 +172,6 @@ def log_fields(line: str, event: str) -> dict[str, str] | None:
     }
 
 
-def start_gateway(config: Path) -> Wtproxy:
-    return Wtproxy("run", config)
-
-
 def start_echo(cert: Path, key: Path, *options: str) -> Wtproxy:
     return Wtproxy("echo", "--listen", "127.0.0.1:0", "--cert", cert, "--key", key, *options)
 

@@ -12,6 +12,7 @@ from wtproxy import config
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, Way
 from wtproxy.config.pem import load_authorities
+from wtproxy.net.loop import tune_collector
 from wtproxy.ops import process
 from wtproxy.wire.dialects import AUTO
 
@@ -57,7 +58,9 @@ def main(arguments: argparse.Namespace) -> int:
         load = partial(config.load, arguments.config)
     else:
         load = partial(_from_flags, arguments, shared.certificate(arguments))
-    trio.run(process.run, load(), load)
+    loaded = load()
+    tune_collector()
+    trio.run(process.run, loaded, load)
     return 0
 
 

@@ -10,7 +10,7 @@ from wtproxy.gateway.answers import Outcome, Refusal, Side, log_for
 from wtproxy.gateway.passage import Passage
 from wtproxy.net.reception import Client
 from wtproxy.relay.exchange import Exchange
-from wtproxy.session.failure import Failure
+from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream, respond
 from wtproxy.wire.dialects import Version
@@ -59,6 +59,10 @@ class Fetch(Passage):
         assert self._exchange is not None
         assert self._attempt is not None
         self._upstream_version = connection.version
+        if self._request.protocol and not connection.peer_takes_protocol:
+            detail = "it offers no extended CONNECT, so no WebSocket; try protocol: http1"
+            self._refuse(Refusal.of(Failure(Cause.NO_WEBTRANSPORT, detail)))
+            return
         self._attempt.sent()
         self._exchange.connect(connection.open_request())
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 import trio
 
 from wtproxy.config import Config
-from wtproxy.net.loop import open_loop
+from wtproxy.net.loop import open_loop, tune_collector
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import logs
 from wtproxy.ops.channel import Channel, Command, Gone, Start
@@ -69,5 +69,6 @@ if __name__ == "__main__":
     # A terminal or systemd may signal the whole group. The supervisor alone decides what follows.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
+    tune_collector()
     with suppress(Gone):
         trio.run(_main, int(sys.argv[1]))

@@ -67,6 +67,8 @@ class HttpConnection(ABC):
         self._cancels = Flood(context, _CANCELS, seconds_at_once=4)
         #: The most header fields that the peer has said it takes (RFC 9113 §6.5.2).
         self.peer_header_size: float = math.inf
+        #: Whether the peer has said that it takes `:protocol` (RFC 8441 §3). HTTP/1.1 cannot say.
+        self.peer_takes_protocol = True
         self._life = context.timer()
         self._life.start(context.timeouts.handshake, self._on_handshake_timeout)
         self._leave_by = math.inf

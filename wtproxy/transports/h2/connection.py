@@ -20,7 +20,7 @@ from wtproxy.transports.h2.wtheaders import WtHeadersSession, route_stream
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.transports.tcp import TcpConnection
-from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Version
+from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation, describe
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
@@ -163,6 +163,8 @@ class H2Connection(TcpConnection):
         self.peer_header_size = settings.get(
             SettingCodes.MAX_HEADER_LIST_SIZE, self.peer_header_size
         )
+        enabled = settings.get(Setting.ENABLE_CONNECT_PROTOCOL) == 1
+        self.peer_takes_protocol = enabled or (self.ready and self.peer_takes_protocol)
         try:
             self.terms = self._settings.receive(settings) or self.terms
         except Unsupported as reason:

@@ -90,6 +90,7 @@ class H3Connection(HttpConnection):
                 H3Error.H3_SETTINGS_ERROR, "H3_DATAGRAM without QUIC datagrams"
             )
         self.peer_header_size = settings.get(MAX_FIELD_SECTION_SIZE, self.peer_header_size)
+        self.peer_takes_protocol = settings.get(Setting.ENABLE_CONNECT_PROTOCOL) == 1
         try:
             self.terms = negotiation.h3_terms(self._dialects, self._offer, settings, self.is_client)
         except Unsupported as reason:
