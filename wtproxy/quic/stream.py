@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Protocol
 from aioquic.quic.packet_builder import QuicDeliveryState
 from aioquic.quic.stream import QuicStream, QuicStreamSender
 
-from wtproxy.quic.chunks import ByteQueue
 from wtproxy.quic.reassembly import Receiver, Shelf
+from wtproxy.session.chunks import ByteQueue
 from wtproxy.session.credit import Window
 from wtproxy.session.limits import KIB
 from wtproxy.session.scheduler import Timer

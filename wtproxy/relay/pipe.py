@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from wtproxy.relay.flow import Flow
+from wtproxy.session.chunks import ByteQueue
 from wtproxy.session.stream import Stream
 from wtproxy.session.tally import Drop
 
@@ -18,7 +19,7 @@ class Pipe:
         self.sink = sink
         self._flow = flow
         self._context = source.session.context
-        self._buffer = bytearray()
+        self._buffer = ByteQueue()
         #: The FIN or reset that waits behind the buffer.
         self._ending: Callable[[], None] | None = None
         self._timer = self._context.timer()
@@ -34,7 +35,7 @@ class Pipe:
             # The other hop may be unable to read what is ahead of the close until it has written.
             self.source.discard(len(data), Drop.NO_SESSION)
         elif (taken := self._write(data)) < len(data):
-            self._buffer += memoryview(data)[taken:]
+            self._buffer += data[taken:]
             self._flow.settle(self._context.scheduler.now(), waiting=+1)
 
     def on_writable(self) -> None:
@@ -68,7 +69,7 @@ class Pipe:
         self._ending = None
         self._keep(0, reason)
 
-    def _write(self, data: bytes | bytearray) -> int:
+    def _write(self, data: bytes | ByteQueue) -> int:
         if taken := self.sink.write(data):
             self._flow.bytes += taken
             self.source.consume(taken)

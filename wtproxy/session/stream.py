@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from wtproxy.session import events
+from wtproxy.session.chunks import ByteQueue
 from wtproxy.session.growth import Growth
 from wtproxy.session.states import TRANSITIONS, Misuse, Signal, State
 from wtproxy.session.tally import Drop
@@ -60,7 +61,7 @@ class Stream(ABC):
             return 0
         return max(0, min(self._room(), self.session.room()))
 
-    def write(self, data: bytes | bytearray) -> int:
+    def write(self, data: bytes | bytearray | ByteQueue) -> int:
         """Take what fits and return how much. If that is not all, `StreamWritable` will follow."""
         if not self._may_send():
             return 0

@@ -1,7 +1,7 @@
 import random
 import tracemalloc
 
-from wtproxy.quic.chunks import ByteQueue
+from wtproxy.session.chunks import ByteQueue
 
 
 def test_it_behaves_like_a_bytearray():
