@@ -37,8 +37,8 @@ class Node:
 
     def _pids(self):
         """Its own and its workers'."""
-        pid = self.process.pid
-        return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+        lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
+        return [self.process.pid, *(int(pid) for each in lists for pid in each.read_text().split())]
 
     def cpu(self):
         """Seconds, in user and kernel code."""

@@ -77,7 +77,7 @@ def latency(bench):
             return each.trip(percentile)
 
         added = median(found[name], trip) - median(found[DIRECT], trip)
-        note = "" if name in (DIRECT, STOCK) else f", adds {number(added)}"
+        note = "" if name in (DIRECT, STOCK) else f", {'+' if added >= 0 else ''}{number(added)}"
         return spread(found[name], trip) + note
 
     rows = [
@@ -89,7 +89,7 @@ def latency(bench):
         if name != H2_H3
     ]
     header = "Path", "Idle, p50", "Idle, p99", "Beside bulk, p50", "Beside bulk, p99"
-    return table("Round trip of 64 bytes, in ms", header, rows), []
+    return table("Round trip of 64 bytes in ms, and its difference from Deno's", header, rows), []
 
 
 def crowd(bench):

@@ -3,6 +3,7 @@
 import errno
 import socket
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -15,8 +16,11 @@ from wtproxy.session.tally import Tally
 #: Takes packets that came together, their path, and the time.
 Deliver = Callable[[list[bytes], Path, float], None]
 
-#: Packets read before the scheduler runs, so that a flood cannot keep it from running.
-_BATCH = 128
+#: Packets read before the scheduler runs, so that a flood cannot keep it from running. With fewer,
+#: a busy listener's queue would stand in the kernel, where it delays every client alike.
+_BATCH = 1024
+#: The same in seconds, since a handshake's packets are handled as they are read.
+_BATCH_TIME = 0.01
 _MAX_TRAIN = 65535
 #: What the kernel takes in one call.
 _MAX_PAYLOAD, _MAX_SEGMENTS = 65507, 64
@@ -83,8 +87,9 @@ class UdpSocket:
         await self._loop.watch(self._sock, partial(self._read_batch, deliver))
 
     def _read_batch(self, deliver: Deliver) -> None:
-        now, left = self._loop.scheduler.now(), _BATCH
-        while left > 0:
+        now, end = self._loop.scheduler.now(), time.monotonic() + _BATCH_TIME
+        left = _BATCH
+        while left > 0 and time.monotonic() < end:
             try:
                 data, ancillary, _, peer = self._sock.recvmsg(_MAX_TRAIN, _ANCILLARY_SIZE)
             except BlockingIOError:
