@@ -144,18 +144,26 @@ async def test_a_qpack_bomb_ends_its_stream_and_a_table_is_refused(live, gateway
         assert await client.closed_with() == 0x201  # QPACK_ENCODER_STREAM_ERROR
 
 
-async def test_quic_streams_full_of_gaps_hold_no_more_than_their_credit(live, gateway):
-    before = gateway.metric("process_resident_memory_bytes")
+async def test_quic_streams_with_gaps_hold_only_what_arrived_and_too_many_end_it(live, gateway):
     async with h3.raw_h3(live, gateway.port) as client:
         session = await client.session()
-        for _ in range(15):  # as many windows as the connection's credit has
+
+        def open_with_gaps(count):
+            """Of each step through a whole window, only the last byte is sent."""
             stream = client.open(b"\x40\x41" + encode_uint_var(session) + bytes(500_000))
-            unsent = client.quic._streams[stream].sender._pending
-            for start in range(1000, 500_000, 1000):
-                unsent.subtract(start, start + 999)
-        await client.until(lambda: client.close_code or not len(unsent))
-        assert client.close_code or await client.echoes(session)
-        assert gateway.metric("process_resident_memory_bytes") - before < 30 * MIB
+            unsent, step = client.quic._streams[stream].sender._pending, 500_000 // count
+            for start in range(1000, 500_000, step):
+                unsent.subtract(start, start + step - 1)
+            return unsent
+
+        streams = [open_with_gaps(200) for _ in range(15)]
+        await client.until(lambda: not any(map(len, streams)))
+        assert await client.echoes(session)
+        assert 0 < gateway.metric("wtproxy_buffered_bytes") < 100_000
+
+        open_with_gaps(1000)
+        assert await client.closed_with() == QuicErrorCode.INTERNAL_ERROR
+    await eventually(lambda: gateway.metric("wtproxy_buffered_bytes") == 0)
 
 
 async def test_a_stream_id_far_ahead_is_refused_at_once(live, gateway):

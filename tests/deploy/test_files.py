@@ -54,7 +54,8 @@ def test_the_dockerfile_passes_hadolint_and_copies_what_the_package_needs():
     text = DOCKERFILE.read_text()
     copied = {name for line in re.findall(r"COPY (?!--)(.*) ", text) for name in line.split()}
     project = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]
-    assert copied == {"pyproject.toml", "wtproxy", project["readme"], *project["license-files"]}
+    needed = ["pyproject.toml", "wtproxy", project["readme"], *project["license-files"]]
+    assert copied == {path.partition("/")[0] for path in needed}
     assert copied == set(re.findall(r"!(.*)", adapted("docker/Dockerfile.dockerignore", {})))
     assert re.search(r"^USER [1-9]", text, re.MULTILINE)
 
