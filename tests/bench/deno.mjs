@@ -23,7 +23,8 @@ export async function idleSession(port, serverCertificateHashes) {
   await control.getWriter().write(Uint8Array.of(0, 4, 7, 0x33, 1, 0xab, 0x60, 0x37, 0x42, 1))
   const text = (string) => [string.length, ...new TextEncoder().encode(string)]
   // QPACK: CONNECT, https and / from the static table, then :authority and :protocol.
-  const fields = [0, 0, 0xcf, 0xd7, 0xc1, 0x50, ...text('localhost'), 0x27, 2, ...text(':protocol').slice(1), ...text('webtransport')]
+  const protocol = [0x27, 2, ...text(':protocol').slice(1), ...text('webtransport')]
+  const fields = [0, 0, 0xcf, 0xd7, 0xc1, 0x50, ...text('localhost'), ...protocol]
   await request.writable.getWriter().write(Uint8Array.of(1, fields.length, ...fields))
   const { value } = await request.readable.getReader().read()
   if (!value.includes(0xd9)) throw new Error('the response lacks status 200')

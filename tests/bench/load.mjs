@@ -97,7 +97,9 @@ const works = {
 }
 
 let wanted = options.idle_sessions
-await times(AT_ONCE, async () => { while (wanted-- > 0) kept.push(await idleSession(options.port, serverCertificateHashes)) }).catch(fail)
+await times(AT_ONCE, async () => {
+  while (wanted-- > 0) kept.push(await idleSession(options.port, serverCertificateHashes))
+}).catch(fail)
 const crowded = options.idle_streams ? await connect() : null
 for (let i = 0; i < options.idle_streams; i++) {
   kept.push(await talker(crowded))

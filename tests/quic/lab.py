@@ -41,8 +41,9 @@ class Ours(Received):
         self.failure = None
         self._lane = Lane(connection.context)
 
-    def send(self, data, fin=True):
+    def send(self, data, fin=True, lane=None):
         stream = self.connection.open(unidirectional=True)
+        stream.lane = lane or stream.lane
         stream.handler = _Reader(self, stream)
         stream.write(data, fin)
         return stream.id

@@ -10,6 +10,7 @@ from aioquic.tls import CipherSuite, Epoch
 from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import STORM, Weather
 from wtproxy.quic import packets
+from wtproxy.quic.lane import Lane
 from wtproxy.quic.mtu import LARGE_SIZE
 from wtproxy.session.context import Tracing
 
@@ -152,3 +153,23 @@ def test_tls_messages_after_the_handshake_are_still_read(lab):
         server.wake()
         lab.settle()
         assert (client.failure is None) == is_allowed
+
+
+def test_a_weight_may_fall_in_the_middle_of_its_lanes_turn(lab):
+    client, server = lab.pair()
+    heavy, light = Lane(lab.context), Lane(lab.context)
+    heavy.weight = 8
+    streams = {server.send(bytes(100_000), lane=lane) for lane in (heavy, light)}
+    lab.scheduler.run()
+    heavy.weight = 1
+    lab.until(lambda: client.finished == streams)
+
+
+def test_the_old_key_still_reads_while_the_peer_has_not_heard_of_our_update(lab):
+    client, server = lab.pair()
+    lab.passes = lambda packet, source: source == CLIENT
+    server.update_keys()
+    server.send(b"lost")
+    lab.scheduler.run()
+    stream_id = client.send(b"under the old key")
+    lab.until(lambda: stream_id in server.finished, patience=0.01)

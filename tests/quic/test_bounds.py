@@ -3,6 +3,7 @@
 import itertools
 import random
 import tracemalloc
+from unittest.mock import Mock
 
 import pytest
 from aioquic.quic.packet import QuicErrorCode, QuicStreamFrame
@@ -11,6 +12,7 @@ from tests.quic.forger import PING, Forger, datagram, stream
 from tests.quic.lab import Lab
 from wtproxy.quic.reassembly import Receiver, Shelf
 from wtproxy.session.limits import Limits
+from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.wire.varint import encode
 
 WINDOW = Limits().stream_window
@@ -132,3 +134,37 @@ def test_a_peer_that_skips_numbers_and_acknowledges_nothing_leaves_few_records(e
     assert space.largest_sent_packet > 1000
     assert len(space.ack_queue) <= 64
     assert len(space.sent_packets) <= 256
+
+
+def test_a_refused_packet_leaves_something_to_acknowledge(lab, ends):
+    forger, server = ends
+    late = forger.seal(PING)
+    forger.send(PING, PING)
+    server.send(b"x")
+    lab.scheduler.run()
+    lab.context.tally.buffered = Limits().buffered // 2
+    sent = server.engine.space.largest_sent_packet
+    forger.deliver([late])
+    forger.send(encode(0x02, sent, 0, 0, sent) + stream(0, 50, b"y"))
+    lab.run(0.1)
+    assert server.failure is None
+    assert server.engine.space.ack_at is None
+
+
+@pytest.mark.parametrize("buffered", [10**6, 100_000])
+def test_streams_that_wait_for_their_session_count_as_buffered(own_certificate, buffered):
+    lab, accepted = Lab(own_certificate, limits=Limits(buffered=buffered)), []
+    lab.accept = lambda quic, path: accepted.append(H3Connection(quic, service=Mock()))
+    lab.our_server()
+    client = lab.our_client()
+    lab.until(lambda: client.ready)
+    client.send(encode(0x00, 0x04, 0), fin=False)  # the control stream, with empty SETTINGS
+    client.send(encode(0x54, 400).ljust(200_000, b"x"))
+    lab.settle()
+    if buffered > 2 * 200_000:
+        assert lab.context.tally.buffered == 200_000
+        client.connection.close(0, "")
+        lab.settle()
+    else:
+        assert "early streams" in accepted[0].failure.detail
+    assert lab.context.tally.buffered == 0

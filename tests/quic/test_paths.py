@@ -165,3 +165,12 @@ def test_a_narrow_path_loses_a_large_datagram_and_nothing_else(lab):
         server.send_datagram(payload)
     download(lab, client, server, 5000)
     assert client.datagrams == [b"a", b"b"]
+
+
+def test_the_loss_of_a_datagram_too_large_for_the_path_is_not_congestion(lab):
+    narrow(lab, 1252)
+    client, server = lab.pair()
+    for _ in range(10):
+        server.send_datagram(bytes(1300))
+        download(lab, client, server, 20_000)
+    assert server.engine.recovery._cc.ssthresh is None

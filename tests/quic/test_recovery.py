@@ -200,3 +200,17 @@ def test_slow_start_slows_when_the_round_trip_rises_and_ends_if_that_lasts(trips
         over = any(start.is_over(trip / 1000, now + n / 1000) for n in range(10))
         seen.append(None if over else start.growth(4))
     assert seen == growth
+
+
+def test_an_outage_never_takes_packet_numbers_beyond_what_the_peer_can_decode(lab):
+    client, server = lab.pair()
+    lab.passes = lambda packet, source: False
+    server.engine.recovery._cc.congestion_window = 10**7
+    server.engine._packet_number += 2**14 - 100
+    for _ in range(300):
+        server.send_datagram(b"x")
+        lab.run(0.0001)
+    assert server.engine._packet_number - server.engine.space.largest_acked_packet < 2**14 + 10
+    lab.passes = lambda packet, source: True
+    stream_id = server.send(b"afterwards")
+    lab.until(lambda: stream_id in client.finished)

@@ -69,9 +69,11 @@ def test_under_loss_reordering_duplication_damage_and_key_updates(own_certificat
     def script(forger):
         chance = random.Random(seed)
         rate, flight, spin = chance.choice([0, 0.02, 0.1]), [], 0
+        phase_start = 0  # stock aioquic cannot read a packet that a key update overtook
         for payload in payloads(chance):
             if chance.random() < 0.01:
                 forger.crypto.update_key()
+                phase_start = len(flight)
             spin ^= 0x20 * (chance.random() < 0.1)
             for _ in range(2):  # the second is a retransmission
                 packet = forger.seal(payload, number_size=chance.randint(1, 4), flags=spin)
@@ -80,7 +82,7 @@ def test_under_loss_reordering_duplication_damage_and_key_updates(own_certificat
                 damaged = bytearray(packet[: chance.choice([10, 25, None])])
                 damaged[chance.choice([0, 9, -1])] ^= 1 << chance.randrange(7)
                 flight.append(bytes(damaged))
-            flight.insert(max(0, len(flight) - (chance.random() < rate) * 9), packet)
+            flight.insert(max(phase_start, len(flight) - (chance.random() < rate) * 9), packet)
             if chance.random() < rate:
                 flight.append(chance.choice(flight[-20:]))
         while flight:
@@ -136,6 +138,16 @@ def test_an_empty_packet_or_a_reserved_bit_is_a_violation(own_certificate, paylo
         forger.deliver([forger.seal(payload, number_size=4, flags=flags)])
 
     assert outcomes(own_certificate, script) == [Error.PROTOCOL_VIOLATION] * 2
+
+
+def test_unlike_stock_aioquic_it_reads_a_packet_that_a_key_update_overtook(own_certificate):
+    def script(forger):
+        late = forger.seal(datagram(b"old"))
+        forger.crypto.update_key()
+        forger.deliver([forger.seal(datagram(b"new")), late, late])
+
+    ours, stock = outcomes(own_certificate, script)
+    assert (ours["datagrams"], stock["datagrams"]) == ([b"new", b"old"], [b"new"])
 
 
 def test_bytes_ahead_of_a_close_in_the_same_burst_are_delivered(lab):

@@ -12,6 +12,7 @@ from wtproxy.config import Address
 from wtproxy.config.devcert import make_certificate
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.session.failure import Cause
+from wtproxy.session.limits import Limits
 
 OTHER = Address("192.0.2.3", 6000)
 
@@ -30,7 +31,11 @@ def first_flight(lab, **options):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_hello_in_two_datagrams_gives_one_connection_and_the_named_certificate(lab, order):
+@pytest.mark.parametrize("buffered", [0, Limits().buffered // 2])
+def test_a_hello_in_two_datagrams_gives_one_connection_and_the_named_certificate(
+    lab, order, buffered
+):
+    lab.context.tally.buffered = buffered
     lab.certificates["other.example"] = wanted = make_certificate(["other.example"])
     lab.our_server()
     client, flight = first_flight(lab, name="other.example")
@@ -38,7 +43,7 @@ def test_a_hello_in_two_datagrams_gives_one_connection_and_the_named_certificate
     for packet in flight[::order]:
         lab.udp[SERVER](packet, CLIENT)
         lab.run(0.003)
-    lab.until(lambda: client.ready, patience=0.05)
+    lab.until(lambda: client.ready, patience=0.005)
     assert client.engine.tls.peer_certificates[0] == wanted.chain[0]
     assert len(lab.accepted) == 1
 
@@ -190,3 +195,23 @@ def test_a_train_may_hold_packets_of_several_connections(lab):
     server.receive_train(train, ((CLIENT.host, CLIENT.port), ()), lab.now)
     lab.scheduler.run()
     assert [end.datagrams for end in lab.accepted] == [[b"\0", b"\0"], [b"\1"]]
+
+
+def test_another_listener_does_not_give_away_a_reset_token(lab):
+    ids = ConnectionIds()
+    lab.our_server(ids.at(SERVER))
+    client = lab.our_client()
+    lab.settle()
+    lab.our_server(ids.at(OTHER))
+    client.send(b"to the wrong port")
+    lab.run(1)
+    assert client.failure is None
+    lab.our_server(ids.at(SERVER))
+    assert "stateless reset" in lab.until(lambda: client.failure).detail
+
+
+def test_a_huge_first_datagram_is_ignored(lab):
+    server = lab.our_server()
+    _, (packet, *_) = first_flight(lab)
+    lab.udp[SERVER](packet.ljust(60_000, b"\0"), CLIENT)
+    assert not server.connections

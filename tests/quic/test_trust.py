@@ -1,6 +1,9 @@
 """A client's verdict on a server's certificate."""
 
+from types import SimpleNamespace
+
 import pytest
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from tests.interop.certificates import write_certificates
 from tests.quic.lab import CLIENT, SERVER, Lab, Ours
@@ -57,3 +60,10 @@ def test_a_handshake_is_shown_only_the_issuers_that_matter(tmp_path):
     ca, leaf = files.ca.read_bytes(), load_certificate(files.cert, files.key)
     unreadable = b"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
     assert trust.narrow(STRANGER.chain_pem + unreadable + ca, leaf.chain) == ca
+
+
+def test_a_certificate_meant_only_for_clients_fails(monkeypatch):
+    usages = SimpleNamespace(SERVER_AUTH=ExtendedKeyUsageOID.CLIENT_AUTH)
+    monkeypatch.setattr("wtproxy.config.devcert.ExtendedKeyUsageOID", usages)
+    lab = Lab(make_certificate())
+    assert verdict(lab, lab.our_client()) is Cause.CERTIFICATE

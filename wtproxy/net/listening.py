@@ -47,7 +47,8 @@ class Listening:
     async def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
         with sock:
             udp = UdpSocket(self._loop, sock, self._reception.context.tally)
-            server = Server(QuicDoor(self._reception, self._listener), udp.send, ids)
+            own_ids = ids and ids.at(sock.getsockname())
+            server = Server(QuicDoor(self._reception, self._listener), udp.send, own_ids)
             await udp.read(server.receive_train)
 
     async def _accept(self, listening: socket.socket) -> None:

@@ -134,7 +134,7 @@ class Connection:
             self.closed = True
             self._timer.cancel()
             self._link.close()
-            self._engine.shelf.clear()
+            self._engine.shelf.close()
             self._engine.write_qlog()
             self.handler.on_quic_closed(failure)
 

@@ -188,8 +188,8 @@ class Handshake(QuicConnection):
         self._handshake_deadline = None
         if self._arrival:
             _choose_by_server_name(self.tls, self._arrival.choose_identity)
-        elif self._configuration.cadata:
-            _narrow_trust(self.tls, self._configuration.cadata)
+        else:
+            _vet_server(self.tls, self._configuration.cadata)
 
     def _replenish_connection_ids(self) -> None:
         before = len(self._host_cids)
@@ -234,14 +234,17 @@ def _choose_by_server_name(context: tls.Context, choose: ChooseIdentity) -> None
     context._server_handle_hello = choose_then_handle  # type: ignore[method-assign]
 
 
-def _narrow_trust(context: tls.Context, bundle: bytes) -> None:
-    """Pick from the bundle just before aioquic verifies the server's chain against it."""
+def _vet_server(context: tls.Context, bundle: bytes | None) -> None:
+    """Pick from the bundle just before aioquic verifies the chain, then check what it omits."""
     verify = context._client_handle_certificate_verify
 
     def narrow_then_verify(input_buf: Buffer) -> None:
         assert context._peer_certificate is not None
         chain = context._peer_certificate, *context._peer_certificate_chain
-        context._cadata = trust.narrow(bundle, chain)
+        if bundle:
+            context._cadata = trust.narrow(bundle, chain)
         verify(input_buf)
+        if not trust.is_for_servers(chain[0]):
+            raise tls.AlertBadCertificate("unsuitable certificate purpose")
 
     context._client_handle_certificate_verify = narrow_then_verify  # type: ignore[method-assign]

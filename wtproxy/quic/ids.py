@@ -3,7 +3,7 @@
 import hmac
 import os
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 SIZE = 8
 TOKEN_SIZE = 16
@@ -19,6 +19,10 @@ class ConnectionIds:
     worker: int = 0
     workers: int = 1
     secret: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
+
+    def at(self, address: object) -> "ConnectionIds":
+        """For one listener, since another would give away the tokens of its live ids (§21.11)."""
+        return replace(self, secret=hmac.digest(self.secret, repr(address).encode(), "sha256"))
 
     def new(self) -> bytes:
         first = secrets.choice(range(self.worker, 256, self.workers))

@@ -18,13 +18,15 @@ _RAISE_AFTER = 600.0
 class PathMtu:
     """`size` is the largest packet that the path is known to carry."""
 
-    __slots__ = ("_losses", "_lost_at", "_lost_size", "_probe_at", "_untried", "size")
+    __slots__ = ("_losses", "_lost_at", "_lost_size", "_probe_at", "_untried", "carried", "size")
 
     def __init__(self) -> None:
         self.restart()
 
     def restart(self) -> None:
         self.size = SAFE_SIZE
+        #: The largest packet acknowledged, which may be a lone datagram above `size`.
+        self.carried = SAFE_SIZE
         #: The probes still to send, the next one last.
         self._untried: list[int] = []
         self._probe_at = -math.inf
@@ -57,6 +59,7 @@ class PathMtu:
         self._probe_at = now if self._untried else now + _RAISE_AFTER
 
     def on_acked(self, size: int) -> None:
+        self.carried = max(self.carried, size)
         if self._losses and size >= self._lost_size:
             self._losses, self._lost_size = 0, LARGE_SIZE
 

@@ -15,6 +15,7 @@ from aioquic.quic.packet_builder import QuicPacketBuilderStop
 from wtproxy.quic.burst import Burst
 from wtproxy.quic.lane import Lane
 from wtproxy.quic.mtu import SAFE_SIZE
+from wtproxy.quic.sent import Probe, Sent
 from wtproxy.quic.stream import Stream
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class Outbox:
         engine = self._engine
         if lane and size < (needed := burst.size_for(lane.next_datagram or b"")) <= burst.room:
             # It goes alone, so that a narrow path loses this datagram and nothing else.
-            burst.start(needed)
+            burst.start(needed, Probe if needed > engine.recovery.mtu.carried else Sent)
             self._write_frame(burst, lane)
             return burst.end()
         burst.start(size)
@@ -156,7 +157,7 @@ class Outbox:
     def _write_run(self, burst: Burst, lane: Lane, size: int) -> int:
         engine, count = self._engine, burst.room // size
         if len(self._lanes) > 1:
-            count = min(count, 1 + (lane.weight * _TURN - self._spent) // size)
+            count = min(count, 1 + max(0, lane.weight * _TURN - self._spent) // size)
         if lane.next_datagram is not None:
             sent = burst.datagram_run(lane, count, size)
         else:

@@ -15,6 +15,7 @@ from aioquic.quic.connection import (
 )
 from aioquic.quic.packet import QuicFrameType
 from aioquic.quic.packet_builder import QuicDeliveryState
+from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.tls import Epoch
 
 from wtproxy.quic.burst import Burst
@@ -22,6 +23,7 @@ from wtproxy.quic.effort import Effort, FrameHandlers
 from wtproxy.quic.handshake import Arrival, Handshake
 from wtproxy.quic.intake import Intake, ReceivedNumbers
 from wtproxy.quic.mtu import SAFE_SIZE
+from wtproxy.quic.protection import Keys
 from wtproxy.quic.reassembly import NoRoom, Receiver, Shelf
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.sent import Probe
@@ -36,6 +38,8 @@ KEY_LIFETIME = 2**22
 _ACK_BYTES_PER_FRAME = 16
 #: Less than this of the amplification limit is not worth a packet.
 _SMALLEST_PACKET = 128
+#: Two bytes name a packet only within 2**15 of the last that arrived (RFC 9000 §17.1).
+_MOST_AHEAD = 2**14
 
 
 class PacketLayer(Handshake):
@@ -60,7 +64,8 @@ class PacketLayer(Handshake):
 
     def _initialize(self, peer_cid: bytes) -> None:
         super()._initialize(peer_cid)
-        self.crypto, self.space = self._cryptos[Epoch.ONE_RTT], self._spaces[Epoch.ONE_RTT]
+        self.crypto = self._cryptos[Epoch.ONE_RTT] = Keys(self._cryptos[Epoch.ONE_RTT])
+        self.space = self._spaces[Epoch.ONE_RTT]
         self.space.received_packets = self.received_numbers = ReceivedNumbers()
         for stream in self._crypto_streams.values():
             stream.receiver = Receiver(self.shelf, None)
@@ -129,6 +134,13 @@ class PacketLayer(Handshake):
         super()._handle_ack_frame(context, frame_type, buf)
         self.effort.left -= 2 + (buf.tell() - start) // _ACK_BYTES_PER_FRAME
 
+    def _on_ack_delivery(
+        self, delivery: QuicDeliveryState, space: QuicPacketSpace, highest_acked: int
+    ) -> None:
+        # The packet that says so may yet be refused, and an ACK that is due needs a range.
+        if highest_acked:
+            super()._on_ack_delivery(delivery, space, highest_acked - 1)
+
     # Sending.
 
     def keep_alive(self) -> None:
@@ -173,6 +185,9 @@ class PacketLayer(Handshake):
         if before and before is not path:
             self.recovery.on_new_path(now, is_same_host=before.addr[0][0] == path.addr[0][0])
         room, size = min(self.recovery.room, pacer.allowance(now)), mtu.size
+        ahead = self._packet_number - self.space.largest_acked_packet
+        if ahead > _MOST_AHEAD and self.space.ack_eliciting_in_flight:
+            room = 0
         if not path.is_validated:  # RFC 9000 §8
             room = min(room, 3 * path.bytes_received - path.bytes_sent)
             size = max(_SMALLEST_PACKET, min(size, room))

@@ -1,9 +1,11 @@
 """Packet protection (RFC 9001 §5) for many 1-RTT packets at once, with aioquic's keys."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from copy import copy
 from struct import Struct
 
-from aioquic.quic.crypto import CryptoContext, CryptoPair
+from aioquic.quic.crypto import CryptoContext, CryptoError, CryptoPair
 
 #: The bits of a short header's first byte (RFC 9000 §17.3.1).
 FIXED_BIT, SPIN_BIT, KEY_PHASE_BIT, NUMBER_SIZE_BITS = 0x40, 0x20, 0x04, 0x03
@@ -19,6 +21,29 @@ _MASK = Struct("!BI11x")
 
 #: (nonce, data, header) to data.
 Cipher = Callable[[bytes, bytes, bytes], bytes]
+
+
+class Keys(CryptoPair):
+    """aioquic forgets the old read key at an update, when the peer still uses it (§6.1, §6.5)."""
+
+    def __init__(self, plain: CryptoPair) -> None:
+        super().__init__()
+        self.recv, self.send = plain.recv, plain.send
+        self._old: CryptoContext | None = None
+
+    def decrypt_packet(
+        self, packet: bytes, encrypted_offset: int, expected_packet_number: int
+    ) -> tuple[bytes, bytes, int]:
+        if (old := self._old) and old.hp:
+            header, _ = old.hp.remove(packet, encrypted_offset)
+            if bool(header[0] & KEY_PHASE_BIT) == old.key_phase:
+                with suppress(CryptoError):  # or else it is of the next phase
+                    return old.decrypt_packet(packet, encrypted_offset, expected_packet_number)[:3]
+        return super().decrypt_packet(packet, encrypted_offset, expected_packet_number)
+
+    def _update_key(self, trigger: str) -> None:
+        self._old = copy(self.recv)
+        super()._update_key(trigger)
 
 
 def masks(keys: CryptoContext, samples: list[bytes]) -> Iterator[tuple[int, int]]:

@@ -14,6 +14,8 @@ from wtproxy.session.context import Context
 
 #: A stream may have this many gaps, and one more for so many bytes held (RFC 9000 §21.7).
 _GAPS, _BYTES_PER_GAP = 256, 512
+#: CRYPTO bytes that always have room, because some clients shuffle those of their first packets.
+_HELLO = 16384
 
 
 class NoRoom(Exception):
@@ -21,13 +23,14 @@ class NoRoom(Exception):
 
 
 class Shelf:
-    """Counts what one connection holds ahead of gaps."""
+    """Counts what one connection holds that no session counts: bytes behind gaps or unclaimed."""
 
-    __slots__ = ("_context", "_held", "is_full")
+    __slots__ = ("_context", "_held", "_is_open", "is_full")
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._held = 0
+        self._is_open = True
         self.is_full = False
 
     def check(self) -> None:
@@ -40,11 +43,13 @@ class Shelf:
             raise NoRoom
 
     def count(self, change: int) -> None:
-        self._held += change
-        self._context.tally.buffered += change
+        if self._is_open:
+            self._held += change
+            self._context.tally.buffered += change
 
-    def clear(self) -> None:
+    def close(self) -> None:
         self.count(-self._held)
+        self._is_open = False
 
 
 class Receiver(QuicStreamReceiver):
@@ -64,7 +69,8 @@ class Receiver(QuicStreamReceiver):
             # The FIN may have overtaken these bytes.
             frame.fin |= frame.offset + len(frame.data) == self._final_size
             return super().handle_frame(frame)
-        if frame.offset > start:
+        is_hello = self._stream_id is None and frame.offset + len(frame.data) <= _HELLO
+        if frame.offset > start and not is_hello:
             self._shelf.require_room()
         self._check_end(frame.offset + len(frame.data), frame.fin)
         self._hold(frame.offset, frame.data)

@@ -22,7 +22,7 @@ class Sent(QuicSentPacket):
 
 
 class Probe(Sent):
-    """A packet that tries a larger size. Its loss says nothing of congestion."""
+    """A packet of a size that the path has yet to carry. Its loss says nothing of congestion."""
 
 
 class Run(Sent):

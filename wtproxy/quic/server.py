@@ -28,6 +28,8 @@ _LONG_HEADER = 0x80
 _SHORT_ID = slice(1, 1 + ids.SIZE)
 #: The shortest id that a client may choose for its first packet (RFC 9000 §7.2).
 _MIN_FIRST_ID = 8
+#: Anyone can fill an Initial with frames, and `Effort` stops only between packets.
+_LARGEST_HANDSHAKE = 2048
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 #: Refusals, resets and version offers a second. Each costs us more than it cost its sender.
 _REJECTIONS = 1000
@@ -94,6 +96,8 @@ class Server:
             self._send([(reset, path)] if reset else [])
 
     def _receive_long(self, packet: bytes, path: Path, now: float) -> None:
+        if len(packet) > _LARGEST_HANDSHAKE:
+            return
         try:
             header = pull_quic_header(Buffer(data=packet))
         except ValueError:

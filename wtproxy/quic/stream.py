@@ -182,6 +182,10 @@ class Stream(QuicStream):
 
     # Receiving.
 
+    @property
+    def shelf(self) -> Shelf:
+        return self._engine.shelf
+
     def consume(self, count: int) -> None:
         self.window.release(count)
         self._engine.release_data(count)

@@ -41,6 +41,15 @@ def narrow(bundle: bytes, chain: Iterable[x509.Certificate]) -> bytes:
     return b"\n".join(found) or next((entries[0][0] for entries in index.values()), bundle)
 
 
+def is_for_servers(certificate: x509.Certificate) -> bool:
+    """aioquic does not look at the extended key usage (RFC 5280 §4.2.1.12)."""
+    try:
+        usage = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage)
+    except x509.ExtensionNotFound:
+        return True
+    return x509.OID_SERVER_AUTH in usage.value
+
+
 @functools.lru_cache(maxsize=64)
 def _by_subject(bundle: bytes) -> dict[str, list[tuple[bytes, str]]]:
     index = defaultdict(list)

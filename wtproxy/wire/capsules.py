@@ -27,7 +27,6 @@ class Capsule(IntEnum):
 
 
 STREAM_DATA = frozenset({Capsule.STREAM_3B, Capsule.STREAM_3C})
-STREAM_ENDINGS = frozenset({Capsule.RESET_STREAM, Capsule.STOP_SENDING})
 STREAM_CREDIT = frozenset({Capsule.MAX_STREAM_DATA, Capsule.STREAM_DATA_BLOCKED})
 SESSION_CREDIT = frozenset(
     {

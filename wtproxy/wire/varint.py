@@ -3,7 +3,6 @@
 from wtproxy.wire.errors import Code, Violation
 
 MAX = 2**62 - 1
-MAX_SIZE = 8
 
 
 def encode(*values: int) -> bytes:

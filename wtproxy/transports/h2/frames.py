@@ -29,7 +29,6 @@ class Frame(IntEnum):
     SETTINGS = 0x4
     GOAWAY = 0x7
     WINDOW_UPDATE = 0x8
-    CONTINUATION = 0x9
     PRIORITY_UPDATE = 0x10
     WTHEADERS = 0xFB
 

@@ -3,6 +3,10 @@
 from collections.abc import Callable
 
 from wtproxy.quic.stream import Stream, StreamHandler
+from wtproxy.wire.errors import ConnectionViolation, H3Error
+
+#: What a stream may keep waiting even when the process is short of memory.
+_ALWAYS_KEPT = 1024
 
 
 class Unclaimed:
@@ -13,6 +17,7 @@ class Unclaimed:
         self.data = bytearray()
         self.on_change = on_change
         self._fin = False
+        self._counted = 0
         self._reset: tuple[int, int, int] | None = None
         self._stop: int | None = None
         stream.handler = self
@@ -24,6 +29,7 @@ class Unclaimed:
     def hand_to(self, handler: StreamHandler, header_size: int = 0) -> None:
         """Replay everything but the stream's header."""
         self.stream.handler = handler
+        self._count(0)
         self.stream.consume(header_size)
         if len(self.data) > header_size or self._fin:
             handler.on_quic_data(bytes(self.data[header_size:]), self._fin)
@@ -44,6 +50,14 @@ class Unclaimed:
         self.data += data
         self._fin = fin
         self.on_change(self)
+        if self.stream.handler is self:
+            if self.stream.shelf.is_full and len(self.data) > _ALWAYS_KEPT:
+                raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "no room for early streams")
+            self._count(len(self.data))
+
+    def _count(self, held: int) -> None:
+        self.stream.shelf.count(held - self._counted)
+        self._counted = held
 
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
         self._reset = code, reliable_size, final_size
