@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.live import eventually
 from wtproxy.net import udp
+from wtproxy.session.failure import Cause
 
 SIZES = [1200] * 70 + [300, 300, 1452, 1200, 1200, 40, 1452] + [1452] * 50 + [30] * 70
 PACKETS = [bytes([index]) * size for index, size in enumerate(SIZES)]
@@ -30,14 +31,14 @@ class Spy(socket.socket):
 
 
 class End:
-    def __init__(self, live, stack, host="127.0.0.1"):
+    def __init__(self, live, stack, host="127.0.0.1", on_error=None):
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.sock = stack.enter_context(Spy(fileno=udp.open_socket(family).detach()))
         self.sock.setblocking(False)
         udp.ask_for_destinations(self.sock)
         self.sock.bind((host, 0))
         self.path = self.sock.getsockname(), ()
-        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.tally)
+        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.tally, on_error)
         self.packets, self.paths = [], []
         live.loop.spawn(partial(self.udp.read, self._take))
 
@@ -114,3 +115,33 @@ async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):
     server.udp.send([(packet, server.paths[0]) for packet in await server.wait_for(5)])
     assert await client.wait_for(5) == PACKETS[:5]
     assert {peer for peer, _ in client.paths} == {asked}
+    ((_, _, packet_info),) = server.paths[0][1]
+    assert packet_info[:4] == bytes(4)  # the routes choose the interface
+
+
+@pytest.mark.parametrize(
+    ("number", "has_heard", "is_fatal"),
+    [
+        (errno.ECONNREFUSED, True, True),
+        (errno.ENETUNREACH, False, True),
+        (errno.ENETUNREACH, True, False),
+    ],
+)
+async def test_a_passing_loss_of_the_route_ends_no_working_connection(
+    live, new_end, number, has_heard, is_fatal
+):
+    errors = []
+    near, far = new_end(on_error=errors.append), new_end()
+    if has_heard:
+        far.udp.send([(b"hello", near.path)])
+        await near.wait_for(1)
+    near.sock.refuse = lambda train: number
+    with live.loop:
+        near.udp.send([(b"x", far.path)])
+    assert bool(errors) == is_fatal
+
+
+async def test_a_name_that_cannot_be_encoded_fails_to_resolve(live):
+    results = []
+    live.network.resolve("\u2603..example", results.append)
+    assert (await eventually(lambda: results))[0].cause is Cause.DNS

@@ -31,6 +31,8 @@ class Dialler:
                 found = await trio.socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
             except OSError as error:
                 done(Failure(Cause.DNS, f"cannot resolve {host}: {error.strerror}"))
+            except UnicodeError:
+                done(Failure(Cause.DNS, f"cannot resolve {host}: it is not a valid name"))
             else:
                 done(list(dict.fromkeys(str(entry[4][0]) for entry in found)))
 

@@ -27,8 +27,8 @@ _MAX_PAYLOAD, _MAX_SEGMENTS = 65507, 64
 #: The kernel caps this at net.core.rmem_max and wmem_max.
 _BUFFER = 8 * MIB
 _ANCILLARY_SIZE = 128
-#: Errors that say that nobody is at the other end of a connected socket.
-_FATAL = {errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH}
+#: A route may come back, so these end only a connection that has yet to hear from its peer.
+_NO_ROUTE = {errno.EHOSTUNREACH, errno.ENETUNREACH}
 _NO_ROOM = {errno.EAGAIN, errno.ENOBUFS}
 #: The device cannot segment (EIO), or this train's packets are too large for it.
 _NO_TRAIN = {errno.EIO, errno.EINVAL, errno.EMSGSIZE}
@@ -80,6 +80,7 @@ class UdpSocket:
         self._sock = sock
         self._tally = tally
         self._on_error = on_error
+        self._has_heard = False
         _try_option(sock, _UDP_GRO, 1)
         self._sends_trains = _try_option(sock, _UDP_SEGMENT, 0)
 
@@ -98,15 +99,16 @@ class UdpSocket:
                 self._report(error)
                 left -= 1
                 continue
-            packets = [data]
-            for item in ancillary:
-                if item[:2] == (socket.IPPROTO_UDP, _UDP_GRO):
-                    size = int.from_bytes(item[2], sys.byteorder)
+            packets, own = [data], []
+            for level, kind, value in ancillary:
+                if (level, kind) == (socket.IPPROTO_UDP, _UDP_GRO):
+                    size = int.from_bytes(value, sys.byteorder)
                     packets = [data[at : at + size] for at in range(0, len(data), size)]
-                    ancillary.remove(item)
-                    break
+                else:
+                    own.append((level, kind, _without_interface(level, value)))
+            self._has_heard = True
             left -= len(packets)
-            deliver(packets, (peer, tuple(ancillary)), now)
+            deliver(packets, (peer, tuple(own)), now)
 
     def send(self, packets: Packets) -> None:
         """A packet that the kernel will not take is lost, and QUIC's recovery repairs that."""
@@ -144,9 +146,20 @@ class UdpSocket:
                 self._report(error)
 
     def _report(self, error: OSError) -> None:
-        if (on_error := self._on_error) and error.errno in _FATAL:
+        is_fatal = error.errno == errno.ECONNREFUSED or (
+            error.errno in _NO_ROUTE and not self._has_heard
+        )
+        if is_fatal and (on_error := self._on_error):
             # Later, so that packets that are already here are read first.
             self._loop.scheduler.last(lambda: on_error(error))
+
+
+def _without_interface(level: int, packet_info: bytes) -> bytes:
+    """An answer must come from the address that was asked, but may leave by any interface."""
+    if level == socket.IPPROTO_IP:
+        return bytes(4) + packet_info[4:]
+    is_link_local = packet_info[0] == 0xFE and packet_info[1] & 0xC0 == 0x80
+    return packet_info if is_link_local else packet_info[:16] + bytes(4)
 
 
 def _try_option(sock: socket.socket, option: int, value: int) -> bool:
