@@ -55,5 +55,14 @@ def test_a_request_too_large_for_the_backend_spares_the_connection_that_it_would
     assert (first.ending, farm.servers[0].load) == (None, 1)
 
 
+@pytest.mark.parametrize("protocol", ["h2", "h3"])
+def test_offered_subprotocols_count_towards_that_size(protocol):
+    farm = Farm(1, protocol, Limits(header_size=4 * KIB))
+    first, connection = farm.ask(), farm.world.connect(farm.gateway.address, "h2")
+    second = farm.world.ask(connection, offer=["x" * 5000])
+    farm.world.settle()
+    assert (first.ending, second.response.status) == (None, 431)
+
+
 def test_an_http1_upstream_takes_no_sessions():
     assert verdict(Farm(1, "http1").ask()) == (406, "destination_not_found")

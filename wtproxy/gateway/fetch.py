@@ -15,7 +15,8 @@ from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream, respond
 from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code
-from wtproxy.wire.messages import HttpRequest, Response
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest, Response, write_http_request
 
 if TYPE_CHECKING:
     from wtproxy.gateway.gateway import Gateway
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 class Fetch(Passage):
     """The overseer of its exchange."""
+
+    _onward: HttpRequest
 
     def __init__(
         self, gateway: Gateway, client: Client, stream: RequestStream, request: HttpRequest
@@ -46,7 +49,7 @@ class Fetch(Passage):
         self._onward = onward = rewriting.onward(request, route, self._client, gateway.instance)
         self._exchange = Exchange(self._stream, onward, self)
         gateway.fetches.add(self)
-        self._dial(route)
+        self._exchange.begin()
 
     @property
     def held(self) -> int:
@@ -54,6 +57,9 @@ class Fetch(Passage):
 
     def abort(self, why: str) -> None:
         self._cut(Side.GATEWAY, error=why)
+
+    def _head(self, connection: HttpConnection) -> Fields:
+        return write_http_request(self._onward)
 
     def _send(self, connection: HttpConnection) -> None:
         assert self._exchange is not None
@@ -64,7 +70,7 @@ class Fetch(Passage):
             self._refuse(Refusal.of(Failure(Cause.NO_WEBTRANSPORT, detail)))
             return
         self._attempt.sent()
-        self._exchange.connect(connection.open_request())
+        self._exchange.connect(connection.open_request(), connection.peer_header_size)
 
     def _refuse(self, refusal: Refusal) -> None:
         if self._exchange:
@@ -81,6 +87,13 @@ class Fetch(Passage):
         return rewriting.announcing(response, self._client, self._request.authority)
 
     # From the exchange.
+
+    def on_sendable(self) -> None:
+        self._dial()
+
+    def on_request_trailers(self, trailers: Fields) -> Fields:
+        assert self._route is not None
+        return rewriting.trailing(trailers, self._route)
 
     def on_response(self, response: Response) -> Response:
         assert self._attempt is not None

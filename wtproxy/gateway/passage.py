@@ -9,6 +9,7 @@ from wtproxy.config import Route
 from wtproxy.gateway import admission, rewriting
 from wtproxy.gateway.answers import Outcome, Refusal
 from wtproxy.gateway.attempt import Attempt
+from wtproxy.gateway.upstream import Upstream
 from wtproxy.net.reception import Client
 from wtproxy.session.failure import Failure
 from wtproxy.transports.connection import HttpConnection
@@ -22,13 +23,15 @@ if TYPE_CHECKING:
 
 #: Of a path or a host in a log line.
 _LONGEST_TEXT = 512
-#: For the pseudo-headers and the fields that a hop adds.
-_SPARE = 768
+#: For the fields that a hop adds of its own.
+_SPARE = 256
 
 
 class Passage(ABC):
     #: The request as it goes upstream.
     _onward: Request | HttpRequest
+    #: The route's upstream, which a reload may remove before it is dialled.
+    _destination: Upstream
 
     def __init__(self, gateway: Gateway, client: Client, request: Request | HttpRequest) -> None:
         self.id = gateway.new_id()
@@ -59,14 +62,14 @@ class Passage(ABC):
         if self._route is None:
             raise Refusal(Outcome.NO_ROUTE, "no route has this host and path", no_route)
         admission.check_origin(self._route, request.fields)
+        self._destination = self._gateway.upstreams[self._route.upstream]
         return self._route
 
-    def _dial(self, route: Route) -> None:
-        upstream = self._gateway.upstreams[route.upstream]
+    def _dial(self) -> None:
         self._attempt = Attempt(
             self._context,
-            upstream,
-            upstream.key(self._asked),
+            self._destination,
+            self._destination.key(self._asked),
             self._on_connection,
             self._on_unreachable,
             sessions=isinstance(self._asked, Request),
@@ -75,12 +78,16 @@ class Passage(ABC):
     def _on_connection(self, connection: HttpConnection) -> None:
         """Many servers end the connection for too large a request, and others share it."""
         onward = self._onward
-        if fields.size(onward.fields) + len(onward.path) + _SPARE > connection.peer_header_size:
+        if fields.size(self._head(connection)) + _SPARE > connection.peer_header_size:
             self._refuse(Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431))
         elif connection.version is Version.HTTP1 and not can_carry(onward.path, onward.fields):
             self._refuse(Refusal(Outcome.BAD_REQUEST, "it has bytes that HTTP/1.1 cannot carry"))
         else:
             self._send(connection)
+
+    @abstractmethod
+    def _head(self, connection: HttpConnection) -> fields.Fields:
+        """The request's header block on this connection."""
 
     @abstractmethod
     def _send(self, connection: HttpConnection) -> None: ...

@@ -37,9 +37,7 @@ def has_looped(fields: Fields, instance: bytes) -> bool:
 def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -> AnyRequest:
     fields: tuple[Field, ...] = request.fields
     if not client.trusted:
-        # CGI and its heirs read an underscore as a hyphen.
-        forged = {key for key, _ in fields if key.replace(b"_", b"-") in _FORWARDING}
-        fields = without(fields, forged)
+        fields = _without_forwarding(fields)
     host = client.address.host.partition("%")[0].encode()
     node = b'"[%s]"' % host if b":" in host else host
     ours: tuple[Field, ...] = (
@@ -59,6 +57,11 @@ def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -
         path=strip_prefix(route, request.path) if route.strip_prefix else request.path,
         fields=_edit(fields, route.request_headers),
     )
+
+
+def trailing(trailers: Fields, route: Route) -> Fields:
+    """Some servers add a request's trailers to its head, past all that `onward` has done."""
+    return without(_without_forwarding(trailers), _edited(route.request_headers))
 
 
 def without_ambient_credentials(request: Request, route: Route) -> Request:
@@ -81,6 +84,11 @@ def announcing(response: Response, client: Client, authority: bytes) -> Response
     return replace(response, fields=fields)
 
 
+def _without_forwarding(fields: Fields) -> tuple[Field, ...]:
+    """CGI and its heirs read an underscore as a hyphen."""
+    return tuple(field for field in fields if field[0].replace(b"_", b"-") not in _FORWARDING)
+
+
 def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:
     """On one line, since many servers read only the first."""
     earlier = combined(fields, name)
@@ -89,4 +97,8 @@ def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:
 
 def _edit(fields: Fields, edits: HeaderEdits) -> tuple[Field, ...]:
     added = tuple((name.encode(), value.encode()) for name, value in edits.set.items())
-    return without(fields, {name.encode() for name in (*edits.remove, *edits.set)}) + added
+    return without(fields, _edited(edits)) + added
+
+
+def _edited(edits: HeaderEdits) -> set[bytes]:
+    return {name.encode() for name in (*edits.remove, *edits.set)}

@@ -14,7 +14,8 @@ from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.wire.dialects import Carriage
-from wtproxy.wire.messages import Request, Response
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request, Response, write_request
 
 if TYPE_CHECKING:
     from wtproxy.gateway.gateway import Gateway
@@ -40,13 +41,13 @@ class Visit(Passage):
         if not self._client.shared:
             gateway.session_rate.check(self._context, self._client.address)
         route = self._find_route(dialect.no_route)
-        if gateway.config.upstreams[route.upstream].protocol is Way.HTTP1:
+        if self._destination.settings.protocol is Way.HTTP1:
             raise Refusal(Outcome.NO_ROUTE, "its upstream speaks only HTTP/1.1", dialect.no_route)
         if dialect.carriage is Carriage.WEBSOCKET:
             request = rewriting.without_ambient_credentials(request, route)
         self._onward = rewriting.onward(request, route, self._client, gateway.instance)
         gateway.visits.add(self)
-        self._dial(route)
+        self._dial()
 
     @property
     def held(self) -> int:
@@ -74,6 +75,10 @@ class Visit(Passage):
         }
 
     # Until the upstream has answered.
+
+    def _head(self, connection: HttpConnection) -> Fields:
+        assert connection.terms is not None
+        return write_request(self._onward, connection.terms.dialect)
 
     def _send(self, connection: HttpConnection) -> None:
         self._upstream = connection.open_session(self._onward)

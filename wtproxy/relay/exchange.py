@@ -1,5 +1,6 @@
 """An ordinary request and its response, joined across two hops."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
@@ -16,6 +17,12 @@ _NO_BODY = (204, 304)
 
 
 class Overseer(Protocol):
+    def on_sendable(self) -> None:
+        """The overseer finds an upstream, and calls `connect`."""
+
+    def on_request_trailers(self, trailers: Fields) -> Fields:
+        """Return them as the upstream is to get them."""
+
     def on_response(self, response: Response) -> Response:
         """Return the final response as the client is to get it."""
 
@@ -38,6 +45,7 @@ class Exchange:
         self._context = client.context
         self._client = client
         self._upstream: RequestStream | None = None
+        self._upstream_header_size = math.inf
         self._request = request
         self._overseer = overseer
         self._timer = self._context.timer()
@@ -47,14 +55,23 @@ class Exchange:
         self.up.expect(length)
         # On HTTP/3 a GET's end may come a packet late, and many servers refuse one with a body.
         self._awaits_end = request.method in (b"GET", b"HEAD") and not length
-        _Reader(client, self.up, self.up.add_trailers, self._on_client_abort, self._wake)
+        _Reader(client, self.up, self._on_client_trailers, self._on_client_abort, self._wake)
 
     @property
     def held(self) -> int:
         return self.up.held + (self.down.held if self.down else 0)
 
-    def connect(self, upstream: RequestStream) -> None:
+    def begin(self) -> None:
+        """No stream is opened until its head can go, as HTTP/2's must go in order (§5.1.1)."""
+        if self._awaits_end:
+            self._timer.start(self._context.timeouts.stall, self._on_stall)
+        else:
+            self._overseer.on_sendable()
+
+    def connect(self, upstream: RequestStream, header_size: float) -> None:
+        """`header_size` is the most that the upstream takes in one block."""
         self._upstream, self.down = upstream, Message(upstream)
+        self._upstream_header_size = header_size
         self.up.rewind(messages.write_http_request(self._request))
         _Reader(upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake)
         self._forward()
@@ -62,6 +79,7 @@ class Exchange:
     def abandon(self, code: Code = Code.CANCELLED) -> None:
         """Let go of the upstream and of all that is held. The client's stream is the caller's."""
         self._timer.cancel()
+        self._awaits_end = False
         self.up.abandon()
         Ignore(self._client)
         upstream, self._upstream = self._upstream, None
@@ -72,6 +90,9 @@ class Exchange:
                 upstream.finish(self._context.timeouts.stall)
             else:
                 upstream.abort(code)
+
+    def _on_client_trailers(self, block: Fields) -> None:
+        self.up.add_trailers(self._overseer.on_request_trailers(block))
 
     def _on_upstream_headers(self, block: Fields) -> None:
         assert self.down is not None
@@ -109,12 +130,21 @@ class Exchange:
 
     def _forward(self) -> None:
         upstream, down, up = self._upstream, self.down, self.up
+        if self._awaits_end and (up.ended or up.held):
+            self._awaits_end = False
+            self._timer.cancel()
+            self._overseer.on_sendable()
         if upstream is None or down is None:
             return
         if upstream.closed and not down.ended:
             if not self._tunnelling:
                 return  # another upstream may follow
             down.end()  # HTTP/1.1 has no half-close, so the client's end has ended both ways
+        if up.trailers and fields.size(up.trailers) > self._upstream_header_size:
+            # Many servers would end the connection, and others share it.
+            failure = Failure(Cause.PROTOCOL, "its trailers are too large for the upstream's limit")
+            self._overseer.on_client_failure(failure)
+            return
         before = self._progress
         if not upstream.closed:
             self._forward_request(upstream)
@@ -131,8 +161,7 @@ class Exchange:
         up = self.up
         if self._asks_tunnel and not self._tunnelling:
             up.forward_heads(upstream)  # HTTP/1.1 would take early bytes for another request
-        elif not self._awaits_end or up.ended or up.held:
-            self._awaits_end = False
+        else:
             up.forward(upstream)
 
     @property
@@ -160,7 +189,6 @@ class Exchange:
             self._timer.start(patience, self._on_timeout)
 
     def _on_timeout(self) -> None:
-        overseer, limited = self._overseer, self._context.tally.limited
         # A slow reader may have made room without emptying its backlog, which wakes nobody.
         before = self._progress
         self._forward()
@@ -168,16 +196,19 @@ class Exchange:
             return
         self._timer.cancel()
         if self._awaits_response:
-            limited["response"] += 1
+            self._context.tally.limited["response"] += 1
             failure = Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.response")
-            overseer.on_upstream_failure(failure)
-            return
-        limited["stall"] += 1
+            self._overseer.on_upstream_failure(failure)
+        else:
+            self._on_stall()
+
+    def _on_stall(self) -> None:
+        self._context.tally.limited["stall"] += 1
         failure = Failure(Cause.WRITE_TIMEOUT, "its body did not move within timeouts.stall")
         if self.up.held and not (self.down and self.down.held):
-            overseer.on_upstream_failure(failure)
+            self._overseer.on_upstream_failure(failure)
         else:
-            overseer.on_client_failure(failure)
+            self._overseer.on_client_failure(failure)
 
 
 class _Reader(Ignore):

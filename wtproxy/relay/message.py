@@ -23,6 +23,7 @@ class Message:
         self.forwarded = 0
         #: Whether the source has ended, and whether the sink has been told.
         self.ended = self.complete = False
+        self.trailers: Fields | None = None
         self._source = source
         self._tally = source.context.tally
         self._heads: deque[Fields] = deque()
@@ -30,7 +31,6 @@ class Message:
         self._expected = False
         self._remaining: int | None = None
         self._body = bytearray()
-        self._trailers: Fields | None = None
 
     @property
     def held(self) -> int:
@@ -51,13 +51,13 @@ class Message:
         self._body += data
         if self._remaining is not None:
             self._remaining -= len(data)
-        if not self._expected or self._trailers is not None or (self._remaining or 0) < 0:
+        if not self._expected or self.trailers is not None or (self._remaining or 0) < 0:
             raise Violation(Code.MALFORMED, "more body than announced")
 
     def add_trailers(self, block: Fields) -> None:
-        if self._trailers is not None:
+        if self.trailers is not None:
             raise Violation(Code.MALFORMED, "trailers twice")
-        self._trailers = fields.without(fields.split(block, ())[1], {b"content-length", b"host"})
+        self.trailers = fields.without(fields.split(block, ())[1], {b"content-length", b"host"})
 
     def end(self) -> None:
         if self._remaining:
@@ -72,15 +72,15 @@ class Message:
     def forward(self, sink: RequestStream) -> None:
         if self.complete:
             return
-        self.forward_heads(sink, end=self.ended and not (self._body or self._trailers))
+        self.forward_heads(sink, end=self.ended and not (self._body or self.trailers))
         if (count := min(len(self._body), _BACKLOG - sink.backlog)) > 0:
             sink.send_body(bytes(self._body[:count]))
             self.forwarded += count
             self._release(count)
         if self.ended and not self._body:
             self.complete = True
-            if self._trailers:
-                sink.send_trailers(self._trailers)
+            if self.trailers:
+                sink.send_trailers(self.trailers)
             sink.end()
 
     def rewind(self, block: Fields) -> None:

@@ -36,7 +36,7 @@ class H1Connection(TcpConnection):
         self._paused = False
         self._unparsed = 0
         self._tunnelling = False
-        self._head_timer = context.timer()
+        self._head_timer, self._turn_timer = context.timer(), context.timer()
 
     @property
     def capacity(self) -> int:
@@ -185,14 +185,17 @@ class H1Connection(TcpConnection):
         surplus = self.is_client and self.parser.trailing_data[0]
         if self.parser.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE} and not surplus:
             self.parser.start_next_cycle()
-            self._paused = True
-            self.resume()
+            # A timer, so that others get a turn between pipelined requests.
+            if self._paused:
+                self._turn_timer.start(0, self.resume)
+            self.on_output()
         else:
             self.retired = True
         super()._on_request_closed(stream)
 
     def _on_closed(self, failure: Failure) -> None:
         self._head_timer.cancel()
+        self._turn_timer.cancel()
         super()._on_closed(failure)
 
     def _ping(self) -> None:

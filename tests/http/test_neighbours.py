@@ -1,0 +1,105 @@
+"""What one client's requests must not do to another's, on a fake clock."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.http.parties import VERSIONS, Party, Route
+from wtproxy import config
+from wtproxy.session.limits import KIB, Limits, Timeouts
+from wtproxy.transports.h1.connection import H1Connection
+from wtproxy.wire.messages import HttpRequest, write_http_request
+
+
+@pytest.fixture(params=["h2", "h3"])
+def narrow(request):
+    """The origin takes only 4 KiB of fields, and its connection carries a neighbour's request."""
+    route = Route("h2", request.param)
+    route.origin.context = replace(route.origin.context, limits=Limits(header_size=4 * KIB))
+    client, origin = route.begin()
+    yield route
+    origin.answer(200, b"unharmed")
+    route.assert_clean()
+    assert client.body == b"unharmed"
+
+
+def test_too_long_a_method_is_refused(narrow):
+    client = narrow.send(b"X" * 5000)
+    narrow.world.settle()
+    assert client.statuses == [431]
+
+
+def test_too_large_trailers_end_their_request_as_the_client_s_fault(narrow, logged):
+    client, origin = narrow.begin(b"POST")
+    client.stream.send_trailers([(b"x-sum", b"x" * 5000)])
+    narrow.world.settle()
+    assert client.failure
+    assert (origin.blocks, origin.ended) == ([], False)
+    assert [fields["by"] for event, fields in logged if event == "request"] == ["client"]
+
+
+def test_so_do_those_that_are_there_before_the_request_goes_on(narrow):
+    client = narrow.send(b"POST")
+    client.stream.send_trailers([(b"x-sum", b"x" * 5000)])
+    narrow.world.settle()
+    assert client.failure
+
+
+def get_without_end(route):
+    client = Party(route.connection.open_request())
+    client.stream.send_headers(write_http_request(HttpRequest(b"localhost", b"/late")))
+    route.world.settle()
+    return client
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_get_whose_end_comes_late_may_be_overtaken(version):
+    route = Route("h2", version)
+    neighbour, origin = route.begin()
+    late = get_without_end(route)
+    route.begin(path=b"/next")[1].answer()
+    late.stream.end()
+    route.world.settle()
+    assert route.served[-1].request.path == b"/late"
+    route.served[-1].answer()
+    origin.answer(200, b"unharmed")
+    route.assert_clean()
+    assert neighbour.body == b"unharmed"
+
+
+def test_a_get_that_never_ends_takes_no_upstream_and_is_ended(logged):
+    route = Route("h2", "http1")
+    route.begin()[1].answer()
+    late = get_without_end(route)
+    assert [server.load for server in route.gateway.upstreams["app"].servers] == [0]
+    route.world.until(lambda: late.failure, Timeouts().stall + 1)
+    route.assert_clean()
+    assert [fields["by"] for event, fields in logged if event == "request"] == [None, "client"]
+
+
+def test_trailers_cannot_bring_what_the_head_could_not():
+    edits = config.HeaderEdits({"x-user": "nobody"}, ("x-admin",))
+    route = Route("h2", "http1", routes=(config.Route("app", request_headers=edits),))
+    client, origin = route.begin(b"POST")
+    names = b"x-forwarded-for", b"x_real_ip", b"x-user", b"x-admin", b"x-sum"
+    client.stream.send_trailers([(name, b"1") for name in names])
+    route.world.settle()
+    assert origin.blocks == [{b"x-sum": b"1"}]
+
+
+def test_pipelined_requests_take_one_turn_each():
+    route = Route("http1", "http1")
+    world, listener = route.world, route.gateway.config.listeners[0]
+    connection, _ = world.tcp[listener.address](world.address(), "http/1.1")
+    assert isinstance(connection, H1Connection)
+    written = bytearray()
+
+    def flush():
+        written.extend(connection.take_output())
+
+    connection.on_output = lambda: world.scheduler.last(flush)
+    connection.on_connected()
+    connection.receive(b"GET /.. HTTP/1.1\r\nHost: a\r\n\r\n" * 20)
+    for turn in range(1, 21):
+        world.scheduler.run()
+        assert written.count(b"HTTP/1.1 400") == turn
