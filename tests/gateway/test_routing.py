@@ -89,6 +89,15 @@ def test_a_path_with_two_readings_is_refused(target):
     assert refusal.value.status == 400
 
 
+@pytest.mark.parametrize(
+    "target", ["/rooms;a%2Fb/vault", "/;a%5Cb/rooms/vault", "/rooms;\\b/vault"]
+)
+def test_a_separator_inside_a_parameter_hides_no_route(target):
+    """Servlet containers drop the parameters first, and decode afterwards."""
+    with pytest.raises(Refusal):
+        find("x", target, [Route("root"), Route("vault", path="/rooms/vault")])
+
+
 PIECES = ["/", "/", "rooms", "vault", "%76ault", "x", ".", "..", "%2e", "%2F", "\\", ";", "?"]
 
 

@@ -11,6 +11,7 @@ Segments = tuple[bytes, ...]
 
 _PORT = re.compile(rb":[0-9]*\Z")
 _SEPARATOR = re.compile(rb"[/\\]")
+_PARAMETERS = re.compile(rb";[^/]*")
 
 
 class Router:
@@ -26,15 +27,16 @@ class Router:
         """Raises `Refusal` for a path that a backend could take for another route's.
 
         The path goes on unchanged, and backends differ in how they read it. So it is matched in
-        the strictest reading and in the loosest, and they must agree.
+        the strictest reading and in the loosest, and they must agree. There are two of the latter,
+        as a servlet container drops `;parameters` first, with any separators that they hide.
         """
         path = target.partition(b"?")[0]
-        loose = _loose(path)
-        if b"." in loose or b".." in loose or b"#" in path:
+        readings = [_loose(each) for each in {path, _PARAMETERS.sub(b"", path)}]
+        if b"#" in path or any(b"." in loose or b".." in loose for loose in readings):
             raise Refusal(Outcome.BAD_REQUEST, "the path has a dot segment or a fragment")
         host = _PORT.sub(b"", authority).decode().lower().strip("[]").removesuffix(".")
         route = self._match(host, _strict(path))
-        if route is not self._match(host, loose):
+        if any(route is not self._match(host, loose) for loose in readings):
             raise Refusal(Outcome.BAD_REQUEST, "the path could be read as that of another route")
         return route
 
