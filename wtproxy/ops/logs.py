@@ -7,11 +7,14 @@ import sys
 import time
 import traceback
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 
 from wtproxy.config import Log
 from wtproxy.log import logger
+from wtproxy.ops.spool import Spool
 from wtproxy.session.budget import Budget
 
 _BARE = re.compile(r"[!#-<>-\[\]-~]+")
@@ -26,6 +29,10 @@ class LineWriter(logging.Handler):
         self.dropped: Counter[str] = Counter()
         self._budgets: dict[str, Budget] = {}
         self._unreported: Counter[str] = Counter()
+        self._spool: Spool | None = None
+        # With stderr closed at the start, its number goes to the next socket.
+        with suppress(AttributeError, OSError):
+            self._spool = Spool(sys.stderr.fileno())
 
     def configure(self, settings: Log) -> None:
         self.settings = settings
@@ -36,14 +43,23 @@ class LineWriter(logging.Handler):
         event, now, rate = record.getMessage(), time.monotonic(), self.settings.rate
         if event not in self._budgets:
             self._budgets[event] = Budget(_BURST * rate, rate, now)
-        if not self._budgets[event].spend(now):
+        if self._budgets[event].spend(now) and self._spool and self._spool.put(self._line(record)):
+            del self._unreported[event]
+        else:
             self.dropped[event] += 1
             self._unreported[event] += 1
-            return
+
+    def flush(self) -> None:
+        """`logging` calls this at the exit."""
+        if self._spool:
+            self._spool.flush()
+
+    def _line(self, record: logging.LogRecord) -> bytes:
+        event = record.getMessage()
         fields = {k: v for k, v in getattr(record, "fields", {}).items() if v is not None}
         if record.exc_info:
             fields["traceback"] = "".join(traceback.format_exception(*record.exc_info))
-        if count := self._unreported.pop(event, 0):
+        if count := self._unreported[event]:
             fields["lines_dropped"] = count
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         head = {
@@ -51,9 +67,7 @@ class LineWriter(logging.Handler):
             "level": record.levelname.lower(),
             "event": event,
         }
-        with suppress(OSError):  # a log that nobody reads must not end the sessions
-            sys.stderr.write(self._format(head, fields) + "\n")
-            sys.stderr.flush()
+        return self._format(head, fields).encode() + b"\n"
 
     def _format(self, head: dict[str, str], fields: dict[str, object]) -> str:
         if self.settings.format == "json":
@@ -72,4 +86,13 @@ def install(settings: Log) -> LineWriter:
     logger.handlers, logger.propagate = [writer], False
     # aioquic warns of each peer's faults. Those that matter reach our own lines.
     logging.getLogger("quic").setLevel(logging.CRITICAL)
+    sys.unraisablehook = partial(_unless_server_name, sys.unraisablehook)
     return writer
+
+
+def _unless_server_name(
+    report: Callable[["sys.UnraisableHookArgs"], object], what: "sys.UnraisableHookArgs"
+) -> None:
+    """`ssl` prints an SNI that is not ASCII, so any client could write past `log.rate`."""
+    if not (what.exc_type is UnicodeDecodeError and isinstance(what.object, bytes)):
+        report(what)

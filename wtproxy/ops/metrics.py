@@ -59,7 +59,7 @@ METRICS = _metrics(
     ("wtproxy_upstream_healthy", "upstream server", "1 unless the server is ejected."),
     ("wtproxy_upstream_load", "upstream server", "Sessions and requests on the server."),
     ("wtproxy_limit_hits_total", "limit", "Times that a limit or timeout turned work away."),
-    ("wtproxy_log_lines_dropped_total", "", "Log lines over log.rate."),
+    ("wtproxy_log_lines_dropped_total", "", "Log lines over log.rate, or left unread."),
     ("wtproxy_reloads_total", "result", "Reloads of the file or of renewed certificates."),
     ("wtproxy_last_reload_successful", "", "0 if the last reload failed."),
     ("wtproxy_certificate_expiry_timestamp_seconds", "certificate", "When it expires."),
