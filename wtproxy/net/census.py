@@ -5,7 +5,11 @@ from ipaddress import ip_network
 
 from wtproxy.config import Address
 from wtproxy.session.context import Context
+from wtproxy.session.failure import Cause, Failure
+from wtproxy.session.scheduler import Callback
 from wtproxy.transports.connection import HttpConnection
+
+EVICTED = Failure(Cause.BUSY, "its address had the most handshakes when limits.handshakes was met")
 
 
 def source_of(address: Address) -> str:
@@ -18,16 +22,18 @@ def source_of(address: Address) -> str:
 class Census:
     def __init__(self) -> None:
         self.places: set[Place] = set()
-        self.handshakes: set[Place] = set()
+        #: The oldest first.
+        self.handshakes: dict[Place, None] = {}
         self.by_source: Counter[str] = Counter()
 
-    def has_room(self, context: Context) -> bool:
-        """If not, the limit that is reached is counted."""
+    def make_room(self, context: Context, address: Address) -> bool:
+        """Return whether there is room now. A limit that is reached is counted."""
         limits = context.limits
         if len(self.places) >= limits.connections:
             context.tally.limited["connections"] += 1
         elif len(self.handshakes) >= limits.handshakes:
             context.tally.limited["handshakes"] += 1
+            return self._evict_for(source_of(address))
         else:
             return True
         return False
@@ -38,26 +44,39 @@ class Census:
         context.tally.limited["connections_per_address"] += 1
         return False
 
+    def _evict_for(self, source: str) -> bool:
+        """Silent handshakes cost their sender nothing, so one address must not keep them all."""
+        counts = Counter(place.source for place in self.handshakes if place.source)
+        for greediest, count in counts.most_common(1):
+            if count > counts[source] + 1:
+                oldest = next(place for place in self.handshakes if place.source == greediest)
+                oldest.leave()
+                oldest.on_eviction()
+                return True
+        return False
+
 
 class Place:
     """One connection's, from its first packet until `leave`."""
 
     def __init__(self, census: Census) -> None:
+        #: Ends the connection, whose handshake has had to make room.
+        self.on_eviction: Callback = lambda: None
         #: None until TLS has told us what it speaks.
         self.connection: HttpConnection | None = None
         self._census = census
-        self._source: str | None = None
+        self.source: str | None = None
         census.places.add(self)
-        census.handshakes.add(self)
+        census.handshakes[self] = None
 
     def register(self, address: Address) -> None:
-        self._source = source_of(address)
-        self._census.by_source[self._source] += 1
+        self.source = source_of(address)
+        self._census.by_source[self.source] += 1
 
     def leave(self) -> None:
-        census, source, self._source = self._census, self._source, None
+        census, source, self.source = self._census, self.source, None
         census.places.discard(self)
-        census.handshakes.discard(self)
+        census.handshakes.pop(self, None)
         if source is not None:
             census.by_source[source] -= 1
             if not census.by_source[source]:

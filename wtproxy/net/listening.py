@@ -10,7 +10,7 @@ import trio
 from wtproxy import log
 from wtproxy.config import Address
 from wtproxy.net import proxy_protocol, tcp
-from wtproxy.net.census import Place
+from wtproxy.net.census import EVICTED, Place
 from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.reception import QuicDoor, Reception
@@ -75,7 +75,19 @@ class Listening:
             place = Place(self._reception.census)
             if not proxied:
                 place.register(address)
-            self._loop.spawn(partial(self._serve_tcp, sock, address, place, proxied))
+            scope = trio.CancelScope()
+            place.on_eviction = scope.cancel
+
+            async def serve() -> None:
+                try:
+                    with sock, scope:
+                        await self._serve_tcp(sock, address, place, proxied)
+                finally:
+                    place.leave()
+                    if place.connection:
+                        place.connection.close(EVICTED if scope.cancel_called else INTERNAL_ERROR)
+
+            self._loop.spawn(serve)
         else:
             sock.close()
 
@@ -103,11 +115,6 @@ class Listening:
             reception.report(address, failure_of(error))
         except _BadProxyHeader as error:
             reception.report(address, Failure(Cause.PROTOCOL, str(error)))
-        finally:
-            sock.close()
-            place.leave()
-            if place.connection:
-                place.connection.close(INTERNAL_ERROR)
 
 
 class _BadProxyHeader(Exception):

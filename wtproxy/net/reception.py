@@ -7,7 +7,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from wtproxy import log
 from wtproxy.config import Address, Certificate, Listener
-from wtproxy.net.census import Census, Place
+from wtproxy.net.census import EVICTED, Census, Place
 from wtproxy.net.certificates import Certificates
 from wtproxy.quic.connection import Connection, Path
 from wtproxy.session.context import Context
@@ -67,9 +67,9 @@ class Reception:
         return any(ip_address(address.host) in network for network in self._trusted)
 
     def admits(self, address: Address) -> bool:
-        return (
-            not self.draining and self.census.has_room(self.context) and self.has_room_for(address)
-        )
+        if self.draining or not self.has_room_for(address):
+            return False
+        return self.census.make_room(self.context, address)
 
     def has_room_for(self, address: Address) -> bool:
         return self.trusts(address) or self.census.has_room_for(self.context, address)
@@ -94,7 +94,9 @@ class Reception:
         place = Place(self.census)
         place.register(address)
         service = self._service(listener, address, Version.H3)
-        self._watch(place, H3Connection(quic, self._h3_dialects, service), address)
+        connection = H3Connection(quic, self._h3_dialects, service)
+        place.on_eviction = lambda: connection.close(EVICTED)
+        self._watch(place, connection, address)
 
     def drain(self) -> None:
         self.draining = True
@@ -118,7 +120,7 @@ class Reception:
     def _watch(self, place: Place, connection: HttpConnection, address: Address) -> None:
         def on_change() -> None:
             if connection.ready and place in self.census.handshakes:
-                self.census.handshakes.remove(place)
+                del self.census.handshakes[place]
                 self.accepted[connection.version] += 1
             if connection.failure:
                 connection.watcher = lambda: None
