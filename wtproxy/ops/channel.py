@@ -18,6 +18,7 @@ class Command(Enum):
     """Sent with an argument. Each gets one reply, in order."""
 
     START = auto()
+    #: Its reply is None, or why nothing was changed.
     CONFIGURE = auto()
     SNAPSHOT = auto()
     SESSIONS = auto()

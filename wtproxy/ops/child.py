@@ -47,7 +47,10 @@ async def _obey(worker: Worker, command: Command, argument: object) -> object:
     match command:
         case Command.CONFIGURE:
             assert isinstance(argument, Config)
-            await worker.configure(argument)
+            try:
+                await worker.configure(argument)
+            except OSError as error:
+                return str(error)
         case Command.SNAPSHOT:
             return await worker.snapshot()
         case Command.SESSIONS:

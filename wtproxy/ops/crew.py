@@ -7,7 +7,8 @@ from wtproxy.ops.metrics import Snapshot
 
 
 class Crew(Protocol):
-    async def configure(self, config: Config) -> None: ...
+    async def configure(self, config: Config) -> None:
+        """Raises `OSError` if TLS cannot be set up, and then the old one stays."""
 
     async def drain(self) -> None:
         """Take nothing new. Return when all has ended, which the drain deadline enforces."""

@@ -54,14 +54,16 @@ class Post:
         while self.permanent:
             not_before = trio.current_time() + _RESTART_INTERVAL
             try:
-                why = f"exit status {await self._run()}"
+                status = await self._run()
+                why = f"exit status {status}"
             except OSError as error:
-                why = str(error)
+                status, why = None, str(error)
             self.tried.set()
             self._inherited, self._latest = metrics.cumulative(self.snapshot), {}
+            if self.permanent or status != 0:
+                log.error("worker_died", worker=self.number, error=why)
             if self.permanent:
                 self.restarts += 1
-                log.error("worker_died", worker=self.number, error=why)
                 await trio.sleep_until(not_before)
         self.vacated.set()
 
@@ -76,7 +78,7 @@ class Post:
         channel = self._channel
         snapshot = await self.call(Command.SNAPSHOT)
         if snapshot and self._channel is channel:
-            self._latest = snapshot
+            self._latest |= snapshot  # out of descriptors, it cannot read its CPU time
 
     def kill(self) -> None:
         if self._process:

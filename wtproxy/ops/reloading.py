@@ -1,5 +1,6 @@
 """Changes the configuration of a running gateway, wholly or not at all."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +17,8 @@ from wtproxy.ops.metrics import Snapshot
 
 #: Between looks at the certificates' files.
 _RENEWAL_POLL = 1.0
+#: Looks before a failed renewal is tried again: it may only have lacked a file descriptor.
+_RETRY_POLLS = 60
 #: Sockets and processes are made once, at the start.
 _FIXED = ("listeners", "admin", "workers")
 #: What can be read again, by the event that says that it was.
@@ -51,10 +54,12 @@ class Reloader:
     async def watch_certificates(self) -> None:
         """Acts once the files have been still for one look, as a chain and its key change apart."""
         handled = seen = None
-        while True:
+        retry_at = 0
+        for look in itertools.count():
             before, seen = seen, renewal.stamps(self.config)
-            if seen == before != handled:
-                handled = seen
+            again = _CERTIFICATES in self._broken and look >= retry_at
+            if seen == before and (seen != handled or again):
+                handled, retry_at = seen, look + _RETRY_POLLS
                 await self._renew()
             await trio.sleep(_RENEWAL_POLL)
 

@@ -66,13 +66,15 @@ class Supervisor:
         return self
 
     async def configure(self, config: Config) -> None:
-        self._config = config
-        await self._each(lambda post: post.call(Command.CONFIGURE, config))
+        old = self._config
+        if problems := await self._offer(config):
+            await self._offer(old)
+            raise OSError(problems[0])
 
     async def drain(self) -> None:
         for post in self._posts:
             post.permanent = False
-        self._patience.deadline = trio.current_time() + self._config.timeouts.drain + _GRACE
+        self._end_within(self._config.timeouts.drain)
         self._loop.spawn(lambda: self._each(self._begin_drain))
         with self._patience:
             await self._each(lambda post: post.vacated.wait())
@@ -80,7 +82,7 @@ class Supervisor:
             post.kill()
 
     def stop(self) -> None:
-        self._patience.deadline = min(self._patience.deadline, trio.current_time() + _GRACE)
+        self._end_within(0)
         self._loop.spawn(lambda: self._each(lambda post: post.call(Command.STOP)))
 
     async def snapshot(self) -> Snapshot:
@@ -102,6 +104,21 @@ class Supervisor:
 
         await self._each(ask, _SCRAPE_PATIENCE)
         return found
+
+    def _end_within(self, seconds: float) -> None:
+        deadline = trio.current_time() + seconds + _GRACE
+        self._patience.deadline = min(self._patience.deadline, deadline)
+
+    async def _offer(self, config: Config) -> list[str]:
+        """Return why some workers could not take it."""
+        self._config, problems = config, []
+
+        async def offer(post: Post) -> None:
+            if problem := await post.call(Command.CONFIGURE, config):
+                problems.append(f"worker {post.number}: {problem}")
+
+        await self._each(offer)
+        return problems
 
     def _start(self, post: Post) -> Start:
         sockets = [

@@ -1,0 +1,27 @@
+import trio
+
+from tests.support.site import upstream
+from wtproxy import config
+from wtproxy.config.devcert import make_certificate
+from wtproxy.ops import reloading
+from wtproxy.ops.logs import LineWriter
+
+
+async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(site, monkeypatch, logged):
+    monkeypatch.setattr(reloading, "_RENEWAL_POLL", 0.001)
+    before = config.load(site.write(upstreams={"app": upstream(1)})).config
+    renewed, offered = make_certificate(), []
+    site.cert.write_bytes(renewed.chain_pem)
+    site.key.write_bytes(renewed.key_pem)
+
+    class Crew:
+        async def configure(self, new):
+            offered.append(new.certificates[0].sha256)
+            if len(offered) == 1:
+                raise OSError("no descriptor is left")
+            watching.cancel()
+
+    with trio.fail_after(10), trio.CancelScope() as watching:
+        await reloading.Reloader(before, None, Crew(), LineWriter()).watch_certificates()
+    assert offered == [renewed.sha256] * 2
+    assert [event for event, _ in logged] == ["reload_failed", "certificates_renewed"]

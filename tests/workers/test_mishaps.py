@@ -1,0 +1,71 @@
+"""Workers that run out of descriptors, or die at a bad moment."""
+
+import os
+import resource
+import signal
+
+import pytest
+import trio
+
+from tests.support.live import eventually
+from tests.support.site import upstream
+from wtproxy import config
+from wtproxy.net.loop import open_loop
+from wtproxy.ops.supervisor import Supervisor
+
+LIMIT = resource.RLIMIT_NOFILE
+
+
+@pytest.fixture
+async def keys(live):
+    return {"upstreams": {"app": upstream(live.serve()[0])}, "workers": 2}
+
+
+def pid(gateway, worker):
+    return int(gateway.event("worker_started", worker=str(worker))["pid"])
+
+
+async def test_a_reload_that_one_worker_cannot_apply_changes_nothing(site, live, keys):
+    gateway = site.gateway(**keys)
+    talk = await live.session(gateway.port, "h2")
+    starved = pid(gateway, gateway.sessions()[0]["worker"])
+    cpu = gateway.metric("process_cpu_seconds_total")
+    usual = resource.prlimit(starved, LIMIT, (3, resource.getrlimit(LIMIT)[1]))
+
+    site.write(**keys | {"upstreams": {"app": upstream(1)}})
+    gateway.send_signal(signal.SIGHUP)
+
+    await eventually(lambda: "reload" in gateway.output)
+    await talk.echo(1000)
+    assert "Too many open files" in gateway.event("reload_failed")["error"]
+    assert '127.0.0.1:1"' not in gateway.get("/metrics")[1]
+    assert gateway.metric("process_cpu_seconds_total") >= cpu
+
+    resource.prlimit(starved, LIMIT, usual)
+    gateway.send_signal(signal.SIGHUP)
+    await eventually(lambda: gateway.event("reloaded"))
+    assert gateway.metric("wtproxy_worker_restarts_total") == 0
+
+
+async def test_a_worker_that_dies_during_the_drain_is_logged_and_not_replaced(site, live, keys):
+    gateway = site.gateway(**keys)
+    await live.session(gateway.port, "h2")
+    worker = gateway.sessions()[0]["worker"]
+    gateway.send_signal(signal.SIGTERM)
+    await eventually(lambda: gateway.event("draining"))
+    await eventually(lambda: gateway.metric("wtproxy_workers") == 1)
+
+    os.kill(pid(gateway, worker), signal.SIGKILL)
+
+    await eventually(lambda: gateway.wait() == 0)
+    assert gateway.event("worker_died") == {"worker": str(worker), "error": "exit status -9"}
+    assert gateway.output.count("worker_started") == 2
+
+
+async def test_a_second_signal_ahead_of_the_drain_is_not_forgotten(site, autojump_clock):
+    settings = config.load(site.write(upstreams={"app": upstream(1)})).config
+    async with open_loop() as loop:
+        supervisor = Supervisor(loop, settings, [], 1)  # its worker never exits
+        supervisor.stop()
+        await supervisor.drain()
+    assert trio.current_time() < settings.timeouts.drain
