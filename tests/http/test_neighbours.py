@@ -38,11 +38,14 @@ def test_too_large_trailers_end_their_request_as_the_client_s_fault(narrow, logg
     assert [fields["by"] for event, fields in logged if event == "request"] == ["client"]
 
 
-def test_so_do_those_that_are_there_before_the_request_goes_on(narrow):
+@pytest.mark.parametrize("narrow", ["h2"], indirect=True)
+def test_if_they_come_early_no_idle_stream_is_reset(narrow):
+    """That would be a connection error (RFC 9113 §6.4)."""
     client = narrow.send(b"POST")
     client.stream.send_trailers([(b"x-sum", b"x" * 5000)])
     narrow.world.settle()
     assert client.failure
+    assert [(each.request.method, each.ended) for each in narrow.served[1:]] == [(b"POST", False)]
 
 
 def get_without_end(route):

@@ -142,6 +142,7 @@ class Exchange:
             down.end()  # HTTP/1.1 has no half-close, so the client's end has ended both ways
         if up.trailers and fields.size(up.trailers) > self._upstream_header_size:
             # Many servers would end the connection, and others share it.
+            up.forward_heads(upstream)  # as they would for the reset of an idle stream
             failure = Failure(Cause.PROTOCOL, "its trailers are too large for the upstream's limit")
             self._overseer.on_client_failure(failure)
             return
