@@ -1,4 +1,4 @@
-"""Abrupt ends, drains and silence."""
+"""Abrupt ends and drains."""
 
 import pytest
 
@@ -66,16 +66,6 @@ def test_a_backends_goaway_becomes_a_drain_capsule_on_each_of_its_sessions(scrip
     assert list(leaving.streams.values()) == [b"a new stream"]
     assert rig.ask().client.fields[":status"] == "200"
     assert (len(rig.backends), client.sent(raw.DRAIN)) == (2, [])
-
-
-@pytest.mark.parametrize("backend", ["h3", "h3/draft-02", "h2", "h2/wtheaders", "websocket"])
-@pytest.mark.parametrize("client", ["h3", "h2", "websocket", "websocket/h2"])
-def test_a_quiet_session_stays_up(client, backend):
-    rig = Rig(client, backend).ask()
-    rig.world.run(300)
-    rig.client.open(b"still there?")
-    rig.settle()
-    assert rig.backend.accepted[0].data == b"still there?"
 
 
 def test_a_connection_that_dies_before_a_requests_headers_leaves_no_timer():

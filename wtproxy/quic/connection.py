@@ -96,6 +96,11 @@ class Connection:
         return self._engine.idle_timeout
 
     @property
+    def heard_at(self) -> float:
+        """When the newest 1-RTT packet came."""
+        return self._engine.space.largest_received_time or -math.inf
+
+    @property
     def max_datagram_payload(self) -> int | None:
         return self._engine.max_datagram_payload
 

@@ -59,7 +59,7 @@ class Timeouts:
     #: How long a peer may take none of the bytes that wait for it on TCP or in an HTTP body.
     stall: float = 60.0
     #: A connection ends after this long with no session, or with no sign of life from its peer.
-    #: Keep-alives go out at a third of it, well inside the 30 s after which NATs forget UDP.
+    #: A peer is pinged after half of it, well inside the 30 s after which NATs forget UDP.
     idle: float = 30.0
     #: How long a reset or a close waits for the bytes ahead of it once they have stopped moving.
     linger: float = 5.0

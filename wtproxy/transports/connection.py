@@ -130,7 +130,7 @@ class HttpConnection(ABC):
         self.requests[stream.id] = stream
         self._life.cancel()
         if not self._keep_alive.running:
-            self._plan_keep_alive()
+            self._plan_keep_alive(self.context.scheduler.now())
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         was_served = self.requests.pop(stream.id, None) and not self.is_client
@@ -215,16 +215,20 @@ class HttpConnection(ABC):
         self.context.tally.limited["handshake"] += 1
         self.close(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
-    def _plan_keep_alive(self) -> None:
+    def _plan_keep_alive(self, since: float) -> None:
         """On a grid, so that many quiet connections share one wake-up."""
-        interval = self._idle_timeout() / 3
-        when = self.context.scheduler.now() + interval
-        self._keep_alive.start_at(when - when % min(0.25, interval / 10), self._on_keep_alive)
+        interval = self._idle_timeout() / 2
+        grain = min(0.25, interval / 10)
+        self._keep_alive.start_at(((since + interval) // grain + 1) * grain, self._on_keep_alive)
 
     def _on_keep_alive(self) -> None:
         if self.requests:
-            self._plan_keep_alive()
-            self._ping()
+            now, heard_at = self.context.scheduler.now(), self._last_heard()
+            if now < heard_at + self._idle_timeout() / 2:
+                self._plan_keep_alive(heard_at)
+            else:
+                self._plan_keep_alive(now)
+                self._ping()
 
     def _endings_in_flight(self) -> bool:
         """Whether a close could overtake, and so lose, the reset of some request."""
@@ -244,6 +248,9 @@ class HttpConnection(ABC):
         self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
         """`block` holds a client's request as it came; None if the request is ours."""
+
+    @abstractmethod
+    def _last_heard(self) -> float: ...
 
     @abstractmethod
     def _ping(self) -> None: ...

@@ -79,6 +79,9 @@ class TcpConnection(HttpConnection):
             self._on_closed(failure)
             self._send_error(code, failure.detail)
 
+    def _last_heard(self) -> float:
+        return self._heard_at
+
     def _check_alive(self) -> bool:
         if self.context.scheduler.now() - self._heard_at >= self._idle_timeout():
             self.close(Failure(Cause.READ_TIMEOUT, "nothing received within timeouts.idle"))

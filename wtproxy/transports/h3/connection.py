@@ -179,6 +179,9 @@ class H3Connection(HttpConnection):
     def _idle_timeout(self) -> float:
         return self.quic.idle_timeout
 
+    def _last_heard(self) -> float:
+        return self.quic.heard_at
+
     def _ping(self) -> None:
         self.quic.ping()
 
