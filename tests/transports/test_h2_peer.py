@@ -56,6 +56,7 @@ def test_a_header_block_may_be_continued_padded_and_prioritised():
     [
         ([(h2.HEADERS, 0, 3, b"\x82"), (h2.DATA, 0, 1, b"x")], 0x1),
         ([(h2.HEADERS, 0, 3, b"\x82"), (9, h2.END_HEADERS, 5, b"\x82")], 0x1),
+        ([(h2.HEADERS, 0, 3, b"\x82"), (0xC, 0, 0, b"")], 0x1),
         ([(9, h2.END_HEADERS, 1, b"\x82")], 0x1),
         ([(h2.DATA, 0, 9, b"x")], 0x1),
         ([(h2.DATA, 0x8, 1, b"\x05x")], 0x1),
@@ -74,6 +75,18 @@ def test_a_broken_frame_ends_the_connection_with_its_code(frames, code):
     rig.settle()
     assert rig.client.goaway == code
     assert rig.backend.ending is not None
+
+
+@pytest.mark.parametrize("near_is_client", [True, False])
+def test_the_frames_of_extensions_are_ignored_whatever_hyperframe_makes_of_them(near_is_client):
+    rig = Rig(raw_h2(), raw_h2()).ask().facing(near_is_client)
+    for kind in range(0xA, 0x100):
+        rig.near.frame(kind, 0, 0, b"\x00\x09https://a")
+        rig.near.frame(kind, 0xFF, rig.near.session, b"\xff")
+        rig.world.run(0.1)
+    rig.near.open(b"unharmed")
+    rig.settle()
+    assert list(rig.far.streams.values()) == [b"unharmed"]
 
 
 def test_resets_that_cross_the_ends_of_many_requests_are_no_flood():

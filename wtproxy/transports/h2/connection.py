@@ -103,7 +103,7 @@ class H2Connection(TcpConnection):
         elif stream_id == 0 and kind == Frame.PRIORITY_UPDATE:
             if stream := self.requests.get(frames.read_id(payload, 0, "PRIORITY_UPDATE")):
                 stream.listener.on_priority(payload[4:])
-        else:
+        elif kind <= Frame.CONTINUATION:  # h2 fails on extensions that only hyperframe knows
             self._pass_to_h2(kind, flags, stream_id, payload)
 
     def _on_slow_block(self) -> None:

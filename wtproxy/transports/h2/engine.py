@@ -78,6 +78,9 @@ class Engine(H2Connection):
         known = {key: value for key, value in settings.items() if key in set(SettingCodes)}
         if known.get(SettingCodes.HEADER_TABLE_SIZE, 0) > _HPACK_TABLE_SIZE:
             known[SettingCodes.HEADER_TABLE_SIZE] = _HPACK_TABLE_SIZE
+        if known.get(SettingCodes.INITIAL_WINDOW_SIZE, 0) > frames.MAX_WINDOW:
+            # With hyperframe 6.2, h2 would call it a PROTOCOL_ERROR (RFC 9113 §6.5.2).
+            raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, "window above 2^31 - 1")
         self.receive_frame(frames.encode_settings(known))
 
     def is_idle(self, stream_id: int) -> bool:

@@ -29,6 +29,7 @@ class Frame(IntEnum):
     SETTINGS = 0x4
     GOAWAY = 0x7
     WINDOW_UPDATE = 0x8
+    CONTINUATION = 0x9
     PRIORITY_UPDATE = 0x10
     WTHEADERS = 0xFB
 
@@ -42,7 +43,7 @@ def encode(kind: int, flags: int, stream_id: int, payload: bytes) -> bytes:
 
 
 def encode_settings(settings: Mapping[int, int]) -> bytes:
-    """hyperframe keeps only the low byte of an id, which turns 0x2b60 into 0x60."""
+    """hyperframe 6.1 keeps only the low byte of an id, which turns 0x2b60 into 0x60."""
     payload = b"".join(_SETTING.pack(*item) for item in settings.items())
     return encode(Frame.SETTINGS, 0, 0, payload)
 
