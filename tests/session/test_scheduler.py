@@ -28,6 +28,18 @@ def test_the_owner_is_woken_only_when_the_deadline_moves_closer():
     assert wakes == [5, 2]
 
 
+def test_timers_that_were_put_off_or_cancelled_cost_no_wake_up():
+    scheduler = Scheduler(lambda: 0.0)
+    timers = [Timer(scheduler) for _ in range(4)]
+    for timer, delay in zip(timers, (1, 2, 2, 3), strict=True):
+        timer.start(delay, lambda: None)
+    timers[0].cancel()
+    for timer in timers[1:]:
+        timer.start(9, lambda: None)
+    scheduler.run()
+    assert scheduler.deadline == 9
+
+
 def test_a_call_that_raises_is_logged_and_the_rest_are_made(monkeypatch, caplog):
     monkeypatch.setattr(logger, "handlers", [caplog.handler])
     scheduler, calls = Scheduler(lambda: 0.0), []

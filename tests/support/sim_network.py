@@ -75,7 +75,8 @@ class SimNetwork:
     @property
     def timers(self):
         """The callbacks of the timers that are running."""
-        return [timer._callback for *_, timer in self.scheduler._heap if timer.running]
+        timers = itertools.chain(*self.scheduler._timers.values())
+        return [timer._callback for timer in timers if timer.running]
 
     def _step(self, end):
         flights = self._flights
@@ -205,3 +206,6 @@ class _Call:
 
     def __init__(self, action):
         self.reached = action
+
+    def is_set_for(self, when):
+        return True

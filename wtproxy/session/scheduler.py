@@ -1,7 +1,6 @@
 """Deferred calls and timers for code that does no I/O. Whoever owns the clock calls `run`."""
 
 import heapq
-import itertools
 import math
 from collections.abc import Callable
 
@@ -21,8 +20,9 @@ class Scheduler:
         self._wake = wake
         self._soon: dict[Callback, None] = {}
         self._last: dict[Callback, None] = {}
-        self._heap: list[tuple[float, int, Timer]] = []
-        self._order = itertools.count()
+        #: Each time stands in the heap once, so timers that keep to a grid keep it small.
+        self._heap: list[float] = []
+        self._timers: dict[float, list[Timer]] = {}
         self._running = False
 
     @property
@@ -30,7 +30,7 @@ class Scheduler:
         """When `run` next has something to do."""
         if self._soon or self._last:
             return -math.inf
-        return self._heap[0][0] if self._heap else math.inf
+        return self._heap[0] if self._heap else math.inf
 
     def soon(self, callback: Callback) -> None:
         """Call `callback` in the current or next run, once however often it is asked for."""
@@ -48,9 +48,7 @@ class Scheduler:
         """Fire the timers that are due, then make deferred calls until none is left."""
         self._running = True
         try:
-            now = self.now()
-            while self._heap and self._heap[0][0] <= now:
-                self._call(heapq.heappop(self._heap)[2].reached)
+            self._fire_timers(self.now())
             while self._soon or self._last:
                 if self._soon:
                     calls, self._soon = self._soon, {}
@@ -62,10 +60,25 @@ class Scheduler:
             self._running = False
 
     def enqueue(self, when: float, timer: "Timer") -> None:
+        if timers := self._timers.get(when):
+            timers.append(timer)
+            return
         earliest = when < self.deadline
-        heapq.heappush(self._heap, (when, next(self._order), timer))
+        self._timers[when] = [timer]
+        heapq.heappush(self._heap, when)
         if earliest and not self._running:
             self._wake()
+
+    def _fire_timers(self, now: float) -> None:
+        """Also clear away the next entries that are out of date, as each would cost a wake-up."""
+        while self._heap:
+            timers = self._timers[when := self._heap[0]]
+            if when > now and timers[-1].is_set_for(when):
+                return
+            timer = timers.pop()
+            if not timers:
+                del self._timers[heapq.heappop(self._heap)]
+            self._call(timer.reached)
 
     @staticmethod
     def _call(callback: Callback) -> None:
@@ -90,6 +103,9 @@ class Timer:
     @property
     def running(self) -> bool:
         return self._callback is not None
+
+    def is_set_for(self, when: float) -> bool:
+        return self._callback is not None and self._when <= when
 
     def start(self, delay: float, callback: Callback) -> None:
         self.start_at(self._scheduler.now() + delay, callback)
