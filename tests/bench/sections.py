@@ -131,7 +131,7 @@ def idle(bench):
         return each.cpu / each.seconds
 
     # A round is as long as the time between keep-alives.
-    options = {"idle_sessions": IDLE_SESSIONS, "rounds": 3, "seconds": 10}
+    options = {"idle_sessions": IDLE_SESSIONS, "rounds": 3, "seconds": 15}
     found = bench.measure(paths.one_gateway, "nothing", **options)
     targets = [
         Target("KB an idle session", median(found[H3_H3], kb_each), 250),
