@@ -40,6 +40,15 @@ def test_a_window_is_kept_to_the_byte_and_is_not_raised_for_a_trifle():
         window.use(1)
 
 
+def test_a_large_window_holds_back_less_than_256_kib():
+    window = Window("limit", 2**23)
+    window.use(2**18)
+    window.release(2**18 - 1)
+    assert window.grant() == 0
+    window.release(1)
+    assert window.grant() == 2**18
+
+
 def test_being_blocked_is_reported_once_for_each_limit():
     allowance = Allowance(0)
     assert [allowance.newly_blocked(), allowance.newly_blocked()] == [True, False]

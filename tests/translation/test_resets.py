@@ -10,6 +10,7 @@ from tests.support.sim_network import STORM
 from tests.support.sim_raw_h3 import h3_code
 from tests.translation.rig import Rig, other_hop, raw_h2, raw_h3
 from wtproxy.session.events import Aborted
+from wtproxy.session.limits import Limits
 from wtproxy.session.tally import Drop
 
 CODES = [0, 0x1D, 0x1E, 0xFF, 0x100, 0xFFFF_FFFF]
@@ -237,7 +238,10 @@ def test_quics_repeats_and_reordering_never_reach_a_capsule_hop(between):
     rig.settle()
 
     after_data = [(kind, raw.numbers(body)) for kind, body in rig.far.capsules()[2:]]
-    assert sorted(after_data) == [(raw.RESET, (onward, 7, 6)), (raw.STOP, (onward, 8))]
+    *endings, (last, (credit,)) = sorted(after_data)
+    assert endings == [(raw.RESET, (onward, 7, 6)), (raw.STOP, (onward, 8))]
+    assert last == raw.MAX_DATA  # for the bytes that were discarded
+    assert 0 < credit - Limits().session_window <= 400_000
 
 
 @other_hop

@@ -1,6 +1,10 @@
 """The two ends of a flow-control limit. They serve bytes and streams at every level."""
 
+from wtproxy.session.limits import KIB
 from wtproxy.wire.errors import Code, Violation
+
+#: Credit that is held back is missing from the window, which on a long path lowers the rate.
+_MOST_HELD_BACK = 256 * KIB
 
 
 class Window:
@@ -32,7 +36,7 @@ class Window:
         circulates must be granted as the peer runs low, or it would stall for good.
         """
         gain = self.released + self.size - self.limit
-        if gain <= 0 or (gain * 4 < self.size and gain < self.limit - self.used):
+        if gain <= 0 or gain < min(self.size / 4, _MOST_HELD_BACK, self.limit - self.used):
             return 0
         self.limit += gain
         return gain
