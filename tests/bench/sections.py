@@ -1,5 +1,6 @@
 """What is measured. Each section returns its table, and the targets that it checks."""
 
+from collections import defaultdict
 from functools import partial
 
 from tests.bench import paths
@@ -9,6 +10,8 @@ from tests.bench.report import Target, median, number, spread, table
 REFERENCES = paths.direct, paths.stock, paths.nginx
 GATEWAYS = paths.one_gateway, paths.two_gateways, paths.three_gateways
 IDLE_SESSIONS = 5000
+#: A machine's speed drifts, so figures that are close enough for that to matter take turns.
+PASSES = 3
 
 
 def rate(each):
@@ -38,7 +41,10 @@ def _ratio(found, name, reference, read):
 
 
 def bulk(bench):
-    found = _on_all(bench, REFERENCES + GATEWAYS, "echo")
+    found = defaultdict(list)
+    for way in PASSES * (REFERENCES + GATEWAYS):
+        for name, rounds in bench.measure(way, "echo").items():
+            found[name] += rounds
     header = "Path", "MiB/s each way", "CPU ms a MiB", "Memory, MB"
     targets = [
         Target(
@@ -100,11 +106,11 @@ def crowd(bench):
         "90 idle sessions": {"idle_sessions": 90},
         "1,000 idle sessions": {"idle_sessions": 1000},
     }
-    found, targets = {}, []
+    found, targets = defaultdict(list), []
     for way in paths.one_gateway, paths.two_gateways:
-        for beside, options in crowds.items():
+        for beside, options in PASSES * list(crowds.items()):
             for name, rounds in bench.measure(way, "echo", **options).items():
-                found[f"{name} beside {beside}"] = rounds
+                found[f"{name} beside {beside}"] += rounds
     for name in H3_H3, H3_H2, H2_H3:
         worst = max(
             _ratio(found, f"{name} beside {beside}", f"{name} beside nothing", ms_each)
