@@ -10,7 +10,7 @@ from tests.bench.report import Target, median, number, spread, table
 REFERENCES = paths.direct, paths.stock, paths.nginx
 GATEWAYS = paths.one_gateway, paths.two_gateways, paths.three_gateways
 IDLE_SESSIONS = 5000
-#: A machine's speed drifts, so figures that are close enough for that to matter take turns.
+#: A machine's speed drifts, so the figures that a target compares are measured in turns.
 PASSES = 3
 
 
@@ -27,9 +27,11 @@ def mb(each):
 
 
 def _on_all(bench, ways, work, **options):
-    return {
-        name: rounds for way in ways for name, rounds in bench.measure(way, work, **options).items()
-    }
+    found = defaultdict(list)
+    for way in ways:
+        for name, rounds in bench.measure(way, work, **options).items():
+            found[name] += rounds
+    return found
 
 
 def _rows(found, *columns):
@@ -41,10 +43,7 @@ def _ratio(found, name, reference, read):
 
 
 def bulk(bench):
-    found = defaultdict(list)
-    for way in PASSES * (REFERENCES + GATEWAYS):
-        for name, rounds in bench.measure(way, "echo").items():
-            found[name] += rounds
+    found = _on_all(bench, PASSES * (REFERENCES + GATEWAYS), "echo")
     header = "Path", "MiB/s each way", "CPU ms a MiB", "Memory, MB"
     targets = [
         Target(
@@ -58,7 +57,7 @@ def bulk(bench):
 
 
 def datagrams(bench):
-    found = _on_all(bench, REFERENCES + GATEWAYS, "datagrams")
+    found = _on_all(bench, PASSES * (REFERENCES + GATEWAYS), "datagrams")
     lost = {name: sum(each.lost for each in rounds) for name, rounds in found.items()}
     rows = [(*row, str(lost[row[0]])) for row in _rows(found, rate, lambda r: 1e6 * r.cpu_each)]
     header = "Path", "Echoes a second", "CPU µs an echo", "Lost"
@@ -150,15 +149,12 @@ def idle(bench):
 
 def distance(bench):
     upstreams = [partial(paths.far_upstream, protocol=protocol) for protocol in ("h3", "h2")]
-    near, far = (
-        _on_all(
-            bench,
-            [partial(way, round_trip=round_trip) for way in (paths.far_client, *upstreams)],
-            "upload",
-            warm_up=3 if round_trip else 1,
-        )
-        for round_trip in (0, paths.ROUND_TRIP)
-    )
+    near, far = defaultdict(list), defaultdict(list)
+    for way in PASSES * (paths.far_client, *upstreams):
+        for found, round_trip, warm_up in (near, 0, 1), (far, paths.ROUND_TRIP, 3):
+            path = partial(way, round_trip=round_trip)
+            for name, rounds in bench.measure(path, "upload", warm_up=warm_up).items():
+                found[name] += rounds
     rows = [(name, spread(near[name], rate), spread(far[name], rate)) for name in near]
     targets = [
         Target(
