@@ -1,5 +1,7 @@
 """What ten times the sessions, streams and routes cost the gateway."""
 
+from statistics import median
+
 import trio
 
 from tests.support.site import upstream
@@ -7,6 +9,8 @@ from tests.support.site import upstream
 _COSTS = {"CPU": "process_cpu_seconds_total", "memory": "process_resident_memory_bytes"}
 #: Ten, and room for the noise of a shared machine. A cost that is quadratic would show as 100.
 _MOST = 13
+#: A ratio is the median of this many, since a machine's speed drifts between its two halves.
+_PAIRS = 3
 
 
 async def sessions(live, gateway, count):
@@ -64,10 +68,13 @@ async def run(site, live):
     problems = []
     print("| Ten times the | Cost | In all | Beyond an idle gateway |\n|---|---|---|---|")
     for work, usual in (sessions, 200), (streams, 25), (routes, 500):
-        few, many = [await measure(site, live, work, count) for count in (usual, 10 * usual)]
+        pairs = [
+            [await measure(site, live, work, count) for count in (usual, 10 * usual)]
+            for _ in range(_PAIRS)
+        ]
         for cost in _COSTS:
             total, extra = (
-                large / small for small, large in zip(few[cost], many[cost], strict=True)
+                median(many[cost][part] / few[cost][part] for few, many in pairs) for part in (0, 1)
             )
             what = f"{work.__name__}: {usual:,} to {10 * usual:,}"
             print(f"| {what} | {cost} | {total:.1f} times | {extra:.1f} times |", flush=True)
