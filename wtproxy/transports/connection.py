@@ -130,7 +130,7 @@ class HttpConnection(ABC):
         self.requests[stream.id] = stream
         self._life.cancel()
         if not self._keep_alive.running:
-            self._plan_keep_alive(self.context.scheduler.now())
+            self._plan_keep_alive(self.context.scheduler.now(), self._ping_interval())
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         was_served = self.requests.pop(stream.id, None) and not self.is_client
@@ -215,19 +215,22 @@ class HttpConnection(ABC):
         self.context.tally.limited["handshake"] += 1
         self.close(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
-    def _plan_keep_alive(self, since: float) -> None:
+    def _ping_interval(self) -> float:
+        return self._idle_timeout() / 2
+
+    def _plan_keep_alive(self, since: float, interval: float) -> None:
         """On a grid, so that many quiet connections share one wake-up."""
-        interval = self._idle_timeout() / 2
         grain = min(0.25, interval / 10)
         self._keep_alive.start_at(((since + interval) // grain + 1) * grain, self._on_keep_alive)
 
     def _on_keep_alive(self) -> None:
         if self.requests:
             now, heard_at = self.context.scheduler.now(), self._last_heard()
-            if now < heard_at + self._idle_timeout() / 2:
-                self._plan_keep_alive(heard_at)
+            interval = self._ping_interval()
+            if now < heard_at + interval:
+                self._plan_keep_alive(heard_at, interval)
             else:
-                self._plan_keep_alive(now)
+                self._plan_keep_alive(now, interval)
                 self._ping()
 
     def _endings_in_flight(self) -> bool:
