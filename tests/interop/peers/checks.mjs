@@ -46,6 +46,9 @@ const errorCode = (promise) =>
     (error) => codeOf(error) || String(error)
   )
 
+// Chromium tells a page of a stop by two channels. If the one without the code is first, it says this.
+const STOP_WITHOUT_CODE = 'NetworkError: The stream was aborted by the remote server'
+
 export class Checks {
   // `open` returns a session, or a promise of one.
   constructor(open) {
@@ -146,9 +149,12 @@ export class Checks {
 
   // Stop a stream with 100, and return the code of the stop that mirrors it.
   async stop() {
-    const { reader, writer } = await this.#establishedStream()
-    await reader.cancel(errorWith(this.session, 100))
-    return errorCode(writer.closed)
+    for (let tries = 1; ; tries++) {
+      const { reader, writer } = await this.#establishedStream()
+      await reader.cancel(errorWith(this.session, 100))
+      const code = await errorCode(writer.closed)
+      if (code !== STOP_WITHOUT_CODE || tries === 3) return code
+    }
   }
 
   // Prompt the server to end the session, and return how `closed` settled.
