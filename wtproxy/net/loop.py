@@ -1,35 +1,49 @@
-"""Runs the scheduler on trio."""
+"""Runs the scheduler and the sockets that carry traffic, inside one trio task.
+
+A trip through trio costs as much as relaying a datagram. So while there is traffic the task waits
+in a poller of its own, and returns to trio only when another task can run or a time slice is over.
+"""
 
 import gc
-import selectors
+import math
 import socket
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import trio
 
 from wtproxy import log
+from wtproxy.net.poller import READ, WRITE, Poller
 from wtproxy.session.scheduler import Callback, Scheduler
+
+#: How long trio's own sockets and deadlines, such as the admin endpoint's, may be kept waiting.
+_TIME_SLICE = 0.05
 
 
 class Loop:
-    """`with loop:` marks a batch of input: what it sets off is done once, at its end."""
+    """Outside a callback, `with loop:` has whatever its block sets off done at the block's end."""
 
-    def __init__(self, nursery: trio.Nursery, selector: selectors.DefaultSelector) -> None:
-        self.scheduler = Scheduler(trio.current_time, self._wake)
+    def __init__(self, nursery: trio.Nursery, poller: Poller) -> None:
+        self.scheduler = Scheduler(time.monotonic, self._wake)
+        #: Counts the rounds of polling, reading and flushing.
+        self.turn = 0
+        #: A socket that is left unread sets this to how long its input has been waiting.
+        self.input_delay = 0.0
         #: For each TCP connection, the bytes that its peer has yet to acknowledge.
         self.undelivered: set[Callable[[], int]] = set()
         self._nursery = nursery
-        self._selector = selector
-        self._sleep = trio.CancelScope()
-        self._in_batch = False
+        self._poller = poller
+        #: By file descriptor: what to call when it is readable, and when it is writable.
+        self._watchers: dict[int, tuple[Callback | None, Callback | None]] = {}
+        self._sleep: trio.CancelScope | None = None
+        self._trio_has_work = False
 
     def __enter__(self) -> None:
-        self._in_batch = True
+        pass
 
     def __exit__(self, *_: object) -> None:
         self.scheduler.run()
-        self._in_batch = False
         self._wake()
 
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
@@ -43,37 +57,74 @@ class Loop:
 
         self._nursery.start_soon(guarded)
 
-    async def watch(self, sock: socket.socket, on_readable: Callback) -> None:
-        """Until cancelled, call `on_readable` in a batch whenever there is something to read.
+    def watch(
+        self,
+        sock: socket.socket,
+        on_readable: Callback | None = None,
+        on_writable: Callback | None = None,
+    ) -> None:
+        """Call each callback once a turn for as long as the socket is ready for it, or has failed.
 
-        Cheaper than a task that waits, and all sockets that are ready share the batch.
+        This replaces the socket's earlier callbacks. Call it with none before closing the socket.
         """
-        self._selector.register(sock, selectors.EVENT_READ, on_readable)
-        try:
-            await trio.sleep_forever()
-        finally:
-            self._selector.unregister(sock)
+        number = sock.fileno()
+        events = (READ if on_readable else 0) | (WRITE if on_writable else 0)
+        if number not in self._watchers:
+            if events:
+                self._poller.register(number, events)
+        elif events:
+            self._poller.modify(number, events)
+        else:
+            self._poller.unregister(number)
+            del self._watchers[number]
+        if events:
+            self._watchers[number] = on_readable, on_writable
 
-    async def read_sockets(self) -> None:
+    async def run(self) -> None:
         while True:
-            await trio.lowlevel.wait_readable(self._selector)
-            with self:
-                for key, _ in self._selector.select(0):
-                    try:
-                        key.data()
-                    except Exception:
-                        log.bug("socket")
+            if self._run_slice():
+                await trio.lowlevel.checkpoint()
+            else:
+                with trio.move_on_after(max(0, self.scheduler.deadline - time.monotonic())) as nap:
+                    self._sleep = nap
+                    await trio.lowlevel.wait_readable(self._poller)
+                self._sleep = None
 
-    async def keep_time(self) -> None:
+    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
+        """trio calls this, as an instrument, whenever one of its tasks becomes runnable."""
+        self._trio_has_work = True
+
+    def _run_slice(self) -> bool:
+        """Return whether any socket was ready."""
+        poll, clock, watchers = self._poller.poll, time.monotonic, self._watchers
+        scheduler, lag = self.scheduler, self.scheduler.lag
+        self._trio_has_work = trio.lowlevel.current_statistics().tasks_runnable > 0
+        ready = poll(0)
+        had_traffic, began = bool(ready), clock()
+        end = began + _TIME_SLICE
         while True:
-            with trio.CancelScope(deadline=self.scheduler.deadline) as self._sleep:
-                await trio.sleep_forever()
-            self.scheduler.run()
+            self.turn += 1
+            for number, events in ready:
+                try:
+                    if events != WRITE and (both := watchers.get(number)) and both[0]:
+                        both[0]()
+                    if events != READ and (both := watchers.get(number)) and both[1]:
+                        both[1]()
+                except Exception:
+                    log.bug("socket")
+            scheduler.run()
+            now = clock()
+            lag.on_turn(now - began, self.input_delay, now)
+            self.input_delay = 0.0
+            if self._trio_has_work or now >= end or not had_traffic:
+                return had_traffic
+            deadline = scheduler.deadline
+            ready = poll(0 if deadline <= now else (deadline if deadline < end else end) - now)
+            began = clock()
 
     def _wake(self) -> None:
-        # Waking early is harmless, and much cheaper than moving trio's deadline for every batch.
-        if not self._in_batch and (deadline := self.scheduler.deadline) < self._sleep.deadline:
-            self._sleep.deadline = deadline
+        if self._sleep and self.scheduler.deadline < math.inf:
+            self._sleep.cancel()
 
 
 def tune_collector() -> None:
@@ -85,15 +136,16 @@ def tune_collector() -> None:
 @asynccontextmanager
 async def open_loop() -> AsyncIterator[Loop]:
     """On leaving, whatever is due is sent, and then every socket is closed."""
-    selector = selectors.DefaultSelector()
+    poller = Poller()
     try:
         async with trio.open_nursery() as nursery:
-            loop = Loop(nursery, selector)
-            nursery.start_soon(loop.read_sockets)
-            nursery.start_soon(loop.keep_time)
+            loop = Loop(nursery, poller)
+            trio.lowlevel.add_instrument(loop)  # type: ignore[arg-type]
+            nursery.start_soon(loop.run)
             try:
                 yield loop
             finally:
+                trio.lowlevel.remove_instrument(loop)  # type: ignore[arg-type]
                 loop.scheduler.run()
                 nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
@@ -102,4 +154,4 @@ async def open_loop() -> AsyncIterator[Loop]:
             raise group.exceptions[0] from None
         raise
     finally:
-        selector.close()
+        poller.close()

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+import trio
+
 from wtproxy.net.loop import Loop
 from wtproxy.quic.connection import Packets, Path
 from wtproxy.session.limits import MIB
@@ -85,7 +87,11 @@ class UdpSocket:
         self._sends_trains = _try_option(sock, _UDP_SEGMENT, 0)
 
     async def read(self, deliver: Deliver) -> None:
-        await self._loop.watch(self._sock, partial(self._read_batch, deliver))
+        self._loop.watch(self._sock, partial(self._read_batch, deliver))
+        try:
+            await trio.sleep_forever()
+        finally:
+            self._loop.watch(self._sock)
 
     def _read_batch(self, deliver: Deliver) -> None:
         now, end = self._loop.scheduler.now(), time.monotonic() + _BATCH_TIME

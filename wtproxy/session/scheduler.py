@@ -5,21 +5,30 @@ import math
 from collections.abc import Callable
 
 from wtproxy import log
+from wtproxy.session.lag import Lag
 
 Callback = Callable[[], None]
 
+#: Background calls may take this much time for each second that the others took.
+_BACKGROUND_SHARE = 0.5
+
 
 class Scheduler:
-    """One timer heap and two queues of calls, for a whole process.
+    """One timer heap and three queues of calls, for a whole process.
 
     `wake` tells the owner that `deadline` has moved closer while `run` was not running.
     """
 
     def __init__(self, clock: Callable[[], float], wake: Callback = lambda: None) -> None:
         self.now = clock
+        #: Whoever owns the clock keeps this up to date.
+        self.lag = Lag()
         self._wake = wake
         self._soon: dict[Callback, None] = {}
         self._last: dict[Callback, None] = {}
+        self._background: dict[Callback, None] = {}
+        #: When the last background call ended, if others were left waiting.
+        self._background_ended = math.inf
         #: Each time stands in the heap once, so timers that keep to a grid keep it small.
         self._heap: list[float] = []
         self._timers: dict[float, list[Timer]] = {}
@@ -28,7 +37,7 @@ class Scheduler:
     @property
     def deadline(self) -> float:
         """When `run` next has something to do."""
-        if self._soon or self._last:
+        if self._soon or self._last or self._background:
             return -math.inf
         return self._heap[0] if self._heap else math.inf
 
@@ -44,20 +53,53 @@ class Scheduler:
         if not self._running:
             self._wake()
 
+    def background(self, callback: Callback) -> None:
+        """Like `soon`, for costly work such as a handshake, which must not hold up the traffic.
+
+        These calls are made in order, and so few in one run that input is read in between.
+        """
+        self._background[callback] = None
+        if not self._running:
+            self._wake()
+
     def run(self) -> None:
-        """Fire the timers that are due, then make deferred calls until none is left."""
+        """Fire the timers that are due, make the deferred calls, then some background calls."""
         self._running = True
         try:
-            self._fire_timers(self.now())
-            while self._soon or self._last:
-                if self._soon:
-                    calls, self._soon = self._soon, {}
-                else:
-                    calls, self._last = self._last, {}
-                for callback in calls:
-                    self._call(callback)
+            if self._heap:
+                self._fire_timers(self.now())
+            self._make_calls()
+            if self._background:
+                self._make_background_calls()
         finally:
             self._running = False
+
+    def _make_calls(self) -> None:
+        while True:
+            if calls := self._soon:
+                self._soon = {}
+            elif calls := self._last:
+                self._last = {}
+            else:
+                return
+            for callback in calls:
+                try:
+                    callback()
+                except Exception:
+                    log.bug("scheduler")
+
+    def _make_background_calls(self) -> None:
+        """One, or as many as keep their share of the time if they had to wait for other work."""
+        now = self.now()
+        end = now + _BACKGROUND_SHARE * (now - self._background_ended)
+        while self._background:
+            callback = next(iter(self._background))
+            del self._background[callback]
+            self._call(callback)
+            self._make_calls()
+            if (now := self.now()) >= end:
+                break
+        self._background_ended = now if self._background else math.inf
 
     def enqueue(self, when: float, timer: "Timer") -> None:
         if timers := self._timers.get(when):
