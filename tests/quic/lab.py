@@ -210,7 +210,7 @@ class Lab(SimNetwork):
         return server
 
     def _serve(self, server, packet, source):
-        server.receive(packet, ((source.host, source.port), ()), self.now)
+        server.receive([packet], ((source.host, source.port), ()), self.now)
 
     def our_client(self, name="localhost", ca=None):
         configuration = client_configuration(self.context, name, ca or self._trusted.decode())

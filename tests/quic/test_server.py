@@ -192,7 +192,7 @@ def test_a_train_may_hold_packets_of_several_connections(lab):
         lab.settle()
         forgers.append(Forger(lab, client))
     train = [forgers[n].seal(datagram(bytes([n]))) for n in (0, 1, 0)]
-    server.receive_train(train, ((CLIENT.host, CLIENT.port), ()), lab.now)
+    server.receive(train, ((CLIENT.host, CLIENT.port), ()), lab.now)
     lab.scheduler.run()
     assert [end.datagrams for end in lab.accepted] == [[b"\0", b"\0"], [b"\1"]]
 

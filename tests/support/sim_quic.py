@@ -1,7 +1,7 @@
 """Where the simulated network meets `wtproxy.quic`. No other simulation knows of its packets."""
 
 from wtproxy.config import Address
-from wtproxy.net.reception import QuicDoor
+from wtproxy.net.reception import QuicAcceptPolicy
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.server import Server
 
@@ -13,15 +13,17 @@ def listen(network, reception, listener):
         for packet, path in packets:
             network.send_packet(packet, address, Address(*path[0]), address)
 
-    server = Server(QuicDoor(reception, listener), send)
-    network.udp[address] = lambda packet, source: server.receive(packet, _path(source), network.now)
+    server = Server(QuicAcceptPolicy(reception, listener), send)
+    network.udp[address] = lambda packet, source: server.receive(
+        [packet], _path(source), network.now
+    )
     return server
 
 
 def connect(network, context, configuration, source, destination):
     connection = Connection(context, configuration, _Link(network, source, destination))
     path = _path(destination)
-    network.udp[source] = lambda packet, _: connection.receive(packet, path, network.now)
+    network.udp[source] = lambda packet, _: connection.receive([packet], path, network.now)
     network.scheduler.soon(lambda: connection.closed or connection.connect(path))
     return connection
 

@@ -109,7 +109,7 @@ class _OwnLink:
                 path: Path = sock.getpeername(), ()
                 await trio.lowlevel.checkpoint_if_cancelled()
                 connection.connect(path)
-                await self._socket.read(connection.receive_train)
+                await self._socket.read(connection.receive)
         except OSError as error:
             connection.lost(failure_of(error))
         finally:

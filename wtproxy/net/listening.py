@@ -13,7 +13,7 @@ from wtproxy.net import proxy_protocol, tcp
 from wtproxy.net.census import EVICTED, Place
 from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
-from wtproxy.net.reception import QuicDoor, Reception
+from wtproxy.net.reception import QuicAcceptPolicy, Reception
 from wtproxy.net.sockets import Bound
 from wtproxy.net.tls import Tls
 from wtproxy.net.udp import UdpSocket
@@ -48,8 +48,8 @@ class Listening:
         with sock:
             udp = UdpSocket(self._loop, sock, self._reception.context.tally)
             own_ids = ids and ids.at(sock.getsockname())
-            server = Server(QuicDoor(self._reception, self._listener), udp.send, own_ids)
-            await udp.read(server.receive_train)
+            server = Server(QuicAcceptPolicy(self._reception, self._listener), udp.send, own_ids)
+            await udp.read(server.receive)
 
     async def _accept(self, listening: socket.socket) -> None:
         with self._accepting, listening, _Spare() as spare:

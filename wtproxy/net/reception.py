@@ -134,8 +134,8 @@ class Reception:
 
 
 @dataclass(frozen=True, slots=True)
-class QuicDoor:
-    """The porter of one listener's QUIC server."""
+class QuicAcceptPolicy:
+    """Decides whether one listener accepts a new QUIC connection."""
 
     reception: Reception
     listener: Listener

@@ -110,12 +110,8 @@ class Connection:
         self._engine.connect(path, self._scheduler.now())
         self._scheduler.last(self._flush)
 
-    def receive(self, packet: bytes, path: Path, now: float) -> None:
-        """Take one packet of a batch. Handlers hear of it when the scheduler next runs."""
-        self.receive_train([packet], path, now)
-
-    def receive_train(self, packets: list[bytes], path: Path, now: float) -> None:
-        """The same for several."""
+    def receive(self, packets: list[bytes], path: Path, now: float) -> None:
+        """Take packets of a batch. Handlers hear of them when the scheduler next runs."""
         if path != self._arrival_path:
             self._open_arrivals(now)
             self._arrival_path = path

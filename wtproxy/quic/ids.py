@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 
 SIZE = 8
 TOKEN_SIZE = 16
+#: Where the id stands in a packet with a short header.
+IN_SHORT_HEADER = slice(1, 1 + SIZE)
 
 
 @dataclass(frozen=True, slots=True)
