@@ -130,6 +130,7 @@ _TIMEOUTS = Section(
     response=_DURATION,
     stall=_DURATION,
     idle=_DURATION,
+    datagram=_DURATION,
     linger=_DURATION,
     drain_delay=Scalar(partial(parse_duration, may_be_zero=True)),
     drain=_DURATION,

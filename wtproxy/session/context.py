@@ -1,12 +1,20 @@
 """What every connection and session is given."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from pathlib import Path
 from typing import TextIO
 
 from wtproxy.session.limits import Limits, Timeouts
 from wtproxy.session.scheduler import Scheduler, Timer
 from wtproxy.session.tally import Tally
+
+
+class CongestionControl(StrEnum):
+    """The values are also Linux's names for these algorithms."""
+
+    BBR = "bbr"
+    RENO = "reno"
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +34,7 @@ class Context:
     timeouts: Timeouts = field(default_factory=Timeouts)
     tally: Tally = field(default_factory=Tally)
     tracing: Tracing = field(default_factory=Tracing)
+    congestion_control: CongestionControl = CongestionControl.BBR
 
     def timer(self) -> Timer:
         return Timer(self.scheduler)

@@ -1,4 +1,4 @@
-"""A bounded queue of datagrams."""
+"""A queue of datagrams, bounded in size and in time."""
 
 from collections import deque
 
@@ -12,24 +12,37 @@ OVERHEAD = 64
 class DatagramQueue:
     """When full it drops the oldest, which an application is least likely to still want."""
 
-    __slots__ = ("_dropped", "_limit", "_size", "items")
+    __slots__ = ("_clock", "_dropped", "_limit", "_patience", "_size", "_times", "items")
 
     def __init__(self, context: Context) -> None:
         self.items: deque[bytes] = deque()
+        self._times: deque[float] = deque()
         self._size = 0
         self._limit = context.limits.datagram_queue
+        self._patience = context.timeouts.datagram
+        self._clock = context.scheduler.now
         self._dropped = context.tally.dropped_datagrams
 
     def push(self, payload: bytes) -> bool:
         """Queue a datagram, and return False if that cost an older one its place."""
         self.items.append(payload)
+        self._times.append(self._clock())
         self._size += len(payload) + OVERHEAD
-        count = len(self.items)
+        if self._size <= self._limit or len(self.items) == 1:
+            return True
+        self.expire(self._times[-1])
         while self._size > self._limit and len(self.items) > 1:
             self.drop(Drop.QUEUE_FULL)
-        return len(self.items) == count
+        return False
+
+    def expire(self, now: float) -> None:
+        """Drop those that have waited `timeouts.datagram`. Call it before sending any."""
+        times = self._times
+        while times and now - times[0] >= self._patience:
+            self.drop(Drop.EXPIRED)
 
     def pop(self) -> bytes:
+        self._times.popleft()
         payload = self.items.popleft()
         self._size -= len(payload) + OVERHEAD
         return payload

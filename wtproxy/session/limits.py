@@ -61,6 +61,8 @@ class Timeouts:
     #: A connection ends after this long with no session, or with no sign of life from its peer.
     #: A peer is pinged after half of it, well inside the 30 s after which NATs forget UDP.
     idle: float = 30.0
+    #: How long a datagram may wait for a hop that is too slow, before it is dropped.
+    datagram: float = 0.3
     #: How long a reset or a close waits for the bytes ahead of it once they have stopped moving.
     linger: float = 5.0
     #: After SIGTERM, how long `/readyz` fails while new clients are still served.

@@ -10,6 +10,8 @@ class Drop(StrEnum):
 
     TOO_LARGE = "too_large"
     QUEUE_FULL = "queue_full"
+    #: A datagram that waited `timeouts.datagram` for the next hop.
+    EXPIRED = "expired"
     #: Its session had ended, was refused, or never came.
     NO_SESSION = "no_session"
     #: The next hop's dialect cannot carry it.
