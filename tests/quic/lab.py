@@ -194,6 +194,9 @@ class Lab(SimNetwork):
     def identity(self, server_name):
         return self.certificates.get(server_name, self.certificates[None])
 
+    def source_of(self, path):
+        return path[0][0]
+
     def admits(self, path):
         return not self.is_full
 

@@ -10,6 +10,7 @@ from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy.config import Address, UpstreamTls
 from wtproxy.net import tcp, udp
+from wtproxy.net.drops import DropCounter
 from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import family_of
@@ -23,6 +24,7 @@ from wtproxy.wire.dialects import Version
 
 class Dialler:
     def __init__(self, loop: Loop) -> None:
+        self.udp_drops = DropCounter()
         self._loop = loop
 
     def resolve(self, host: str, done: Callable[[list[str] | Failure], None]) -> None:
@@ -43,7 +45,7 @@ class Dialler:
     ) -> Connection:
         link = _OwnLink(self._loop)
         connection = Connection(context, configuration, link)
-        self._loop.spawn(partial(link.carry, connection, address))
+        self._loop.spawn(partial(link.carry, connection, address, self.udp_drops))
         return connection
 
     def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
@@ -96,9 +98,9 @@ class _OwnLink:
         self._scope = trio.CancelScope()
         self._socket: udp.UdpSocket | None = None
 
-    async def carry(self, connection: Connection, address: Address) -> None:
+    async def carry(self, connection: Connection, address: Address, drops: DropCounter) -> None:
         try:
-            with self._scope, udp.open_socket(family_of(address)) as sock:
+            with self._scope, udp.open_socket(family_of(address)) as sock, drops.counting(sock):
                 sock.connect((address.host, address.port))
                 self._socket = udp.UdpSocket(
                     self._loop,

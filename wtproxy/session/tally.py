@@ -44,6 +44,8 @@ LIMITS = (
     "flood",
     "file_descriptors",
     "udp_send_buffer",
+    "handshake_queue",
+    "loop_lag",
 )
 
 
@@ -57,5 +59,9 @@ class Tally:
     dropped_capsules: Counter[Drop] = field(default_factory=Counter)
     #: QUIC Retry packets sent.
     retries: int = 0
+    #: QUIC handshakes that were completed, by side and by "full" or "resumed".
+    quic_handshakes: Counter[tuple[str, str]] = field(default_factory=Counter)
+    #: New QUIC clients that wait for their handshake to start.
+    queued_handshakes: int = 0
     #: How often each limit turned something away.
     limited: Counter[str] = field(default_factory=Counter)
