@@ -19,8 +19,17 @@ lint: .venv/.dev
 peers:
 	sh tests/interop/setup.sh
 
+# The benchmark compares this tree with the commit BASELINE, if the clone has it.
+# BENCH holds more arguments, as in: make bench BENCH='game --plot'
+BASELINE ?= 4adc347
 bench: .venv/.dev peers
-	$(BIN)/python -m tests.bench
+	@rm -rf .baseline
+	@if git cat-file -e '$(BASELINE)^{commit}' 2>/dev/null; then \
+		mkdir .baseline && git archive '$(BASELINE)' wtproxy | tar -x -C .baseline; \
+	else \
+		echo "The commit $(BASELINE) is not here, so there is no baseline to compare with." >&2; \
+	fi
+	$(BIN)/python -m tests.bench $$(test -d .baseline && echo --source .baseline) $(BENCH)
 
 FUZZ_SECONDS ?= 60
 fuzz: .venv/.dev

@@ -1,47 +1,37 @@
-"""The processes of one measurement, on loopback. Each method starts one before a given port."""
+"""Starts the processes of one measurement, and stops them after it."""
 
 import contextlib
-import json
 import os
 import socket
-import sys
+import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import yaml
 
+from tests.bench import envoy
+from tests.bench.load import SCRIPTS, ChromiumLoad, DenoLoad
 from tests.interop import runtimes
 from tests.support.processes import Process, Wtproxy
-from tests.support.programs import on_path
-from tests.support.site import upstream
+from wtproxy.config.devcert import make_certificate
 
-HERE = Path(__file__).parent
-ROOT = HERE.parents[1]
-#: The defaults, but for those that would refuse this much from one address or in one session.
-LIMITS = {"connections_per_address": 10_000, "streams": 1_100}
-
-NGINX = """
-load_module {module};
-daemon off; master_process off; pid {directory}/nginx.pid; error_log stderr notice;
-events {{}}
-stream {{ server {{ listen 127.0.0.1:{port} udp rcvbuf=4m; proxy_pass 127.0.0.1:{target}; }} }}
-"""
-NGINX_MODULE = Path("/usr/lib/nginx/modules/ngx_stream_module.so")
+ROOT = Path(__file__).parents[2]
+LOOPBACK = "127.0.0.1"
+#: The defaults, but that all clients have one address, and that a gateway in the clients' part
+#: must give each of them a connection of its own.
+LIMITS = {"connections_per_address": 10_000, "session_rate": 10_000, "sessions_per_connection": 1}
 
 
 @dataclass(frozen=True)
-class Node:
+class Server:
     process: Process
+    host: str
     port: int
 
-    def _pids(self):
-        """Its own and its workers'."""
-        lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
-        return [self.process.pid, *(int(pid) for each in lists for pid in each.read_text().split())]
-
     def cpu(self):
-        """Seconds, in user and kernel code."""
+        """Seconds so far, in user and kernel code."""
         # How Linux names the CPU clock of a process; see clock_getcpuclockid(3).
         return sum(time.clock_gettime(~pid << 3 | 2) for pid in self._pids())
 
@@ -50,74 +40,84 @@ class Node:
         pages = (Path(f"/proc/{pid}/statm").read_text().split()[1] for pid in self._pids())
         return sum(map(int, pages)) * os.sysconf("SC_PAGE_SIZE")
 
+    def _pids(self):
+        """Its own and its children's."""
+        lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
+        return [self.process.pid, *(int(pid) for each in lists for pid in each.read_text().split())]
+
 
 class Rig(contextlib.ExitStack):
-    """`source` is the tree whose gateway is measured."""
+    """A server listens on `host`, and a proxy passes sessions on to `target`."""
 
-    def __init__(self, directory, certificate, source):
+    def __init__(self):
         super().__init__()
-        self._directory = directory
+        self._directory = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        certificate = make_certificate()
         self._hash = list(certificate.sha256)
-        self._source = source
-        self._cert, self._key = directory / "cert.pem", directory / "key.pem"
+        self._cert, self._key = self._directory / "cert.pem", self._directory / "key.pem"
         self._cert.write_bytes(certificate.chain_pem)
         self._key.write_bytes(certificate.key_pem)
-        self._processes = []
 
-    def backend(self):
-        return self._listening(*runtimes.deno(HERE / "backend.mjs"), self._cert, self._key)
+    def backend(self, host=LOOPBACK):
+        process = self._deno(host, "backend.mjs", host, self._cert, self._key)
+        return Server(process, host, int(process.wait_for(r"listening on (\d+)")[1]))
 
-    def stock_aioquic(self):
-        command = runtimes.project_python("aioquic_echo.py")
-        return self._listening(*command, "--cert", self._cert, "--key", self._key)
-
-    def delay(self, target, transport, seconds):
-        module = "tests.bench.delay"
-        return self._listening(sys.executable, "-m", module, transport, target.port, seconds)
-
-    def gateway(self, target, protocol, workers=1):
-        config = self._directory / f"gateway-{target.port}.yaml"
-        keys = {
-            "listeners": [{"address": "127.0.0.1:0"}],
-            "certificates": [{"cert": "cert.pem", "key": "key.pem"}],
-            "routes": [{"upstream": "next"}],
-            "upstreams": {"next": upstream(target.port, protocol=protocol)},
-            "limits": LIMITS,
-            "workers": workers,
+    def gateway(self, tree, target, protocol="h3", host=LOOPBACK):
+        """The wtproxy of a source tree, which speaks `protocol` to `target`."""
+        upstream = {
+            "servers": [f"{target.host}:{target.port}"],
+            "protocol": protocol,
+            "tls": {"ca": str(self._cert), "server_name": "localhost"},
         }
-        config.write_text(yaml.safe_dump(keys))
-        env = {"PYTHONPATH": str(self._source)}
-        gateway = self._adopt(Wtproxy("run", config, env=env, cwd=self._source))
-        return Node(gateway, gateway.port)
+        config = {
+            "listeners": [{"address": f"{host}:0"}],
+            "certificates": [{"cert": str(self._cert), "key": str(self._key)}],
+            "routes": [{"upstream": "next"}],
+            "upstreams": {"next": upstream},
+            "limits": LIMITS,
+        }
+        env = {"PYTHONPATH": str(tree)}
+        process = self.adopt(Wtproxy("run", self._write(config), env=env, cwd=tree))
+        return Server(process, host, process.port)
 
-    def nginx(self, target):
+    def envoy(self, program, target, host=LOOPBACK):
         with socket.socket(type=socket.SOCK_DGRAM) as free:
-            free.bind(("127.0.0.1", 0))
+            free.bind((host, 0))
             port = free.getsockname()[1]
-        config = self._directory / "nginx.conf"
-        config.write_text(
-            NGINX.format(
-                module=NGINX_MODULE, directory=self._directory, port=port, target=target.port
-            )
-        )
-        program = on_path("nginx", package="nginx libnginx-mod-stream")
-        nginx = self._adopt(Process(program, "-e", "stderr", "-c", config))
-        nginx.wait_for("RLIMIT_NOFILE")  # the last that it says, with its sockets bound
-        return Node(nginx, port)
+        config = self._write(envoy.configuration(host, port, target, self._cert, self._key))
+        options = "--concurrency", "1", "--disable-hot-restart"
+        process = self.adopt(Process(program, "--config-path", config, *options))
+        process.wait_for("starting main dispatch loop")
+        process.wait_for("starting workers")
+        return Server(process, host, port)
 
-    def load(self, target, **options):
-        options = json.dumps({"port": target.port, "hash": self._hash, **options})
-        return self._adopt(Process(*runtimes.deno(HERE / "load.mjs"), options))
+    def deno_load(self, target):
+        start = partial(self._deno, target.host)
+        return self.enter_context(DenoLoad(start, self._describe(target), self._new_directory()))
 
-    def check_logs(self):
-        for process in self._processes:
-            assert "Traceback" not in process.output, process.transcript()
+    def chromium_load(self, target):
+        return self.enter_context(ChromiumLoad(self._describe(target), self._new_directory()))
 
-    def _listening(self, *command):
-        process = self._adopt(Process(*command, cwd=ROOT))
-        return Node(process, int(process.wait_for(r'"listening", ?"port": ?(\d+)')[1]))
-
-    def _adopt(self, process):
-        self.callback(process.stop)
-        self._processes.append(process)
+    def adopt(self, process):
+        self.callback(_stop, process)
         return process
+
+    def _describe(self, target):
+        return {"host": target.host, "port": target.port, "hash": self._hash}
+
+    def _deno(self, host, script, *arguments):
+        env = {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(self._directory / "deno")}
+        return self.adopt(Process(*runtimes.deno(SCRIPTS / script, host), *arguments, env=env))
+
+    def _write(self, config):
+        path = self._new_directory() / "config.yaml"
+        path.write_text(yaml.safe_dump(config))
+        return path
+
+    def _new_directory(self):
+        return Path(tempfile.mkdtemp(dir=self._directory))
+
+
+def _stop(process):
+    process.stop()
+    assert "Traceback" not in process.output, process.transcript()

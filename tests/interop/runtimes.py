@@ -21,9 +21,10 @@ def peers_python(driver: str) -> Command:
     return [INSTALLED / "venv/bin/python", DRIVERS / driver]
 
 
-def deno(driver: str) -> Command:
+def deno(driver: str, host: str = "127.0.0.1") -> Command:
+    """It may reach only `host`."""
     _require_installed("venv/requirements.txt")
-    permissions = ["--allow-read", "--allow-net=127.0.0.1", "--unstable-net"]
+    permissions = ["--allow-read", f"--allow-net={host}", "--unstable-net"]
     return [INSTALLED / "venv/bin/deno", "run", "--no-config", *permissions, DRIVERS / driver]
 
 

@@ -6,17 +6,19 @@ addEventListener('unhandledrejection', (event) => event.preventDefault())
 // Its setters of the high-water marks use this name without importing it.
 globalThis.NumberIsNaN = Number.isNaN
 
-// By default it queues one datagram, and so drops much of a burst.
-export function roomy(datagrams) {
-  datagrams.incomingHighWaterMark = datagrams.outgoingHighWaterMark = 1024
-  return datagrams
+// Closing a stream sends no FIN, but dropping its resource does.
+export async function sendOnNewStream(session, data) {
+  const stream = await session.createUnidirectionalStream()
+  await stream.getWriter().write(data)
+  const backing = Object.getOwnPropertySymbols(stream).find((key) => key.description === '[[resourceBacking]]')
+  Deno[Deno.internal].core.close(stream[backing].rid)
 }
 
 // Its WebTransport has an idle timeout of 10 s, which triples the keep-alives. So this asks for a
 // session on a bare QUIC connection with a browser's 30 s, and returns the connection.
-export async function idleSession(port, serverCertificateHashes) {
+export async function idleSession({ host, port, serverCertificateHashes }) {
   const quic = await Deno.connectQuic({
-    hostname: '127.0.0.1', port, alpnProtocols: ['h3'], maxIdleTimeout: 30000, serverCertificateHashes
+    hostname: host, port, alpnProtocols: ['h3'], maxIdleTimeout: 30000, serverCertificateHashes
   })
   const [control, request] = [await quic.createUnidirectionalStream(), await quic.createBidirectionalStream()]
   // The control stream's type, then SETTINGS with H3_DATAGRAM and ENABLE_WEBTRANSPORT of draft 02.

@@ -1,0 +1,51 @@
+// Works that open sessions and send nothing on them. Each session has a connection of its own.
+import { idleSession } from './deno.mjs'
+import { now, sleep } from './round.mjs'
+
+const AT_ONCE = 16
+const times = (count, task) => Promise.all(Array.from({ length: count }, task))
+const held = []
+
+// Each client opens a session, closes it, and starts again.
+export function setUp(round, client, clients) {
+  times(clients, async () => {
+    while (round.running) {
+      const session = await client.connect()
+      if (round.covers(now())) round.count++
+      session.close()
+    }
+  })
+}
+
+// All clients connect as the round begins, and stay. One that fails tries again a second later.
+export function storm(round, client, clients) {
+  let retries = 0
+  async function enter() {
+    while (round.running) {
+      try {
+        held.push(await client.connect())
+        return round.running && round.arrived(round.from)
+      } catch {
+        retries++
+        await sleep(1000)
+      }
+    }
+  }
+  round.expected = clients
+  round.onBegin = () => sleep(0).then(() => times(clients, enter))
+  round.extra = () => ({ retries })
+}
+
+// The count is of the sessions that are still open as the round ends.
+export async function idle(round, client, count) {
+  let wanted = count - held.length
+  await times(AT_ONCE, async () => {
+    while (wanted-- > 0) {
+      const session = await idleSession(client)
+      held.push(session)
+      session.closed.finally(() => (session.ended = true))
+    }
+  })
+  round.expected = count
+  round.onEnd = () => (round.count = held.filter((session) => !session.ended).length)
+}

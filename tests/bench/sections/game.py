@@ -1,0 +1,62 @@
+"""Players who each send 30 datagrams of 100 bytes a second to an echo."""
+
+from tests.bench.ladder import climb, most_clients, print_ladder
+from tests.bench.report import (
+    Target,
+    cores,
+    cpu_us_each,
+    divide,
+    p50,
+    p99,
+    percent_lost,
+    print_rounds,
+    ratio,
+)
+from tests.bench.rig import Rig
+from tests.bench.subjects import BASELINE, ENVOY, GATEWAYS, KEYS, TREE
+
+PLAYERS = 30
+#: Each step is about a quarter more than the last.
+STEPS = 20, 32, 40, 50, 63, 80, 100, 125, 160, 200, 250, 315, 400, 500, 630
+LIMIT_MS = 20
+
+
+def _play(bench, how, **options):
+    players = bench.clients or PLAYERS
+    found = bench.compare("game", players, **options)
+    columns = {
+        "Cores": cores,
+        "CPU µs an echo": cpu_us_each,
+        "Round trip p50, ms": p50,
+        "p99": p99,
+        "% lost": percent_lost,
+    }
+    print_rounds(f"{players} players {how}", found, columns)
+    return found
+
+
+def cpu(bench):
+    found = _play(bench, "on Deno, over HTTP/3", rounds=7)
+    what = f"{bench.clients or PLAYERS} players, CPU over Envoy's"
+    return [Target(what, ratio(found, ENVOY, cpu_us_each), 1.5)]
+
+
+def chromium(bench):
+    _play(bench, "in Chromium, over HTTP/3", rounds=3, load=Rig.chromium_load)
+    return []
+
+
+def http2(bench):
+    _play(bench, "over HTTP/2 (round trips are through two gateways)", keys=GATEWAYS, carriage="h2")
+    return []
+
+
+def ladder(bench):
+    found = climb(bench, KEYS, "game", STEPS, LIMIT_MS)
+    print_ladder("Round trip of a datagram in ms, p50 / p99", "Players", found, LIMIT_MS)
+    most = {key: most_clients(steps, LIMIT_MS) for key, steps in found.items()}
+    what = f"Players with p99 under {LIMIT_MS} ms, over the baseline's"
+    return [Target(what, divide(most.get(TREE), most.get(BASELINE)), 2.5, at_least=True)]
+
+
+FIGURES = cpu, chromium, http2, ladder
