@@ -32,6 +32,8 @@ class Loop:
         self.input_delay = 0.0
         #: For each TCP connection, the bytes that its peer has yet to acknowledge.
         self.undelivered: set[Callable[[], int]] = set()
+        #: Each closes a socket that no task owns, and is called when the loop ends.
+        self.closers: set[Callback] = set()
         self._nursery = nursery
         self._poller = poller
         #: By file descriptor: what to call when it is readable, and when it is writable.
@@ -147,6 +149,8 @@ async def open_loop() -> AsyncIterator[Loop]:
             finally:
                 trio.lowlevel.remove_instrument(loop)  # type: ignore[arg-type]
                 loop.scheduler.run()
+                for close in list(loop.closers):
+                    close()
                 nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         # Our tasks catch their own exceptions, so a lone one is the caller's.
