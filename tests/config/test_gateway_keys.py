@@ -6,6 +6,7 @@ from ipaddress import ip_network
 import pytest
 
 from wtproxy.config import Balance, HeaderEdits, Health, Log, Way, load
+from wtproxy.session.context import CongestionControl
 
 
 def app(keys):
@@ -19,7 +20,7 @@ def route(keys):
 def test_they_load_and_survive_the_trip_to_a_worker(save, certificate, tmp_path):
     config = load(
         save(
-            listeners="[{address: 127.0.0.1:1, proxy_protocol: Yes}]",
+            listeners="[{address: 127.0.0.1:1, proxy_protocol: Yes, congestion_control: Reno}]",
             trusted_proxies="[10.0.0.0/8, '::1']",
             routes=route(
                 "strip_prefix: true, authority: 'App.Example:8443',"
@@ -27,7 +28,7 @@ def test_they_load_and_survive_the_trip_to_a_worker(save, certificate, tmp_path)
             ),
             upstreams=app(
                 "protocol: HTTP1, balance: hash_header, hash_header: X-Room,"
-                "health: {active: on, path: /up, interval: 1m},"
+                "health: {active: on, path: /up, interval: 1m}, congestion_control: reno,"
                 "tls: {client_certificate: {cert: cert.pem, key: key.pem}}"
             ),
             workers="Auto",
@@ -45,6 +46,7 @@ def test_they_load_and_survive_the_trip_to_a_worker(save, certificate, tmp_path)
     assert (only.strip_prefix, only.authority) == (True, "app.example:8443")
     assert only.request_headers == HeaderEdits({"x-room": "a b"}, ("cookie",))
     chat = copy.upstreams["chat"]
+    assert copy.listeners[0].congestion_control is chat.congestion_control is CongestionControl.RENO
     assert (chat.protocol, chat.balance, chat.hash_header) == (
         Way.HTTP1,
         Balance.HASH_HEADER,
@@ -75,6 +77,8 @@ def test_they_load_and_survive_the_trip_to_a_worker(save, certificate, tmp_path)
         ({"routes": route("response_headers: {remove: [content-length]}")}, "belongs to one hop"),
         ({"upstreams": app("tls: {enabled: false}")}, "add protocol: http1"),
         ({"upstreams": app("balance: hash_header")}, "add hash_header"),
+        ({"upstreams": app("congestion_control: rino")}, 'did you mean "reno"?'),
+        ({"listeners": "[{address: ':1', congestion_control: cubic}]"}, 'unknown value "cubic"'),
         ({"upstreams": app("hash_header: a")}, "has no effect"),
         ({"log": "{qlog: absent}"}, "absent is not a directory"),
         ({"workers": "257"}, "use 1 to 256, or auto"),

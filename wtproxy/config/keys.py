@@ -33,6 +33,7 @@ from wtproxy.config.patterns import (
 )
 from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
 from wtproxy.config.schema import Choice, File, ListOf, Named, Scalar, Section
+from wtproxy.session.context import CongestionControl
 from wtproxy.session.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, Carriage
 
@@ -46,6 +47,7 @@ def _words(words: Iterable[str]) -> dict[str, object]:
     return {str(word): word for word in words}
 
 
+_CONGESTION_CONTROL = Choice(_words(CongestionControl))
 _COUNT = Scalar(parse_count)
 _DURATION = Scalar(parse_duration)
 _FLAG = Choice({"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False})
@@ -60,6 +62,7 @@ _LISTENER = Section(
     protocols=ListOf(Choice(_words(Carriage)), unique=True),
     h2_dialect=_H2_DIALECT,
     proxy_protocol=_FLAG,
+    congestion_control=_CONGESTION_CONTROL,
 )
 
 _CERTIFICATE = Section(
@@ -94,6 +97,7 @@ _UPSTREAM = Section(
     servers=ListOf(Scalar(Address.parse), unique=True),
     protocol=Choice({**_words(Way), AUTO: None}),
     h2_dialect=_H2_DIALECT,
+    congestion_control=_CONGESTION_CONTROL,
     tls=Section(
         UpstreamTls,
         ca=File(pem.load_authorities),

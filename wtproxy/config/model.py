@@ -8,6 +8,7 @@ from pathlib import Path
 
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
+from wtproxy.session.context import CongestionControl
 from wtproxy.session.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, Carriage
 
@@ -20,6 +21,7 @@ class Listener:
     h2_dialect: str = AUTO
     #: Whether TCP connections from `Config.trusted_proxies` may begin with a PROXY header.
     proxy_protocol: bool = False
+    congestion_control: CongestionControl = CongestionControl.BBR
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +99,7 @@ class Upstream:
     #: Between lookups of the servers' names. The system's resolver does not tell us their TTL.
     dns_refresh: float = 10.0
     health: Health = field(default_factory=Health)
+    congestion_control: CongestionControl = CongestionControl.BBR
 
 
 @dataclass(frozen=True, slots=True)

@@ -61,12 +61,14 @@ class Server:
     def configure(self, settings: config.Upstream) -> None:
         """Connections that no longer fit the settings carry on with what they have, and end."""
         self._settings = settings
-        dialling = settings.protocol, settings.h2_dialect, settings.tls, self._outside.context
+        context = replace(self._outside.context, congestion_control=settings.congestion_control)
+        self._context = context
+        dialling = settings.protocol, settings.h2_dialect, settings.tls, context
         if dialling != self._dialling:
             self._dialling = dialling
             for pool in self.pools.values():
                 pool.retire()
-            context, everyone = self._outside.context, self._outside.connections
+            everyone = self._outside.connections
             self.pools = {
                 sessions: Pool(context, partial(self._dial_for_pool, sessions), everyone)
                 for sessions in (False, True)
@@ -100,7 +102,7 @@ class Server:
     # Dialling.
 
     def _dial(self, sessions: bool, done: Done) -> Dial:
-        settings, context = self._settings, self._outside.context
+        settings, context = self._settings, self._context
         target = Target.of(self.name, self.address.host, settings.tls)
         target = replace(target, sessions=sessions, h2_dialect=settings.h2_dialect)
         if settings.protocol:

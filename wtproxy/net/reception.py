@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from wtproxy import log
@@ -59,6 +59,11 @@ class Reception:
         self.context = context
         self._trusted = trusted
 
+    def context_for(self, listener: Listener) -> Context:
+        if listener.congestion_control is self.context.congestion_control:
+            return self.context
+        return replace(self.context, congestion_control=listener.congestion_control)
+
     @property
     def connections(self) -> Iterator[HttpConnection]:
         return (place.connection for place in list(self.census.places) if place.connection)
@@ -79,14 +84,15 @@ class Reception:
     ) -> TcpConnection:
         """The caller leaves the place when it closes the socket."""
         websocket = Carriage.WEBSOCKET in listener.protocols
+        context = self.context_for(listener)
         connection: TcpConnection
         if alpn == "h2":
             dialect = listener.h2_dialect if Carriage.H2 in listener.protocols else None
             service = self._service(listener, address, Version.H2)
-            connection = H2Connection(self.context, dialect, service, websocket=websocket)
+            connection = H2Connection(context, dialect, service, websocket=websocket)
         else:
             service = self._service(listener, address, Version.HTTP1)
-            connection = H1Connection(self.context, service, websocket=websocket)
+            connection = H1Connection(context, service, websocket=websocket)
         self._watch(place, connection, address)
         return connection
 
@@ -142,7 +148,7 @@ class QuicAcceptPolicy:
 
     @property
     def context(self) -> Context:
-        return self.reception.context
+        return self.reception.context_for(self.listener)
 
     @property
     def under_load(self) -> bool:
