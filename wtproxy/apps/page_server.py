@@ -7,15 +7,14 @@ import re
 import socket
 from collections.abc import Callable, Iterable
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 
 import trio
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from wtproxy.config import Address, Certificate
-from wtproxy.net import tcp
 from wtproxy.net.loop import Loop
+from wtproxy.net.tcp import TcpLink
 from wtproxy.session.context import Context
 from wtproxy.session.session import Session
 from wtproxy.transports.h1.connection import H1Connection
@@ -87,23 +86,21 @@ class PageService:
 async def serve(loop: Loop, listening: socket.socket, service: PageService) -> None:
     context, places = Context(loop.scheduler), trio.Semaphore(_MOST_CLIENTS)
 
-    async def serve_one(sock: socket.socket) -> None:
-        try:
-            with sock:
-                tcp.tune(sock)
-                await tcp.TcpLink(loop, sock, None, H1Connection(context, service)).run()
-        finally:
-            places.release()
-
     with listening:
         while True:
             await places.acquire()
             await trio.lowlevel.wait_readable(listening)
             try:
-                loop.spawn(partial(serve_one, listening.accept()[0]))
+                sock = listening.accept()[0]
             except OSError:  # the client has left, or we are out of descriptors
                 places.release()
                 await trio.sleep(0.1)
+            else:
+                sock.setblocking(False)
+                with loop:
+                    TcpLink(
+                        loop, sock, None, H1Connection(context, service), places.release
+                    ).start()
 
 
 def _can_pin(certificate: Certificate) -> bool:

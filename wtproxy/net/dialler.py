@@ -1,6 +1,5 @@
 """The real `Network`: outgoing sockets and the system's resolver."""
 
-import os
 import socket
 from collections.abc import Callable
 from functools import partial
@@ -9,17 +8,16 @@ import trio
 from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy.config import Address, UpstreamTls
-from wtproxy.net import tcp, udp
+from wtproxy.net import udp
 from wtproxy.net.drops import DropCounter
 from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import family_of
-from wtproxy.net.tls import Tls, client_context
+from wtproxy.net.tcp_dial import dial_tcp
 from wtproxy.quic.connection import Connection, Packets, Path
 from wtproxy.session.context import Context
 from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.transports.tcp import TcpConnection
-from wtproxy.wire.dialects import Version
 
 
 class Dialler:
@@ -49,45 +47,7 @@ class Dialler:
         return connection
 
     def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
-        self._loop.spawn(partial(self._carry_tcp, connection, address, tls))
-
-    async def _carry_tcp(
-        self, connection: TcpConnection, address: Address, settings: UpstreamTls
-    ) -> None:
-        dialling = trio.CancelScope()
-        connection.on_output = lambda: dialling.cancel() if connection.failure else None
-        connection.on_output()
-        try:
-            with socket.socket(family_of(address), socket.SOCK_STREAM) as sock:
-                with dialling:
-                    await _connect(sock, address)
-                    tls = await _secure(sock, connection, settings) if settings.enabled else None
-                if connection.failure is None:
-                    await tcp.TcpLink(self._loop, sock, tls, connection).run()
-        except OSError as error:
-            connection.lost(failure_of(error))
-        finally:
-            connection.lost(INTERNAL_ERROR)
-
-
-async def _connect(sock: socket.socket, address: Address) -> None:
-    tcp.tune(sock)
-    try:
-        sock.connect((address.host, address.port))
-    except BlockingIOError:
-        await trio.lowlevel.wait_writable(sock)
-        if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise OSError(code, os.strerror(code)) from None
-
-
-async def _secure(sock: socket.socket, connection: TcpConnection, settings: UpstreamTls) -> Tls:
-    alpn = "h2" if connection.version is Version.H2 else "http/1.1"
-    assert settings.server_name is not None
-    tls = Tls(client_context(settings, alpn, connection.context.tracing), settings.server_name)
-    await tcp.shake_hands(sock, tls)
-    if alpn == "h2" and tls.alpn != alpn:
-        connection.lost(Failure(Cause.NO_WEBTRANSPORT, "it speaks TLS but not HTTP/2"))
-    return tls
+        self._loop.scheduler.soon(partial(dial_tcp, self._loop, connection, address, tls))
 
 
 class _OwnLink:

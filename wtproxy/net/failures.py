@@ -5,6 +5,8 @@ import ssl
 
 from wtproxy.session.failure import Cause, Failure
 
+CLOSED_HERE = Failure(Cause.TERMINATED, "closed at this end")
+
 _CAUSES = {
     errno.ECONNREFUSED: Cause.REFUSED,
     errno.EHOSTUNREACH: Cause.UNREACHABLE,

@@ -43,13 +43,14 @@ class Tls:
     def decrypt(self, data: bytes) -> bytes:
         self._incoming.write(data)
         records = []
-        with suppress(ssl.SSLWantReadError):
-            while self._incoming.pending and not self.ended:
-                try:
-                    records.append(self._ssl.read(_RECORD))
-                except ssl.SSLZeroReturnError:
-                    records.append(b"")
-                self.ended = not records[-1]
+        while self._incoming.pending and not self.ended:
+            try:
+                records.append(record := self._ssl.read(_RECORD))
+                self.ended = not record
+            except ssl.SSLWantReadError:
+                break
+            except ssl.SSLZeroReturnError:
+                self.ended = True
         return b"".join(records)
 
     def encrypt(self, data: bytes = b"") -> bytes:

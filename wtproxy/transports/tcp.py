@@ -63,7 +63,7 @@ class TcpConnection(HttpConnection):
 
     @abstractmethod
     def take_output(self) -> bytes:
-        """Return the next bytes to write. Ask again only when those are written."""
+        """Return the next bytes to write. If more are left, `on_output` is called again."""
 
     # For subclasses.
 

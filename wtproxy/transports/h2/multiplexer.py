@@ -163,6 +163,7 @@ class Multiplexer:
         out = bytearray(self.engine.data_to_send())
         for stream in list(self._ready):
             if len(out) >= _BATCH:
+                self.wake()
                 break
             if stream.closed:
                 continue

@@ -1,0 +1,116 @@
+"""Takes TCP connections from the kernel's backlog, as fast as their handshakes get done."""
+
+import errno
+import os
+import socket
+
+from wtproxy import log
+from wtproxy.config import Address, Listener
+from wtproxy.net.loop import Loop
+from wtproxy.net.reception import Reception
+from wtproxy.net.tcp_server_handshake import ServerHandshake
+
+#: While `limits.handshakes` is reached, clients are left in the backlog for this long in all.
+#: No longer, since nobody can tell who waits there: one address could keep all others out.
+_LONGEST_WAIT = 3.0
+#: Between looks at whether there is room again.
+_PAUSE = 0.02
+_PAUSE_AFTER_ERROR = 0.1
+
+
+class TcpAcceptor:
+    """Accepting is a background call, so it waits its turn behind the handshakes under way."""
+
+    def __init__(
+        self, loop: Loop, reception: Reception, listener: Listener, sock: socket.socket
+    ) -> None:
+        self._loop = loop
+        self._reception = reception
+        self._listener = listener
+        self._sock = sock
+        self._spare = _SpareDescriptor()
+        #: For how long we have paused since the backlog was last empty with room to spare.
+        self._waited = 0.0
+        self._timer = reception.context.timer()
+        self._closed = False
+        loop.closers.add(self.close)
+        self._resume()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._timer.cancel()
+            self._loop.closers.remove(self.close)
+            self._loop.watch(self._sock)
+            self._sock.close()
+            self._spare.close()
+
+    def _resume(self) -> None:
+        self._loop.watch(self._sock, self._accept_later)
+
+    def _pause(self, seconds: float) -> None:
+        self._loop.watch(self._sock)
+        self._timer.start(seconds, self._resume)
+
+    def _accept_later(self) -> None:
+        self._loop.scheduler.background(self._accept)
+
+    def _has_room(self) -> bool:
+        reception = self._reception
+        return len(reception.census.handshakes) < reception.context.limits.handshakes
+
+    def _accept(self) -> None:
+        if self._closed:
+            return
+        has_room = self._has_room()
+        if not has_room and self._waited < _LONGEST_WAIT:
+            self._waited += _PAUSE
+            self._pause(_PAUSE)
+            return
+        try:
+            sock, peer = self._sock.accept()
+        except BlockingIOError:
+            if has_room:
+                self._waited = 0.0
+            return
+        except ConnectionError:
+            return
+        except OSError as error:
+            self._on_error(error)
+            return
+        if self._reception.admits(address := Address(*peer[:2])):
+            ServerHandshake(self._loop, sock, self._reception, self._listener, address).start()
+        else:
+            sock.close()
+        self._accept_later()
+
+    def _on_error(self, error: OSError) -> None:
+        log.warning("accept_failed", error=error.strerror)
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            self._reception.context.tally.limited["file_descriptors"] += 1
+            if self._spare.refuse(self._sock):
+                return
+        self._pause(_PAUSE_AFTER_ERROR)
+
+
+class _SpareDescriptor:
+    """Kept back, so that a client can be refused when there are no other descriptors."""
+
+    def __init__(self) -> None:
+        self._descriptor: int | None = os.open(os.devnull, os.O_RDONLY)
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def refuse(self, listening: socket.socket) -> bool:
+        self.close()
+        try:
+            try:
+                listening.accept()[0].close()
+            finally:
+                self._descriptor = os.open(os.devnull, os.O_RDONLY)
+        except OSError:
+            return False
+        return True

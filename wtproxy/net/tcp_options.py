@@ -1,0 +1,53 @@
+"""What we ask of the kernel for a TCP socket, and what it tells us of the socket's queue."""
+
+import fcntl
+import functools
+import socket
+import struct
+import sys
+import termios
+from contextlib import suppress
+
+from wtproxy import log
+from wtproxy.session.context import CongestionControl
+from wtproxy.session.limits import KIB
+
+#: What the kernel may hold unsent. More would put datagrams behind a backlog of stream data.
+_UNSENT = 128 * KIB
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+def tune(sock: socket.socket, congestion_control: CongestionControl) -> None:
+    sock.setblocking(False)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # HTTP/1.1 has no ping, so only the kernel can notice that a quiet peer has vanished.
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in ("TCP_NOTSENT_LOWAT", _UNSENT), ("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 15):
+        with suppress(AttributeError, OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    if sys.platform == "linux":
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion_control.encode())
+        except OSError as error:
+            _warn_once(congestion_control, error.strerror)
+    else:
+        _warn_once(congestion_control, "only Linux offers a choice")
+
+
+def reset_on_close(sock: socket.socket) -> None:
+    with suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+
+
+def unacknowledged(sock: socket.socket) -> int:
+    """The bytes that were written and that the peer has not acknowledged; 0 if unknown."""
+    try:
+        return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except OSError:
+        return 0
+
+
+@functools.cache
+def _warn_once(algorithm: CongestionControl, error: str | None) -> None:
+    note = "TCP uses the kernel's default; see net.ipv4.tcp_allowed_congestion_control"
+    log.warning("congestion_control_refused", algorithm=algorithm, error=error, note=note)

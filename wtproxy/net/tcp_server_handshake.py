@@ -1,0 +1,95 @@
+"""Takes an accepted TCP socket through its PROXY header and TLS."""
+
+import socket
+
+from wtproxy.config import Address, Listener
+from wtproxy.net import proxy_protocol, tcp_options
+from wtproxy.net.census import EVICTED, Place
+from wtproxy.net.failures import CLOSED_HERE, failure_of
+from wtproxy.net.loop import Loop
+from wtproxy.net.reception import Reception
+from wtproxy.net.tcp import TcpLink
+from wtproxy.net.tcp_handshake import TcpHandshake
+from wtproxy.net.tls import Tls
+from wtproxy.session.failure import Cause, Failure
+
+
+class ServerHandshake(TcpHandshake):
+    """For a client that the reception has just admitted."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        sock: socket.socket,
+        reception: Reception,
+        listener: Listener,
+        address: Address,
+    ) -> None:
+        super().__init__(loop, sock)
+        self._reception = reception
+        self._listener = listener
+        self._address = address
+        self._place = Place(reception.census)
+        #: The start of a PROXY header; None if none is awaited.
+        self._header: bytes | None = None
+        self._timer = reception.context.timer()
+
+    def start(self) -> None:
+        if self._listener.proxy_protocol and self._reception.trusts(self._address):
+            self._header = b""
+        else:
+            self._place.register(self._address)
+        self._place.on_eviction = lambda: self.fail(CLOSED_HERE)
+        self._timer.start(self._reception.context.timeouts.handshake, self._on_timeout)
+        try:
+            tcp_options.tune(self._sock, self._listener.congestion_control)
+            self._when_readable()
+        except OSError as error:
+            self.fail(failure_of(error))
+
+    def _on_data(self, data: bytes) -> None:
+        if self._header is not None:
+            self._on_proxy_header(self._header + data)
+        else:
+            self._tls = self._tls or Tls(self._reception.certificates.context)
+            super()._on_data(data)
+
+    def _on_proxy_header(self, data: bytes) -> None:
+        try:
+            header = proxy_protocol.parse(data)
+        except ValueError as error:
+            self.fail(Failure(Cause.PROTOCOL, str(error)))
+            return
+        if header is None:
+            self._header = data
+            self._when_readable()
+            return
+        self._header, self._address = None, header[0] or self._address
+        if self._reception.has_room_for(self._address):
+            self._place.register(self._address)
+            self._on_data(data[header[1] :])
+        else:
+            self.fail(CLOSED_HERE)
+
+    def _on_timeout(self) -> None:
+        self._reception.context.tally.limited["handshake"] += 1
+        self.fail(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
+
+    def _on_established(self) -> None:
+        assert self._tls is not None
+        self._timer.cancel()
+        place, alpn = self._place, self._tls.alpn
+        connection = self._reception.accept_tcp(place, self._listener, self._address, alpn)
+        link = TcpLink(self._loop, self._sock, self._tls, connection, place.leave)
+
+        def evict() -> None:
+            connection.close(EVICTED)
+            link.close()
+
+        place.on_eviction = evict  # HTTP/2's handshake lasts until its SETTINGS
+        link.start()
+
+    def _on_failed(self, failure: Failure) -> None:
+        self._timer.cancel()
+        self._place.leave()
+        self._reception.report(self._address, failure)
