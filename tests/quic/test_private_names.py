@@ -29,7 +29,7 @@ _is_client _iv _local_initial_source_connection_id _local_max_data _local_max_st
 _local_max_streams_uni _local_next_stream_id_bidi _local_next_stream_id_uni _loss _mask
 _max_datagram_size _network_paths _on_ack_delivery _on_connection_limit_delivery
 _on_max_stream_data_delivery _on_packets_lost _pacer _pacing_at _packet_number _packets
-_parse_transport_parameters _payload_received _peer_certificate _peer_certificate_chain _peer_cid
+_parse_transport_parameters _payload_received _peer_cid
 _pending _pending_eof _probe_pending _quic_logger _reliable_size _remote_max_data
 _remote_max_data_used _remote_max_datagram_frame_size _remote_max_stream_data_bidi_remote
 _remote_max_stream_data_uni _remote_max_streams_bidi _remote_max_streams_uni
@@ -39,10 +39,17 @@ _spin_bit _spin_highest_pn _state _stop_error_code _stream_id _streams _streams_
 _update_key_requested _write_ack_frame _write_application _write_connection_limits
 _write_datagram_frame _write_reset_stream_frame _write_stop_sending_frame _write_stream_frame
 _write_stream_limits
+
+_alpn_handler _client_handle_finished _client_handle_hello _client_hello _client_push_hello
+_client_send_hello _cryptos_initial _handle_session_ticket _handle_tls_extensions _key_exchanges
+_local_active_connection_id_limit _log_key_retired _log_key_updated _peer_token
+_psk_key_exchange_mode _retry_source_connection_id _server_handle_finished _supported_groups
+_update_traffic_key _verify_mode _version _write_handshake_done_frame
 """
 
-#: The burst path does the work of these itself, so any change to them must be carried over.
+#: We do the work of these ourselves, so any change to them must be carried over.
 MIRRORED = {
+    "_initialize": "0f14f9218188",
     "receive_datagram": "4b3aa9d04b37",
     "_payload_received": "1acd0a264a3d",
     "_handle_stream_frame": "d3f87b0c26fd",

@@ -65,6 +65,7 @@ def test_a_stream_of_first_packets_that_fail_brings_retries_too(lab):
     _, (packet, *_) = first_flight(lab)
     for _ in range(500):
         lab.udp[SERVER](packet[:100] + bytes(len(packet) - 100), OTHER)
+        lab.scheduler.run()
     assert (len(lab.accepted), lab.context.tally.retries) == (400, 100)
 
 

@@ -15,7 +15,7 @@ from cryptography.x509.oid import PublicKeyAlgorithmOID
 
 from wtproxy.config.files import FileError, decode, read_bytes
 from wtproxy.config.wording import one_line
-from wtproxy.quic.handshake import PrivateKey
+from wtproxy.quic.tls_server import PrivateKey
 
 _LARGEST_FILE_MIB = 4
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:[^-]|-(?!----))*+)(-----END \1-----)?")

@@ -1,12 +1,13 @@
 """Getting a ready connection to one address, by the first of several ways that works."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from wtproxy.config import Address, UpstreamTls, Way
 from wtproxy.net.network import Network
 from wtproxy.quic.handshake import client_configuration
+from wtproxy.quic.server_cache import ServerCache
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
@@ -32,6 +33,8 @@ class Target:
     sessions: bool = True
     h2_dialect: str = AUTO
     h3_dialects: Sequence[H3Dialect] = H3_DIALECTS
+    #: Tickets and a verdict, which hold for this address and these TLS settings only.
+    cache: ServerCache = field(default_factory=ServerCache, compare=False)
 
     @classmethod
     def of(cls, server: Address, ip: str, tls: UpstreamTls) -> "Target":
@@ -43,7 +46,9 @@ def connect(network: Network, context: Context, target: Target, way: Way) -> Htt
     tls = target.tls
     if way is Way.H3:
         assert tls.server_name is not None
-        settings = client_configuration(context, tls.server_name, tls.ca, tls.client_certificate)
+        settings = client_configuration(
+            context, tls.server_name, tls.ca, tls.client_certificate, target.cache
+        )
         quic = network.connect_quic(context, target.address, settings)
         return H3Connection(quic, target.h3_dialects if target.sessions else ())
     connection: TcpConnection

@@ -61,6 +61,8 @@ class Server:
     def configure(self, settings: config.Upstream) -> None:
         """Connections that no longer fit the settings carry on with what they have, and end."""
         self._settings = settings
+        # With an empty cache, so that after a reload the server's chain is verified again.
+        self._target = Target.of(self.name, self.address.host, settings.tls)
         context = replace(self._outside.context, congestion_control=settings.congestion_control)
         self._context = context
         dialling = settings.protocol, settings.h2_dialect, settings.tls, context
@@ -103,8 +105,7 @@ class Server:
 
     def _dial(self, sessions: bool, done: Done) -> Dial:
         settings, context = self._settings, self._context
-        target = Target.of(self.name, self.address.host, settings.tls)
-        target = replace(target, sessions=sessions, h2_dialect=settings.h2_dialect)
+        target = replace(self._target, sessions=sessions, h2_dialect=settings.h2_dialect)
         if settings.protocol:
             ways = [settings.protocol]
         elif context.scheduler.now() < self._prefer_h2_until:

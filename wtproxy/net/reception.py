@@ -7,7 +7,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from wtproxy import log
 from wtproxy.config import Address, Certificate, Listener
-from wtproxy.net.census import EVICTED, Census, Place
+from wtproxy.net.census import EVICTED, Census, Place, source_of
 from wtproxy.net.certificates import Certificates
 from wtproxy.quic.connection import Connection, Path
 from wtproxy.session.context import Context
@@ -157,6 +157,9 @@ class QuicAcceptPolicy:
 
     def identity(self, server_name: str | None) -> Certificate:
         return self.reception.certificates.choose(server_name)
+
+    def source_of(self, path: Path) -> str:
+        return source_of(Address(*path[0][:2]))
 
     def admits(self, path: Path) -> bool:
         return self.reception.admits(Address(*path[0][:2]))

@@ -1,4 +1,4 @@
-"""Starts a connection for a client's first packets, or tells the client why not."""
+"""Queues a new client and starts its connection in turn, or tells the client why not."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -13,13 +13,16 @@ from aioquic.quic.packet import (
     encode_quic_version_negotiation,
     pull_quic_header,
 )
-from aioquic.quic.retry import QuicRetryTokenHandler
 
 from wtproxy.quic import ids, stateless
+from wtproxy.quic.backlog import Backlog, WaitingClient
 from wtproxy.quic.connection import Connection, Packets, Path
-from wtproxy.quic.handshake import Arrival, Identity, server_configuration
+from wtproxy.quic.handshake import Arrival, server_configuration
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.mtu import SAFE_SIZE
+from wtproxy.quic.tickets import Tickets
+from wtproxy.quic.tls_server import Identity
+from wtproxy.quic.tokens import AddressTokens, is_from_retry
 from wtproxy.session.budget import Budget
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
@@ -34,8 +37,8 @@ _REJECTIONS = 1000
 #: Connections a second that may start without a Retry. Those that fail at once add no load that
 #: the policy could see, yet each has cost a millisecond.
 _UNPROVEN = 200
-#: Tells our Retry tokens from those that a client kept from another server's NEW_TOKEN.
-_RETRY_MARK = b"wtproxy"
+#: With this many clients waiting, only those that have proved their address may join them.
+_UNPROVEN_BACKLOG = 64
 
 
 class AcceptPolicy(Protocol):
@@ -49,6 +52,9 @@ class AcceptPolicy(Protocol):
         """Whether a client must first prove that its address is its own."""
 
     def identity(self, server_name: str | None) -> Identity: ...
+
+    def source_of(self, path: Path) -> str:
+        """What counts as one address when clients take turns."""
 
     def admits(self, path: Path) -> bool: ...
 
@@ -66,7 +72,9 @@ class Acceptor:
         self._policy = policy
         self._send = send
         self._ids = own_ids or ConnectionIds()
-        self._tokens = QuicRetryTokenHandler()
+        self._tokens = AddressTokens(self._ids.secret)
+        self._tickets = Tickets(self._ids.secret)
+        self._backlog = Backlog()
         now = policy.context.scheduler.now()
         self._rejections = Budget(_REJECTIONS, _REJECTIONS, now)
         self._unproven = Budget(2 * _UNPROVEN, _UNPROVEN, now)
@@ -98,51 +106,72 @@ class Acceptor:
                     header.destination_cid, header.source_cid, _VERSIONS
                 )
                 self._send([(offer, path)])
-        elif (
-            header.packet_type is QuicPacketType.INITIAL
-            and len(header.destination_cid) >= _MIN_FIRST_ID
-            and (arrival := self._admit(header, path, now))
+        elif header.packet_type is not QuicPacketType.INITIAL:
+            return
+        elif waiting := self._backlog.by_id.get(header.destination_cid):
+            if path == waiting.path:
+                waiting.add(packet, now)
+        elif len(header.destination_cid) >= _MIN_FIRST_ID and (
+            arrival := self._check_address(header, path, now)
         ):
-            connection = self._start(header.destination_cid, arrival, path)
-            connection.receive([packet], path, now)
-            if not connection.has_decrypted:
-                connection.lost(Failure(Cause.PROTOCOL, "its first packet did not decrypt"))
+            self._enqueue(WaitingClient(header, arrival, path, [packet], now))
 
-    def _admit(self, header: QuicHeader, path: Path, now: float) -> Arrival | None:
+    def _check_address(self, header: QuicHeader, path: Path, now: float) -> Arrival | None:
         """If there is to be no connection, or none yet, the client is told."""
-        first_id, retry_id = header.destination_cid, None
-        if header.token.startswith(_RETRY_MARK):
-            retry_id = header.destination_cid
-            try:
-                first_id = self._tokens.validate_token(
-                    address=path[0],
-                    destination_cid=retry_id,
-                    token=header.token.removeprefix(_RETRY_MARK),
-                    now=now,
-                )
-            except ValueError:
-                self._refuse(header, QuicErrorCode.INVALID_TOKEN, path, now)
-                return None
-        elif self._policy.under_load or not self._unproven.spend(now):
+        first_id: bytes | None = header.destination_cid
+        retry_id = None
+        if is_from_retry(header.token):
+            first_id, retry_id = self._tokens.first_id(header, path[0], now), first_id
+        if first_id is None:
+            self._refuse(header, QuicErrorCode.INVALID_TOKEN, path, now)
+            return None
+        is_validated = retry_id is not None or self._tokens.redeem(header, path[0], now)
+        if not is_validated and (
+            len(self._backlog) >= _UNPROVEN_BACKLOG
+            or self._policy.under_load
+            or not self._unproven.spend(now)
+        ):
             self._retry(header, path, now)
             return None
-        if not self._policy.admits(path):
+        identity = self._policy.identity
+        return Arrival(
+            first_id, retry_id, is_validated, self._ids, self._tokens, self._tickets, identity
+        )
+
+    def _enqueue(self, client: WaitingClient) -> None:
+        context = self._policy.context
+        if self._backlog.push(self._policy.source_of(client.path), client):
+            context.tally.queued_handshakes += 1
+            context.scheduler.background(self._take_next)
+        else:  # it will send its packets again, and there may be room by then
+            context.tally.limited["handshake_queue"] += 1
+
+    def _take_next(self) -> None:
+        """One client at a time, so that established connections are served in between."""
+        context, client = self._policy.context, self._backlog.pop()
+        context.tally.queued_handshakes -= 1
+        if self._backlog:
+            context.scheduler.background(self._take_next)
+        header, path, now = client.header, client.path, context.scheduler.now()
+        if now - client.heard_at >= context.timeouts.handshake:
+            context.tally.limited["handshake"] += 1
+        elif not client.arrival.is_validated and self._policy.under_load:
+            self._retry(header, path, now)
+        elif not self._policy.admits(path):
             self._refuse(header, QuicErrorCode.CONNECTION_REFUSED, path, now)
-            return None
-        return Arrival(first_id, retry_id, self._ids, self._policy.identity)
+        else:
+            connection = self._start(header.destination_cid, client.arrival, path)
+            connection.receive(client.datagrams, path, now)
+            if not connection.has_decrypted:
+                connection.lost(Failure(Cause.PROTOCOL, "its first packet did not decrypt"))
 
     def _retry(self, header: QuicHeader, path: Path, now: float) -> None:
         assert header.version is not None
         self._policy.context.tally.retries += 1
         retry_id = self._ids.new()
-        token = self._tokens.create_token(
-            address=path[0],
-            original_destination_connection_id=header.destination_cid,
-            retry_source_connection_id=retry_id,
-            now=now,
-        )
+        token = self._tokens.for_retry(header, retry_id, path[0], now)
         retry = encode_quic_retry(
-            header.version, retry_id, header.source_cid, header.destination_cid, _RETRY_MARK + token
+            header.version, retry_id, header.source_cid, header.destination_cid, token
         )
         self._send([(retry, path)])
 

@@ -3,21 +3,34 @@
 import hmac
 import ssl
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from functools import partial
 
 from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import QuicConnection
+from aioquic.quic.connection import CRYPTO_BUFFER_SIZE, QuicConnection
+from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.logger import QuicFileLogger
-from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters
-from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from aioquic.quic.packet import (
+    QuicErrorCode,
+    QuicFrameType,
+    QuicProtocolVersion,
+    QuicTransportParameters,
+)
+from aioquic.quic.packet_builder import QuicPacketBuilder
+from aioquic.quic.recovery import QuicPacketSpace
+from aioquic.quic.stream import QuicStream
+from aioquic.tls import Epoch
 
 from wtproxy import log
 from wtproxy.quic import ids, trust
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
+from wtproxy.quic.server_cache import ServerCache, VerifiedServer
+from wtproxy.quic.tickets import Tickets
+from wtproxy.quic.tls_client import ClientTls
+from wtproxy.quic.tls_server import ChooseIdentity, Identity, ServerTls
+from wtproxy.quic.tokens import AddressTokens
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire import records
@@ -27,6 +40,9 @@ from wtproxy.wire.errors import H3Error, describe
 EARLIER_RESET_STREAM_AT = 0x17F7586D2CB571
 #: A longer reason may not fit its packet, and then aioquic can never send the close.
 MAX_REASON = 200
+#: Connection ids that each end holds of the other's: one in use, and two for changes of address.
+_ACTIVE_IDS = 3
+_EPOCHS = Epoch.INITIAL, Epoch.HANDSHAKE, Epoch.ONE_RTT
 
 #: The cheapest first.
 _CIPHER_SUITES = [
@@ -38,27 +54,6 @@ _Alert = tls.AlertDescription
 _CERTIFICATE_ALERTS = range(_Alert.bad_certificate, _Alert.certificate_unknown + 1)
 
 
-#: The keys that aioquic can sign with.
-PrivateKey = (
-    rsa.RSAPrivateKey
-    | ec.EllipticCurvePrivateKey
-    | ed25519.Ed25519PrivateKey
-    | ed448.Ed448PrivateKey
-)
-
-
-class Identity(Protocol):
-    @property
-    def chain(self) -> tuple[x509.Certificate, ...]: ...
-
-    @property
-    def key(self) -> PrivateKey: ...
-
-
-#: Picks a server's identity by the name that the client asked for, if it asked for one.
-ChooseIdentity = Callable[[str | None], Identity]
-
-
 @dataclass(frozen=True, slots=True)
 class Arrival:
     """What the server's end of a connection starts from."""
@@ -67,20 +62,36 @@ class Arrival:
     first_id: bytes
     #: The source id of our Retry, if we sent one.
     retry_id: bytes | None
+    #: Whether a token has proved the client's address, which lifts the amplification limit.
+    is_validated: bool
     ids: ConnectionIds
+    tokens: AddressTokens
+    tickets: Tickets
     choose_identity: ChooseIdentity
 
 
-def server_configuration(context: Context, default: Identity) -> QuicConfiguration:
+@dataclass(kw_only=True)
+class Configuration(QuicConfiguration):
+    context: Context
+    #: Only a client has a use for it.
+    cache: ServerCache = field(default_factory=ServerCache)
+
+
+def server_configuration(context: Context, default: Identity) -> Configuration:
     return _configuration(context, default, is_client=False)
 
 
 def client_configuration(
-    context: Context, server_name: str, ca: str | None, identity: Identity | None = None
-) -> QuicConfiguration:
+    context: Context,
+    server_name: str,
+    ca: str | None,
+    identity: Identity | None = None,
+    cache: ServerCache | None = None,
+) -> Configuration:
     """`server_name` is required because aioquic checks no name without one."""
     configuration = _configuration(context, identity, is_client=True)
     configuration.server_name = server_name
+    configuration.cache = cache or configuration.cache
     configuration.migrate_to_preferred_address = False  # our sockets are connected
     if ca is None:
         system = ssl.get_default_verify_paths()
@@ -93,8 +104,9 @@ def client_configuration(
 
 def _configuration(
     context: Context, identity: Identity | None, *, is_client: bool
-) -> QuicConfiguration:
-    configuration = QuicConfiguration(
+) -> Configuration:
+    configuration = Configuration(
+        context=context,
         is_client=is_client,
         alpn_protocols=["h3"],
         cipher_suites=_CIPHER_SUITES,
@@ -123,7 +135,12 @@ class Handshake(QuicConnection):
             configuration=configuration,
             original_destination_connection_id=arrival.first_id if arrival else None,
             retry_source_connection_id=arrival.retry_id if arrival else None,
+            session_ticket_handler=None if arrival else self._keep_ticket,
+            token_handler=None if arrival else self._keep_token,
         )
+        assert isinstance(configuration, Configuration)
+        self._settings = configuration
+        self._local_active_connection_id_limit = _ACTIVE_IDS
         self._arrival = arrival
         self._take_own_ids(0)
         self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
@@ -183,13 +200,107 @@ class Handshake(QuicConnection):
         return Failure(Cause.TERMINATED, f"connection closed with {name} {reason}".rstrip())
 
     def _initialize(self, peer_cid: bytes) -> None:
-        super()._initialize(peer_cid)
+        """What aioquic's own does, but with our TLS, and with no keys that go unused."""
+        assert self._version is not None
+        self.tls = self._server_tls(self._arrival) if self._arrival else self._client_tls()
+        parameters = self._serialize_transport_parameters()
+        self.tls.handshake_extensions = [(tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS, parameters)]
+        self.tls.alpn_cb = self._alpn_handler
+        self.tls.received_extensions_cb = self._handle_tls_extensions
+        self.tls.update_traffic_key_cb = self._update_traffic_key
+
+        self._first_packet_id = peer_cid
+        self._spaces = {
+            epoch: QuicPacketSpace(is_application_data=epoch is Epoch.ONE_RTT) for epoch in _EPOCHS
+        }
+        self._loss.spaces = list(self._spaces.values())
+        self._crypto_buffers = {epoch: Buffer(capacity=CRYPTO_BUFFER_SIZE) for epoch in _EPOCHS}
+        self._crypto_streams = {epoch: QuicStream() for epoch in _EPOCHS}
+        self._cryptos_initial = _OnDemand(self._initial_keys)
+        self._cryptos = {
+            Epoch.INITIAL: self._cryptos_initial[self._version],
+            Epoch.ZERO_RTT: CryptoPair(),  # which never gets a key
+            Epoch.HANDSHAKE: self._empty_keys("handshake"),
+            Epoch.ONE_RTT: self._empty_keys("1rtt"),
+        }
         # Our connections have a handshake deadline of their own, and it can be configured.
         self._handshake_deadline = None
-        if self._arrival:
-            _choose_by_server_name(self.tls, self._arrival.choose_identity)
-        else:
-            _vet_server(self.tls, self._configuration.cadata)
+
+    def _server_tls(self, arrival: Arrival) -> ServerTls:
+        self._network_paths[0].is_validated = arrival.is_validated
+        return ServerTls(
+            self._settings,
+            arrival.choose_identity,
+            arrival.tickets,
+            lambda: self._version,
+            self._settings.context.scheduler.now,
+        )
+
+    def _client_tls(self) -> ClientTls:
+        client = ClientTls(self._settings, self._settings.cache if self._is_v1 else ServerCache())
+        client.new_session_ticket_cb = self._handle_session_ticket
+        server = client.server
+        self._peer_token = server.tokens.pop() if server and server.tokens else b""
+        return client
+
+    def _initial_keys(self, version: int) -> CryptoPair:
+        keys = CryptoPair()
+        if not self._spaces[Epoch.INITIAL].discarded:
+            packet_id = self._retry_source_connection_id or self._first_packet_id
+            keys.setup_initial(packet_id, self._is_client, version)
+        return keys
+
+    def _empty_keys(self, epoch: str) -> CryptoPair:
+        if self._quic_logger is None:
+            return CryptoPair()
+        sides = ("server", "client") if self._is_client else ("client", "server")
+        events = self._log_key_updated, self._log_key_retired
+        return CryptoPair(*(partial(e, f"{side}_{epoch}_secret") for side in sides for e in events))
+
+    # For the next connection.
+
+    @property
+    def _is_v1(self) -> bool:
+        """A client begins with version 1, and may bring nothing from another (RFC 9369 §5)."""
+        return self._version == QuicProtocolVersion.VERSION_1
+
+    @property
+    def _verified_server(self) -> VerifiedServer | None:
+        return self.tls.server if isinstance(self.tls, ClientTls) and self._is_v1 else None
+
+    def _keep_ticket(self, ticket: tls.SessionTicket) -> None:
+        if server := self._verified_server:
+            server.keep_ticket(ticket)
+
+    def _keep_token(self, token: bytes) -> None:
+        if server := self._verified_server:
+            server.keep_token(token)
+
+    def _close_begin(self, is_initiator: bool, now: float) -> None:
+        if not (is_initiator or self._handshake_confirmed):
+            self._settings.cache.set(None)  # the server may have disliked what we brought
+        super()._close_begin(is_initiator, now)
+
+    def _confirm_handshake(self) -> None:
+        super()._confirm_handshake()
+        side = "upstream" if self._is_client else "client"
+        kind = "resumed" if self.tls.session_resumed else "full"
+        self._settings.context.tally.quic_handshakes[side, kind] += 1
+
+    def _write_handshake_done_frame(self, builder: QuicPacketBuilder) -> None:
+        """NEW_TOKEN shares its packet, so that a new one is sent if that is lost."""
+        path, now = self._network_paths[0], self._settings.context.scheduler.now()
+        if self._arrival and self._version and path.is_validated:
+            token = self._arrival.tokens.for_next_connection(self._version, path.addr[0], now)
+            # Two types, and a length of up to two bytes.
+            frame = builder.start_frame(QuicFrameType.NEW_TOKEN, capacity=4 + len(token))
+            frame.push_uint_var(len(token))
+            frame.push_bytes(token)
+            if self._quic_logger and builder.quic_logger_frames is not None:
+                builder.quic_logger_frames.append(self._quic_logger.encode_new_token_frame(token))
+        super()._write_handshake_done_frame(builder)
+
+    # Connection ids and transport parameters.
 
     def _replenish_connection_ids(self) -> None:
         before = len(self._host_cids)
@@ -216,35 +327,16 @@ class Handshake(QuicConnection):
         if EARLIER_RESET_STREAM_AT in ids:
             parameters.reset_stream_at = True
         self.peer_max_udp_payload = parameters.max_udp_payload_size or self.peer_max_udp_payload
+        if limit := parameters.active_connection_id_limit:
+            parameters.active_connection_id_limit = min(limit, _ACTIVE_IDS)
         return parameters
 
 
-def _choose_by_server_name(context: tls.Context, choose: ChooseIdentity) -> None:
-    """aioquic has no SNI callback, so read the ClientHello just before it does."""
-    handle_hello = context._server_handle_hello
+class _OnDemand(dict[int, CryptoPair]):
+    """Initial keys by version. Nearly every connection uses only one."""
 
-    def choose_then_handle(input_buf: Buffer, initial_buf: Buffer, handshake_buf: Buffer) -> None:
-        start = input_buf.tell()
-        identity = choose(tls.pull_client_hello(input_buf).server_name)
-        input_buf.seek(start)
-        context.certificate, *context.certificate_chain = identity.chain
-        context.certificate_private_key = identity.key
-        handle_hello(input_buf, initial_buf, handshake_buf)
+    def __init__(self, derive: Callable[[int], CryptoPair]) -> None:
+        self._derive = derive
 
-    context._server_handle_hello = choose_then_handle  # type: ignore[method-assign]
-
-
-def _vet_server(context: tls.Context, bundle: bytes | None) -> None:
-    """Pick from the bundle just before aioquic verifies the chain, then check what it omits."""
-    verify = context._client_handle_certificate_verify
-
-    def narrow_then_verify(input_buf: Buffer) -> None:
-        assert context._peer_certificate is not None
-        chain = context._peer_certificate, *context._peer_certificate_chain
-        if bundle:
-            context._cadata = trust.narrow(bundle, chain)
-        verify(input_buf)
-        if not trust.is_for_servers(chain[0]):
-            raise tls.AlertBadCertificate("unsuitable certificate purpose")
-
-    context._client_handle_certificate_verify = narrow_then_verify  # type: ignore[method-assign]
+    def __missing__(self, version: int) -> CryptoPair:
+        return self.setdefault(version, self._derive(version))

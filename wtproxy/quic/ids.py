@@ -15,7 +15,8 @@ IN_SHORT_HEADER = slice(1, 1 + SIZE)
 class ConnectionIds:
     """An id's first byte, modulo `workers`, is its worker. The kernel steers packets by it.
 
-    Workers share `secret`, so that a replacement can reset the connections of the one that died.
+    Workers share `secret`, so that a replacement can reset the connections of the one that died,
+    and so that each honours the tickets and tokens of the others.
     """
 
     worker: int = 0

@@ -1,0 +1,56 @@
+"""The queue in which new clients wait for their handshake to start."""
+
+from collections import OrderedDict, deque
+from dataclasses import dataclass
+
+from aioquic.quic.packet import QuicHeader
+
+from wtproxy.quic.connection import Path
+from wtproxy.quic.handshake import Arrival
+
+#: Clients. One address can have half of this, which is the default of `connections_per_address`.
+CAPACITY = 4000
+#: Those of a ClientHello that has a post-quantum key share.
+_FIRST_DATAGRAMS = 2
+
+
+@dataclass(slots=True)
+class WaitingClient:
+    #: That of its first packet.
+    header: QuicHeader
+    arrival: Arrival
+    path: Path
+    datagrams: list[bytes]
+    heard_at: float
+
+    def add(self, datagram: bytes, now: float) -> None:
+        """Keep the first datagrams and the newest, which may repeat one that was lost."""
+        self.datagrams[_FIRST_DATAGRAMS:] = []
+        self.datagrams.append(datagram)
+        self.heard_at = now
+
+
+class Backlog:
+    """Addresses take turns, so a crowd from one does not hold up the others."""
+
+    def __init__(self) -> None:
+        self.by_id: dict[bytes, WaitingClient] = {}
+        self._by_source: OrderedDict[str, deque[WaitingClient]] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self.by_id)
+
+    def push(self, source: str, client: WaitingClient) -> bool:
+        """Return whether there was room. No address may have more places than are left free."""
+        if len(self._by_source.get(source, ())) >= CAPACITY - len(self):
+            return False
+        self._by_source.setdefault(source, deque()).append(client)
+        self.by_id[client.header.destination_cid] = client
+        return True
+
+    def pop(self) -> WaitingClient:
+        source, clients = self._by_source.popitem(last=False)
+        client = clients.popleft()
+        if clients:
+            self._by_source[source] = clients
+        return self.by_id.pop(client.header.destination_cid)

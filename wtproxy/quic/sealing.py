@@ -1,0 +1,50 @@
+"""Encrypts what a server hands to a client to bring back, so that it need keep nothing."""
+
+import hmac
+import os
+from functools import lru_cache
+from struct import Struct
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+_NONCE_SIZE = 12
+_TIME = Struct("!d")
+
+
+class Sealer:
+    """Whoever has the same secret and clock, as all workers do, can open what another sealed.
+
+    Each period of `lifetime` seconds has a key of its own. The first byte of what is sealed is 0
+    or 1, and tells the current period from the one before.
+    """
+
+    def __init__(self, secret: bytes, purpose: str, lifetime: float) -> None:
+        self._secret = secret
+        self._purpose = purpose
+        self._lifetime = lifetime
+        self._key = lru_cache(maxsize=2)(self._derive_key)
+
+    def seal(self, content: bytes, binding: bytes, now: float) -> bytes:
+        """`binding` is not in the result, which opens only if it is given again."""
+        period, nonce = int(now // self._lifetime), os.urandom(_NONCE_SIZE)
+        encrypted = self._key(period).encrypt(nonce, _TIME.pack(now) + content, binding)
+        return bytes([period % 2]) + nonce + encrypted
+
+    def open(self, sealed: bytes, binding: bytes, now: float) -> bytes | None:
+        """Return the content, or None if it is not ours, has another binding, or has expired."""
+        nonce, encrypted = sealed[1 : 1 + _NONCE_SIZE], sealed[1 + _NONCE_SIZE :]
+        if not encrypted or sealed[0] > 1:
+            return None
+        current = int(now // self._lifetime)
+        period = current if sealed[0] == current % 2 else current - 1
+        try:
+            plain = self._key(period).decrypt(nonce, encrypted, binding)
+        except InvalidTag:
+            return None
+        return plain[_TIME.size :] if now - _TIME.unpack_from(plain)[0] < self._lifetime else None
+
+    def _derive_key(self, period: int) -> AESGCM:
+        # Longer than any connection id, since those get their reset tokens from the same secret.
+        label = f"wtproxy sealing key for {self._purpose} {period}"
+        return AESGCM(hmac.digest(self._secret, label.encode(), "sha256"))
