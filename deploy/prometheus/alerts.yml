@@ -42,7 +42,7 @@ groups:
 
       - alert: WtproxyAtCapacity
         expr: |
-          rate(wtproxy_limit_hits_total{limit=~"connections|handshakes|sessions|buffered|file_descriptors"}[5m]) > 0
+          rate(wtproxy_limit_hits_total{limit=~"connections|handshakes|handshake_queue|sessions|buffered|file_descriptors|loop_lag"}[5m]) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -54,6 +54,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Each worker can use one CPU. Add workers or replicas.
+
+      - alert: WtproxyLagging
+        expr: avg_over_time(wtproxy_loop_lag_seconds[2m]) > 0.02
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Packets wait over 20 ms for a worker. Add workers or replicas.
+
+      - alert: WtproxyDroppingPackets
+        expr: rate(wtproxy_udp_receive_drops_total[2m]) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The kernel drops {{ $labels.side }} packets unread. Add workers, or raise net.core.rmem_max.
 
       - alert: WtproxyWorkerDied
         expr: increase(wtproxy_worker_restarts_total[15m]) > 0

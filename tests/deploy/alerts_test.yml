@@ -19,11 +19,16 @@ tests:
       - {series: 'wtproxy_session_setup_seconds_bucket{instance="good", le="1.0"}', values: 0+9x30}
       - {series: 'wtproxy_session_setup_seconds_bucket{instance="good", le="+Inf"}', values: 0+9x30}
       - {series: 'wtproxy_limit_hits_total{limit="sessions"}', values: 0+1x30}
+      - {series: 'wtproxy_limit_hits_total{limit="loop_lag"}', values: 0+1x30}
       - {series: 'wtproxy_limit_hits_total{limit="connections_per_address"}', values: 0+1x30}
       - {series: 'process_cpu_seconds_total{instance="bad"}', values: 0+58x30}
       - {series: 'wtproxy_workers{instance="bad"}', values: 1x30}
       - {series: 'process_cpu_seconds_total{instance="good"}', values: 0+58x30}
       - {series: 'wtproxy_workers{instance="good"}', values: 2x30}
+      - {series: 'wtproxy_loop_lag_seconds{instance="bad"}', values: 0.05x30}
+      - {series: 'wtproxy_loop_lag_seconds{instance="good"}', values: 0.002x18 0.5 0.002x10}
+      - {series: 'wtproxy_udp_receive_drops_total{instance="bad", side="client"}', values: 0+6000x30}
+      - {series: 'wtproxy_udp_receive_drops_total{instance="good", side="client"}', values: 0x18 9000x11}
       - {series: 'wtproxy_worker_restarts_total{instance="bad"}', values: 0x10 1x19}
       - {series: 'wtproxy_worker_restarts_total{instance="good"}', values: 1x30}
       - {series: 'wtproxy_last_reload_successful{instance="bad"}', values: 0x30}
@@ -41,6 +46,9 @@ tests:
           - {labels: '{alertname="WtproxySlowSetup", instance="bad"}', value: 1}
           - {labels: '{alertname="WtproxyAtCapacity", limit="sessions"}', value: 1}
           - {labels: '{alertname="WtproxyCpuSaturated", instance="bad"}', value: 1}
+          - {labels: '{alertname="WtproxyAtCapacity", limit="loop_lag"}', value: 1}
+          - {labels: '{alertname="WtproxyLagging", instance="bad"}', value: 1}
+          - {labels: '{alertname="WtproxyDroppingPackets", instance="bad", side="client"}', value: 1}
           - {labels: '{alertname="WtproxyWorkerDied", instance="bad"}', value: 1}
           - {labels: '{alertname="WtproxyReloadFailed", instance="bad"}', value: 1}
           - {labels: '{alertname="WtproxyCertificateExpiring", certificate="bad"}', value: 1}

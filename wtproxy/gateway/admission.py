@@ -21,6 +21,13 @@ def check_room(context: Context, open_now: int) -> None:
         raise Refusal(Outcome.OVERLOADED, "limits.buffered is nearly reached")
 
 
+def check_lag(context: Context) -> None:
+    """Each session more would make all that are open slower still."""
+    if context.scheduler.lag.is_overloaded(context.scheduler.now()):
+        context.tally.limited["loop_lag"] += 1
+        raise Refusal(Outcome.OVERLOADED, "the worker cannot keep up with its traffic")
+
+
 def check_origin(route: Route, fields: Fields) -> None:
     """A request with no `Origin` is not from a browser, and is admitted."""
     for origin in values(fields, b"origin"):

@@ -38,6 +38,7 @@ class Visit(Passage):
     def _begin(self) -> None:
         gateway, request, dialect = self._gateway, self._session.request, self._session.dialect
         admission.check_room(self._context, len(gateway.visits))
+        admission.check_lag(self._context)
         if not self._client.shared:
             gateway.session_rate.check(self._context, self._client.address)
         route = self._find_route(dialect.no_route)

@@ -1,7 +1,7 @@
 """The names and labels of the metrics, and their text for Prometheus."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -53,12 +53,16 @@ METRICS = _metrics(
     ("wtproxy_connections_total", "side protocol", "Connections established."),
     ("wtproxy_connections_active", "side protocol", "Connections open."),
     ("wtproxy_handshakes_active", "", "Client connections still in their handshake."),
+    ("wtproxy_handshakes_queued", "", "New QUIC clients waiting for their handshake to start."),
+    ("wtproxy_quic_handshakes_total", "side kind", "QUIC handshakes completed, full or resumed."),
     ("wtproxy_quic_retries_total", "", "QUIC clients asked to prove their address."),
     ("wtproxy_client_failures_total", "cause", "Client connections that ended in a fault."),
     ("wtproxy_upstream_failures_total", "upstream cause", "Failed dials, requests and checks."),
     ("wtproxy_upstream_healthy", "upstream server", "1 unless the server is ejected."),
     ("wtproxy_upstream_load", "upstream server", "Sessions and requests on the server."),
     ("wtproxy_limit_hits_total", "limit", "Times that a limit or timeout turned work away."),
+    ("wtproxy_loop_lag_seconds", "", "How long input waits for the busiest worker."),
+    ("wtproxy_udp_receive_drops_total", "side", "Packets that the kernel dropped unread."),
     ("wtproxy_log_lines_dropped_total", "", "Log lines over log.rate, or left unread."),
     ("wtproxy_reloads_total", "result", "Reloads of the file or of renewed certificates."),
     ("wtproxy_last_reload_successful", "", "0 if the last reload failed."),
@@ -74,16 +78,21 @@ METRICS = _metrics(
 )
 # fmt: on
 
+_WORST: dict[str, Callable[[float, float], float]] = {
+    "wtproxy_upstream_healthy": min,
+    "wtproxy_loop_lag_seconds": max,
+}
+
 
 def merge(snapshots: Iterable[Snapshot]) -> Snapshot:
-    """Add up the workers' values. A server is healthy only if it is so for all of them."""
+    """Add up the workers' values, or take the worst where a sum would mean nothing."""
     merged: Snapshot = defaultdict(dict)
     for snapshot in snapshots:
         for name, values in snapshot.items():
             totals = merged[name]
             for labels, value in values.items():
-                if name == "wtproxy_upstream_healthy":
-                    totals[labels] = min(totals.get(labels, value), value)
+                if worst := _WORST.get(name):
+                    totals[labels] = worst(totals.get(labels, value), value)
                 else:
                     totals[labels] = totals.get(labels, 0) + value
     return dict(merged)

@@ -17,6 +17,7 @@ from wtproxy.wire.dialects import Version
 
 def read(gateway: Gateway) -> Snapshot:
     stats, tally = gateway.stats, gateway.context.tally
+    scheduler = gateway.context.scheduler
     buckets: dict[Labels, float] = {
         (str(index),): count for index, count in stats.setup.counts.items()
     }
@@ -35,6 +36,7 @@ def read(gateway: Gateway) -> Snapshot:
         **_connections(gateway),
         **_upstreams(gateway),
         "wtproxy_limit_hits_total": _labelled(tally.limited, LIMITS),
+        "wtproxy_loop_lag_seconds": {(): scheduler.lag.average(scheduler.now())},
         **_process(),
     }
 
@@ -77,7 +79,7 @@ def _traffic(gateway: Gateway) -> Snapshot:
 
 
 def _connections(gateway: Gateway) -> Snapshot:
-    reception = gateway.reception
+    reception, tally = gateway.reception, gateway.context.tally
     made = {"client": reception.accepted, "upstream": gateway.stats.upstream_connections}
     open_now = {
         "client": Counter(each.version for each in reception.connections if each.ready),
@@ -91,7 +93,13 @@ def _connections(gateway: Gateway) -> Snapshot:
         "wtproxy_connections_total": by_side(made),
         "wtproxy_connections_active": by_side(open_now),
         "wtproxy_handshakes_active": {(): len(reception.census.handshakes)},
-        "wtproxy_quic_retries_total": {(): gateway.context.tally.retries},
+        "wtproxy_handshakes_queued": {(): tally.queued_handshakes},
+        "wtproxy_quic_handshakes_total": {
+            (side, kind): tally.quic_handshakes[side, kind]
+            for side in made
+            for kind in ("full", "resumed")
+        },
+        "wtproxy_quic_retries_total": {(): tally.retries},
         "wtproxy_client_failures_total": _labelled(reception.failures),
     }
 

@@ -13,6 +13,7 @@ from wtproxy.config import Config
 from wtproxy.config.quantities import MOST_WORKERS
 from wtproxy.gateway.gateway import new_instance
 from wtproxy.net import steering
+from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
@@ -89,6 +90,9 @@ class Supervisor:
         await self._each(Post.refresh, _SCRAPE_PATIENCE)
         restarts = sum(post.restarts for post in self._posts)
         snapshot = metrics.merge(post.snapshot for post in self._posts)
+        # These sockets outlive a worker, so adding up the workers would count some drops twice.
+        drops = receive_drops(each.udp for post in self._posts for each in post.sockets)
+        snapshot.setdefault("wtproxy_udp_receive_drops_total", {})["client",] = drops
         return {
             "wtproxy_workers": {(): 0},
             **snapshot,

@@ -1,7 +1,7 @@
 """A gateway on real sockets."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 import trio
@@ -10,6 +10,7 @@ from wtproxy import log
 from wtproxy.config import Config
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.net.dialler import Dialler
+from wtproxy.net.drops import receive_drops
 from wtproxy.net.listening import Listening
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
@@ -41,15 +42,17 @@ class Worker:
         self,
         loop: Loop,
         config: Config,
-        sockets: Iterable[Bound],
+        sockets: Sequence[Bound],
         logs: LineWriter,
         instance: bytes | None = None,
         ids: ConnectionIds | None = None,
     ) -> None:
         context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
-        self.gateway = Gateway(Dialler(loop), context, config, instance)
+        self._dialler = Dialler(loop)
+        self.gateway = Gateway(self._dialler, context, config, instance)
         self._loop = loop
         self._logs = logs
+        self._sockets = sockets
         self._listening = [Listening(loop, self.gateway.reception, each, ids) for each in sockets]
         self._patience = trio.CancelScope()
 
@@ -79,6 +82,10 @@ class Worker:
     async def snapshot(self) -> Snapshot:
         return readings.read(self.gateway) | {
             "wtproxy_log_lines_dropped_total": {(): self._logs.dropped.total()},
+            "wtproxy_udp_receive_drops_total": {
+                ("client",): receive_drops(each.udp for each in self._sockets),
+                ("upstream",): self._dialler.udp_drops.total,
+            },
             "wtproxy_workers": {(): 1},
             "wtproxy_worker_restarts_total": {(): 0},
         }
