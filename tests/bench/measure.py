@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass
 
 from tests.bench.rig import Rig, Server
-from tests.bench.subjects import KEYS, Subject, entrance
+from tests.bench.subjects import KEYS, Subject
 
 #: Seconds for which a work runs before a round begins.
 LEAD_IN = 0.3
@@ -77,7 +77,7 @@ class Stand:
 
 def on_loopback(rig, subject, carriage="h3", load=Rig.deno_load):
     server = subject.start(rig)
-    return Stand(server, load(rig, entrance(rig, server, carriage)))
+    return Stand(server, load(rig, subject.entrance(rig, server, carriage)))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.bench.rig import LOOPBACK, ROOT
+from tests.bench.rig import LOOPBACK
 
 DIRECT, TREE, BASELINE, ENVOY = KEYS = "direct", "tree", "baseline", "envoy"
 GATEWAYS = TREE, BASELINE
@@ -25,10 +25,9 @@ class Subject:
             return rig.envoy(self.path, rig.backend(), host)
         return rig.gateway(self.path, rig.backend(), host=host)
 
+    def entrance(self, rig, server, carriage):
+        """Where Deno connects so as to reach `server` over this carriage.
 
-def entrance(rig, server, carriage):
-    """Where Deno connects so as to reach `server` over this carriage.
-
-    Deno speaks only HTTP/3. For the others, a gateway of this tree plays the client.
-    """
-    return server if carriage == "h3" else rig.gateway(ROOT, server, carriage)
+        Deno speaks only HTTP/3. For the others, a second gateway of the same tree plays the client.
+        """
+        return server if carriage == "h3" else rig.gateway(self.path, server, carriage)

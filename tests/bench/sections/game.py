@@ -1,5 +1,6 @@
 """Players who each send 30 datagrams of 100 bytes a second to an echo."""
 
+from tests.bench import plot
 from tests.bench.ladder import climb, most_clients, print_ladder
 from tests.bench.report import (
     Target,
@@ -12,7 +13,7 @@ from tests.bench.report import (
     print_rounds,
     ratio,
 )
-from tests.bench.rig import Rig
+from tests.bench.rig import ROOT, Rig
 from tests.bench.subjects import BASELINE, ENVOY, GATEWAYS, KEYS, TREE
 
 PLAYERS = 30
@@ -54,6 +55,8 @@ def http2(bench):
 def ladder(bench):
     found = climb(bench, KEYS, "game", STEPS, LIMIT_MS)
     print_ladder("Round trip of a datagram in ms, p50 / p99", "Players", found, LIMIT_MS)
+    if bench.plot:
+        (ROOT / "docs/latency.svg").write_text(plot.draw(found, LIMIT_MS))
     most = {key: most_clients(steps, LIMIT_MS) for key, steps in found.items()}
     what = f"Players with p99 under {LIMIT_MS} ms, over the baseline's"
     return [Target(what, divide(most.get(TREE), most.get(BASELINE)), 2.5, at_least=True)]
