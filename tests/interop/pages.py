@@ -85,6 +85,8 @@ class Page:
 
     def aim(self, url: str, way: str = "native", **options: object) -> None:
         """Say how the check `ready` opens its session: by one of the `ways` of page.html."""
+        if way != "native":
+            runtimes.ponyfill()
         job = {"url": url, "way": way, "hash": self._hash, **options}
         self.evaluate(f"aim({json.dumps(job)})")
 

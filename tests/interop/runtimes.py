@@ -1,13 +1,20 @@
 """Finds the programs that run the peers' drivers, and skips the test if one is missing."""
 
+import subprocess
 import sys
 from pathlib import Path
 
 from tests.support.programs import missing, on_path
 
-DRIVERS = Path(__file__).parent / "peers"
-INSTALLED = Path(__file__).parents[2] / ".peers"
+HERE = Path(__file__).parent
+DRIVERS = HERE / "peers"
+INSTALLED = HERE.parents[1] / ".peers"
 PONYFILL = INSTALLED / "node_modules/@fails-components/webtransport"
+
+#: For each half of the peers, its pins and the copy of them that setup.sh makes when it is done.
+_PYTHON_PINS = HERE / "requirements.txt", INSTALLED / "venv/requirements.txt"
+_NODE_PINS = HERE / "package.json", INSTALLED / "node_modules/.pins.json"
+_OLDEST_NODE = 20
 
 Command = list[str | Path]
 
@@ -17,27 +24,32 @@ def project_python(driver: str) -> Command:
 
 
 def peers_python(driver: str) -> Command:
-    _require_installed("venv/requirements.txt")
-    return [INSTALLED / "venv/bin/python", DRIVERS / driver]
+    return [_installed(INSTALLED / "venv/bin/python", *_PYTHON_PINS), DRIVERS / driver]
 
 
 def deno(driver: str, host: str = "127.0.0.1") -> Command:
     """It may reach only `host`."""
-    _require_installed("venv/requirements.txt")
+    program = _installed(INSTALLED / "venv/bin/deno", *_PYTHON_PINS)
     permissions = ["--allow-read", f"--allow-net={host}", "--unstable-net"]
-    return [INSTALLED / "venv/bin/deno", "run", "--no-config", *permissions, DRIVERS / driver]
+    return [program, "run", "--no-config", *permissions, DRIVERS / driver]
 
 
 def node(driver: str) -> Command:
-    _require_installed("node_modules/.pins.json")
-    return [on_path("node", package="nodejs"), DRIVERS / driver]
+    ponyfill()  # the same package is Node's peer
+    program = on_path("node", package="nodejs")
+    is_too_old = f"process.exit(+(parseInt(process.versions.node) < {_OLDEST_NODE}))"
+    if subprocess.run([program, "--eval", is_too_old], capture_output=True).returncode:
+        missing(f"{program} is not Node {_OLDEST_NODE} or later")
+    return [program, DRIVERS / driver]
 
 
 def ponyfill() -> Path:
-    _require_installed("node_modules/.pins.json")
-    return PONYFILL
+    return _installed(PONYFILL, *_NODE_PINS)
 
 
-def _require_installed(stamp: str) -> None:
-    if not (INSTALLED / stamp).exists():
-        missing("the peers are not installed: run `make peers`")
+def _installed(path: Path, pins: Path, copy: Path) -> Path:
+    if not copy.exists() or copy.read_bytes() != pins.read_bytes():
+        missing("the peers are not installed, or not at the pinned versions: run `make peers`")
+    if not path.exists():
+        missing(f"{path} is gone: remove {INSTALLED} and run `make peers`")
+    return path

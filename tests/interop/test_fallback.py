@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.interop import runtimes
 from tests.interop.catalogue import (
     AIOQUIC_SERVER,
     BROWSERS,
@@ -73,6 +74,7 @@ def test_the_manuals_lines_fall_back(testbed: Testbed, browser: Peer, obstacle: 
 
 def test_the_manuals_lines_wait_one_second_and_dial_only_the_given_url(testbed: Testbed) -> None:
     """A native session that never opens, on a clock that the test reads instead of waiting."""
+    runtimes.ponyfill()  # the manual's lines import it
     page = testbed.page(CHROMIUM_PONYFILL, "https://127.0.0.1:1/", "native")
     seen = page.evaluate("""(async () => {
       const seen = []

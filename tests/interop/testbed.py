@@ -10,7 +10,6 @@ from typing import Any
 
 import yaml
 
-from tests.interop import runtimes
 from tests.interop.browsers import Browser
 from tests.interop.catalogue import Peer
 from tests.interop.certificates import Certificates
@@ -112,8 +111,6 @@ class Testbed(contextlib.ExitStack):
     def page(self, peer: Peer, url: str, way: str | None = None, **options: object) -> Page:
         """A new page, aimed at `url`. A browser has one page at a time."""
         way = way or ("ponyfill" if peer.carriage == "websocket" else "native")
-        if way != "native":
-            runtimes.ponyfill()
         browser = self._browsers(peer.browser)
         self.callback(browser.open, "about:blank")
         page = Page(browser, self._page_url, self.certificates.cert)
