@@ -38,6 +38,14 @@ class SendOrder(Generic[T]):
         #: None stands for the turn that `_oldest_first` shares.
         self._turns: dict[T | None, None] = {}
 
+    def __len__(self) -> int:
+        return len(self.streams)
+
+    def clear(self) -> None:
+        self.streams.clear()
+        self._oldest_first.clear()
+        self._turns.clear()
+
     def add(self, stream: T, sent: int, backlog: int) -> None:
         """`stream` has sent `sent` bytes so far, and has `backlog` more. It may be in already."""
         was_queued = self.streams.get(stream)

@@ -9,6 +9,7 @@ from wtproxy.session.context import Context
 from wtproxy.session.failure import INTERNAL_ERROR, Failure
 from wtproxy.session.growth import Reserve
 from wtproxy.session.mailbox import Item, Mailbox
+from wtproxy.session.send_order import SendOrder
 from wtproxy.session.states import Misuse, Phase
 from wtproxy.session.stream import Stream
 from wtproxy.session.tally import Drop
@@ -47,7 +48,7 @@ class Session(ABC):
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
         #: Streams that wait for the session's room, in the order in which they get it.
-        self._hungry: dict[Stream, None] = {}
+        self._hungry: SendOrder[Stream] = SendOrder()
         self._drain_sent = self._drain_received = False
         self._early_close: events.Closed | None = None
         self._own_close = events.Closed()
@@ -148,9 +149,9 @@ class Session(ABC):
         """Something has changed that may let streams open, write or end."""
         self.context.scheduler.soon(self._dispatch)
 
-    def await_room(self, stream: Stream) -> None:
+    def await_room(self, stream: Stream, backlog: int) -> None:
         if self.live:
-            self._hungry[stream] = None
+            self._hungry.add(stream, stream.written, backlog)
             self.wake()
 
     def adopt(self, stream: Stream, stream_id: int) -> None:
@@ -162,7 +163,7 @@ class Session(ABC):
     def forget(self, stream: Stream) -> None:
         if stream.id is not None:
             self.streams.pop(stream.id, None)
-        self._hungry.pop(stream, None)
+        self._hungry.remove(stream)
         self.post(events.StreamClosed(stream))
 
     def on_response(self, response: Response) -> None:
@@ -204,12 +205,11 @@ class Session(ABC):
             self._open_streams()
             for event in self._mailbox.take():
                 self._tell(event)
-            while self._hungry and self.room() > 0:
-                stream = next(iter(self._hungry))
-                del self._hungry[stream]
+            while self._hungry.streams and self.room() > 0:
+                self._hungry.remove(stream := self._hungry.first())
                 if stream.take_turn():
                     self._tell(events.StreamWritable(stream))
-            if self._hungry:
+            if self._hungry.streams:
                 self._report_blocked()
             if self.phase is Phase.CLOSING and not self._ahead_of_close():
                 self._finish_close()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from wtproxy.session.session import Session
 
 _ARRIVING = (State.OPEN, State.STOPPED)
+_RANKS = itertools.count()
 
 
 class Stream(ABC):
@@ -34,6 +36,8 @@ class Stream(ABC):
         self.local = local
         #: None while the stream waits for the peer to allow another.
         self.id: int | None = None
+        #: Lower for a stream that was opened earlier, by either end.
+        self.rank = next(_RANKS)
         self.sending = State.ABSENT if unidirectional and not local else State.OPEN
         self.receiving = State.ABSENT if unidirectional and local else State.OPEN
         self.written = 0
@@ -43,7 +47,8 @@ class Stream(ABC):
         self._growth = Growth(session.reserve)
         self._inbox = bytearray()
         self._inbox_ending: events.Event | None = None
-        self._wants_room = False
+        #: What the last write left over, until the user is told to write again.
+        self._wanted_room = 0
         self._all_sent = self.sending is State.ABSENT
         self._released = False
         #: Endings asked for before the stream had an id.
@@ -70,7 +75,7 @@ class Stream(ABC):
             self.written += count
             self._send(bytes(data[:count]))
         if count < len(data):
-            self._wants_room = True
+            self._wanted_room = len(data) - count
             self.on_room()
         return count
 
@@ -150,10 +155,10 @@ class Stream(ABC):
 
     def on_room(self) -> None:
         """The stream's own room may have grown."""
-        if not self._wants_room or self.id is None or self.sending is not State.OPEN:
+        if not self._wanted_room or self.id is None or self.sending is not State.OPEN:
             return
         if self._room() > 0:
-            self.session.await_room(self)
+            self.session.await_room(self, self._wanted_room)
         else:
             self._report_blocked()
 
@@ -164,8 +169,8 @@ class Stream(ABC):
 
     def take_turn(self) -> bool:
         """Whether the user should be told now that it can write."""
-        wanted, self._wants_room = self._wants_room, False
-        return wanted and self.sending is State.OPEN
+        wanted, self._wanted_room = self._wanted_room, 0
+        return wanted > 0 and self.sending is State.OPEN
 
     @property
     def unread(self) -> int:
