@@ -15,6 +15,8 @@ from wtproxy.session.scheduler import Scheduler
 TCP_BUFFER = 256 * 1024
 #: The largest UDP payload on a 1,500-byte path over IPv6.
 MTU = 1452
+#: What a TCP link with a rate sends at once.
+TCP_SEGMENT = 1400
 
 
 @dataclass
@@ -30,6 +32,8 @@ class Weather:
     cuts: int = 0
     #: Whether TCP bytes stand still.
     frozen: bool = False
+    #: Bytes a second for each direction of each TCP connection. None is no limit.
+    tcp_rate: float | None = None
 
 
 STORM = Weather(latency=0.002, jitter=0.004, loss=0.05, duplication=0.05, cuts=3)
@@ -132,6 +136,11 @@ class TcpEnd:
         self._in_flight = 0
         self._clear_at = 0.0
         self._writable = self._readable = True
+        #: What the kernel would hold for a link with a rate.
+        self.unsent = bytearray()
+        #: A script has none, and writes all that it has.
+        self._budget = getattr(connection, "send_budget", None)
+        self._awaiting_room = False
 
     def start(self, peer):
         self._peer = peer
@@ -158,13 +167,19 @@ class TcpEnd:
             self._read(self._inbox.popleft())
         if connection.failure and connection.abrupt:
             self.reset()
-        while self._writable and self._in_flight < TCP_BUFFER:
+        if self._awaiting_room and len(self.unsent) < self._budget.size:
+            self._ask_budget()
+        while self._writable and self._in_flight < TCP_BUFFER and not self._awaiting_room:
             if data := connection.take_output():
                 self._write(data)
-                continue
-            if connection.failure:
+                if connection.failure or not self._budget:
+                    continue
+            elif connection.failure and not self.unsent:
                 self._shut()
             break
+
+    def _ask_budget(self):
+        self._awaiting_room = self._budget.must_wait(len(self.unsent), self._network.now)
 
     def _read(self, data):
         self._peer._in_flight -= len(data)
@@ -177,6 +192,31 @@ class TcpEnd:
 
     def _write(self, data):
         self._in_flight += len(data)
+        if self.unsent:
+            self.unsent += data
+        elif self._weather.tcp_rate:
+            self.unsent += data
+            self._start_segment()
+        else:
+            self._transmit(data)
+        if self._budget:
+            self._budget.written += len(data)
+            if self._budget.written >= self._budget.size:
+                self._ask_budget()
+
+    def _start_segment(self):
+        size = min(len(self.unsent), TCP_SEGMENT)
+        delay = size / (self._weather.tcp_rate or math.inf)
+        self._network.later(delay, partial(self._end_segment, size))
+
+    def _end_segment(self, size):
+        self._transmit(bytes(self.unsent[:size]))
+        del self.unsent[:size]
+        if self.unsent:
+            self._start_segment()
+        self._wake()
+
+    def _transmit(self, data):
         choose = self._network.random.randrange
         cuts = {choose(len(data)) for _ in range(self._weather.cuts)}
         for start, end in itertools.pairwise(sorted({0, *cuts, len(data)})):

@@ -52,7 +52,7 @@ def test_a_stalled_session_does_not_stall_another_on_the_same_upstream_connectio
     rig.far.reading = False
     stalled = [rig.near.open(bytes(200 * KIB)) for _ in range(8)]
     rig.settle()
-    assert all(stream.unsent for stream in stalled)
+    assert sum(len(stream.unsent) for stream in stalled) > MIB
 
     rig.ask().facing(side == "client").near.open(bytes(600 * KIB))
     rig.settle()

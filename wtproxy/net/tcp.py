@@ -40,6 +40,9 @@ class TcpLink:
         self._connection = connection
         self._on_closed = on_closed
         self._read_size = _SMALLEST_READ
+        self._budget = connection.send_budget
+        #: The size of the budget that the kernel was last told.
+        self._wake_below = 0
         #: The end of a write that the kernel took only in part.
         self._rest: bytes | memoryview = b""
         self._reading = self._can_write = True
@@ -52,6 +55,7 @@ class TcpLink:
         self._loop.undelivered.add(self._undelivered)
         self._loop.closers.add(self.close)
         self._watch()
+        self._follow_budget()
         connection.on_output = partial(self._loop.scheduler.last, self._flush)
         connection.on_connected()
         connection.on_output()
@@ -155,25 +159,46 @@ class TcpLink:
             # The peer's last words may still be unread, so the reader gets a while to report this.
             self._stop_writing(partial(self._fail, failure_of(error)))
             return
+        budget = self._budget
+        budget.written += count
         if count < len(data):
             self._rest = memoryview(data)[count:]
+            self._must_wait()  # we must in any case, but the budget measures the wait from here
             self._await_room()
-        elif self._rest or (data and connection.failure):
+            return
+        if self._rest or (data and connection.failure):
             self._rest = b""
             connection.on_output()
         elif connection.failure:
             self._finish()
+        if budget.written >= budget.size and self._can_write and self._must_wait():
+            self._await_room()
+
+    def _must_wait(self) -> bool:
+        budget = self._budget
+        must_wait = budget.must_wait(tcp_options.unsent(self._sock), time.monotonic())
+        self._follow_budget()
+        return must_wait
+
+    def _follow_budget(self) -> None:
+        if self._wake_below != self._budget.size:
+            self._wake_below = self._budget.size
+            tcp_options.wake_below(self._sock, self._wake_below)
 
     def _await_room(self) -> None:
-        self._awaiting_room = True
-        self._watch()
+        if not self._awaiting_room:
+            self._awaiting_room = True
+            self._watch()
         self._timer.start(self._connection.context.timeouts.stall, self._on_stall)
 
     def _on_room(self) -> None:
-        self._awaiting_room = False
-        self._watch()
-        self._timer.cancel()
-        self._connection.on_output()
+        if self._must_wait():
+            self._await_room()
+        else:
+            self._awaiting_room = False
+            self._watch()
+            self._timer.cancel()
+            self._connection.on_output()
 
     def _on_stall(self) -> None:
         self._connection.context.tally.limited["stall"] += 1

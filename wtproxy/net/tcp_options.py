@@ -10,10 +10,9 @@ from contextlib import suppress
 
 from wtproxy import log
 from wtproxy.session.context import CongestionControl
-from wtproxy.session.limits import KIB
 
-#: What the kernel may hold unsent. More would put datagrams behind a backlog of stream data.
-_UNSENT = 128 * KIB
+#: Linux's number for asking what a socket has yet to send.
+_SIOCOUTQNSD = 0x894B
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -22,7 +21,7 @@ def tune(sock: socket.socket, congestion_control: CongestionControl) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     # HTTP/1.1 has no ping, so only the kernel can notice that a quiet peer has vanished.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in ("TCP_NOTSENT_LOWAT", _UNSENT), ("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 15):
+    for name, value in ("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 15):
         with suppress(AttributeError, OSError):
             sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     if sys.platform == "linux":
@@ -39,10 +38,26 @@ def reset_on_close(sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
 
 
+def wake_below(sock: socket.socket, count: int) -> None:
+    """Have the socket writable only while it has fewer than `count` bytes unsent."""
+    with suppress(AttributeError, OSError):
+        # Linux takes writes up to this mark, and wakes a writer at half of it.
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * count)
+
+
+def unsent(sock: socket.socket) -> int:
+    """The bytes that were written and have not left yet; 0 if unknown."""
+    return _ask(sock, _SIOCOUTQNSD) if sys.platform == "linux" else 0
+
+
 def unacknowledged(sock: socket.socket) -> int:
     """The bytes that were written and that the peer has not acknowledged; 0 if unknown."""
+    return _ask(sock, termios.TIOCOUTQ)
+
+
+def _ask(sock: socket.socket, request: int) -> int:
     try:
-        return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+        return int.from_bytes(fcntl.ioctl(sock, request, bytes(4)), sys.byteorder)
     except OSError:
         return 0
 

@@ -9,6 +9,7 @@ from wtproxy.session.scheduler import Callback
 from wtproxy.transports.connection import HttpConnection, Service
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.send_budget import SendBudget
 from wtproxy.transports.websocket import handshake
 from wtproxy.transports.websocket.session import WebSocketSession
 from wtproxy.wire.errors import ConnectionViolation, H2Error
@@ -31,6 +32,7 @@ class TcpConnection(HttpConnection):
         self.abrupt = False
         self._websocket = handshake.terms(self._offer.sessions) if websocket else None
         self._heard_at = context.scheduler.now()
+        self.send_budget = SendBudget(self._heard_at)
         if self.is_client:
             self.terms = self._websocket
 
@@ -100,4 +102,4 @@ class TcpConnection(HttpConnection):
     def _new_session(
         self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
-        return WebSocketSession(self, terms, stream, request, block)
+        return WebSocketSession(self, self.send_budget, terms, stream, request, block)

@@ -3,7 +3,6 @@
 from wtproxy.session import events
 from wtproxy.session.datagrams import DatagramQueue
 from wtproxy.session.failure import Failure
-from wtproxy.session.limits import KIB
 from wtproxy.session.states import Signal
 from wtproxy.session.tally import Drop
 from wtproxy.transports.capsules.control import ControlSession
@@ -11,6 +10,7 @@ from wtproxy.transports.capsules.ids import StreamIds
 from wtproxy.transports.capsules.stream import CapsuleStream
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.send_budget import SendBudget
 from wtproxy.wire import capsules, varint
 from wtproxy.wire.capsules import Capsule
 from wtproxy.wire.dialects import H2Dialect
@@ -20,9 +20,8 @@ from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Terms, lookalike
 from wtproxy.wire.structured import read_init
 
-#: Times the session's weight: what its streams may queue each time the backlog has drained, and
-#: likewise its datagrams. So neither waits long behind the other, and sessions share by weight.
-_ROUND = 16 * KIB
+#: A stalled session looks for expired datagrams this many times in each `timeouts.datagram`.
+_EXPIRY_CHECKS = 4
 
 _SIGNALS = {
     Capsule.RESET_STREAM: (Signal.END, (2, 3)),
@@ -39,6 +38,7 @@ class CapsuleSession(ControlSession):
     def __init__(
         self,
         connection: HttpConnection,
+        budget: SendBudget,
         terms: Terms,
         stream: RequestStream,
         request: Request,
@@ -49,7 +49,11 @@ class CapsuleSession(ControlSession):
         super().__init__(connection, terms, stream, request, block)
         self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client), self.context.limits)
         self._datagrams = DatagramQueue(self.context)
-        self._stream_round = self._datagram_round = self.weight * _ROUND
+        self._expiry = self.context.timer()
+        self._budget = budget
+        #: What streams may still frame before the backlog has drained, and likewise datagrams.
+        #: So neither waits long behind the other, and sessions share a connection by weight.
+        self._stream_round = self._datagram_round = self.weight * budget.share
         #: The WT_STREAM capsule being read: the start of its id, then its stream.
         self._partial_id: bytes | None = b""
         self._target: CapsuleStream | None = None
@@ -167,17 +171,18 @@ class CapsuleSession(ControlSession):
     def room(self) -> int:
         return min(self._stream_round, self.credit.available)
 
-    def emit(self, kind: int, body: bytes) -> None:
-        if kind == Capsule.DATAGRAM:
-            self._datagram_round -= len(body) + 2
-        elif kind in capsules.STREAM_DATA:
-            self._stream_round -= len(body) + 5
-        super().emit(kind, body)
+    def emit_stream_data(self, kind: int, body: bytes) -> None:
+        self._stream_round -= len(body) + 5
+        self.emit(kind, body)
 
     def on_drained(self) -> None:
-        self._stream_round = self._datagram_round = self.weight * _ROUND
-        self._flush_datagrams()
-        self.wake()
+        if self._stream_round <= 0 or not self.live:
+            self.wake()
+        self._stream_round = self._datagram_round = self.weight * self._budget.share
+        if self._datagrams.items:
+            self._datagrams.expire(self.context.scheduler.now())
+            while self._datagrams.items and self._datagram_round > 0:
+                self._emit_datagram(self._datagrams.pop())
 
     def _new_stream(self, unidirectional: bool) -> CapsuleStream:
         return CapsuleStream(self, unidirectional=unidirectional, local=True)
@@ -186,18 +191,30 @@ class CapsuleSession(ControlSession):
         return self._stream_round > 0 and self.credit.claim_stream(unidirectional)
 
     def _send_datagram(self, payload: bytes) -> bool:
+        if self._datagram_round > 0:  # then none is waiting
+            self._emit_datagram(payload)
+            return True
         kept = self._datagrams.push(payload)
-        self._flush_datagrams()
+        if not self._expiry.running:
+            self._expire_datagrams()
         return kept
 
-    def _flush_datagrams(self) -> None:
-        while self._datagrams.items and self._datagram_round > 0:
-            self.emit(Capsule.DATAGRAM, self._datagrams.pop())
+    def _emit_datagram(self, payload: bytes) -> None:
+        self._datagram_round -= len(payload) + 2
+        self.emit(Capsule.DATAGRAM, payload)
+
+    def _expire_datagrams(self) -> None:
+        self._datagrams.expire(self.context.scheduler.now())
+        if self._datagrams.items:
+            delay = self.context.timeouts.datagram / _EXPIRY_CHECKS
+            self._expiry.start(delay, self._expire_datagrams)
 
     def _undelivered(self) -> int:
         return self._stream.backlog + len(self._datagrams.items)
 
     def _shut(self, code: Code) -> None:
+        self._expiry.cancel()
+        self._datagrams.expire(self.context.scheduler.now())
         self._datagrams.clear()
         if self._starved_of_stream_credit():
             self.suggested_dialect = self.suggested_dialect or "webtransport-py"

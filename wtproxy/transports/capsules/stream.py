@@ -72,13 +72,17 @@ class CapsuleStream(Stream):
 
     # To the peer.
 
-    def _emit(self, kind: int, *values: int, data: bytes = b"") -> None:
+    def _emit(self, kind: int, *values: int) -> None:
         assert self.id is not None
-        self.session.emit(kind, varint.encode(self.id, *values) + data)
+        self.session.emit(kind, varint.encode(self.id, *values))
+
+    def _emit_data(self, kind: int, data: bytes = b"") -> None:
+        assert self.id is not None
+        self.session.emit_stream_data(kind, varint.encode(self.id) + data)
 
     def _open(self) -> int:
         self.id = self.session.ids.next_local(self.unidirectional)
-        self._emit(self.session.dialect.stream_type)
+        self._emit_data(self.session.dialect.stream_type)
         self.announce_credit()
         return self.id
 
@@ -97,11 +101,11 @@ class CapsuleStream(Stream):
         self._allowance.used += len(data)
         self.session.credit.spend(len(data))
         for start in range(0, len(data), _MAX_CHUNK):
-            self._emit(self.session.dialect.stream_type, data=data[start : start + _MAX_CHUNK])
+            self._emit_data(self.session.dialect.stream_type, data[start : start + _MAX_CHUNK])
 
     def _send_fin(self) -> None:
         # In a capsule of its own, since fails-components loses the FIN of one that is split.
-        self._emit(self.session.dialect.fin_type)
+        self._emit_data(self.session.dialect.fin_type)
         self.on_all_sent()
 
     def _send_reset(self, code: int, reliable_size: int) -> None:

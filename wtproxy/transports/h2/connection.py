@@ -46,7 +46,11 @@ class H2Connection(TcpConnection):
         super().__init__(context, service, websocket=websocket)
         self._engine = Engine(context, is_client=self.is_client)
         self._streams = Multiplexer(
-            context, self._engine, lambda: self.on_output(), self._on_request_closed
+            context,
+            self._engine,
+            self.send_budget,
+            lambda: self.on_output(),
+            self._on_request_closed,
         )
         self._reader = frames.FrameReader(expect_preface=not self.is_client)
         self._settings = SettingsExchange(
@@ -173,6 +177,10 @@ class H2Connection(TcpConnection):
                 # Some servers announce WebTransport in a second frame. It comes before this answer.
                 self._engine.ping(bytes(8))
                 return
+        if SettingCodes.INITIAL_WINDOW_SIZE in settings:
+            for session in self.sessions.values():
+                if isinstance(session, WtHeadersSession):
+                    session.on_windows_changed()
         self._on_ready()
         self._offer_streams()
 
@@ -196,7 +204,7 @@ class H2Connection(TcpConnection):
             return super()._new_session(terms, stream, request, block)
         if self._speaks_wtheaders:
             return WtHeadersSession(self, self._streams, terms, stream, request, block)
-        session = CapsuleSession(self, terms, stream, request, block)
+        session = CapsuleSession(self, self.send_budget, terms, stream, request, block)
         window = self.context.limits.session_window
         stream.window.size = max(stream.window.size, window)
         stream.grant()

@@ -5,19 +5,18 @@ from collections.abc import Callable, Mapping
 
 from wtproxy.session.context import Context
 from wtproxy.session.credit import Window
-from wtproxy.session.limits import KIB
 from wtproxy.session.scheduler import Callback
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.engine import Engine
 from wtproxy.transports.h2.frames import Frame
 from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.send_budget import SendBudget
 from wtproxy.wire.errors import ConnectionViolation, H2Error, Violation
 
-#: The data in one write to the socket. What is not framed yet can still be overtaken.
-_BATCH = 256 * KIB
-#: A stream whose backlog never drains gives way after this much: the heaviest session's round.
-_TURN = 144 * KIB
+#: A stream whose backlog never drains gives way after this many of the budget's shares, which is
+#: a little more than the heaviest session frames at once.
+_TURN = 9
 
 
 class Multiplexer:
@@ -27,11 +26,13 @@ class Multiplexer:
         self,
         context: Context,
         engine: Engine,
+        budget: SendBudget,
         wake: Callback,
         on_closed: Callable[[RequestStream], None],
     ) -> None:
         self.context = context
         self.engine = engine
+        self.budget = budget
         self.wake = wake
         self.streams: dict[int, H2Stream] = {}
         #: How many of those we opened.
@@ -149,7 +150,7 @@ class Multiplexer:
             self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
 
     def schedule(self, stream: H2Stream) -> None:
-        self._ready.setdefault(stream, _TURN)
+        self._ready.setdefault(stream, _TURN * self.budget.share)
         self.wake()
 
     def flush_stream(self, stream_id: int) -> None:
@@ -162,7 +163,7 @@ class Multiplexer:
     def take_output(self) -> bytes:
         out = bytearray(self.engine.data_to_send())
         for stream in list(self._ready):
-            if len(out) >= _BATCH:
+            if len(out) >= self.budget.size:  # what is not framed yet can still be overtaken
                 self.wake()
                 break
             if stream.closed:

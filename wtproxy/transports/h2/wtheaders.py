@@ -9,7 +9,6 @@ from collections.abc import Mapping
 
 from wtproxy.session import events
 from wtproxy.session.failure import Failure
-from wtproxy.session.limits import KIB
 from wtproxy.session.states import Phase
 from wtproxy.session.stream import Stream
 from wtproxy.session.tally import Drop
@@ -18,14 +17,12 @@ from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.http_session import HttpSession
-from wtproxy.wire import messages, varint
+from wtproxy.wire import messages
 from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation
 from wtproxy.wire.fields import Fields, split
 from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Terms
 
-#: Times the session's weight: what one stream may have queued.
-_BACKLOG = 8 * KIB
 _OK = [(b":status", b"200")]
 
 
@@ -63,6 +60,14 @@ class WtHeadersSession(HttpSession):
         self.credit = SessionCredit(self.context, terms, lambda kind, body: None)
         self._multiplexer = multiplexer
         self._unused_ids = itertools.count(-1, -1)
+        #: The sum of its streams' `queued`.
+        self.queued = 0
+
+    def on_windows_changed(self) -> None:
+        """A backlog may now lie beyond its stream's window, and must not hold up the others."""
+        for stream in self._own_streams() if self.queued else ():
+            if stream.carrier and stream.carrier.backlog > stream.carrier.send_window:
+                stream.clear_queued()
 
     def on_stream(self, carrier: H2Stream, block: Fields) -> None:
         split(block, {b":method", b":scheme", b":authority", b":path"})
@@ -95,7 +100,7 @@ class WtHeadersSession(HttpSession):
         return None
 
     def room(self) -> int:
-        return varint.MAX
+        return self.weight * self._multiplexer.budget.share - self.queued
 
     def _resize_window(self, change: int) -> None:
         self._multiplexer.reserve(self._stream.id, self.loan)
@@ -152,6 +157,13 @@ class WtHeadersStream(Stream):
     carrier: H2Stream | None = None
     #: The code of a reset that waits for the backlog.
     _due_reset: int | None = None
+    #: What it has taken of the session's round since its backlog last drained.
+    queued = 0
+
+    def clear_queued(self) -> None:
+        self.session.queued -= self.queued
+        self.queued = 0
+        self.session.wake()
 
     def attach(self, carrier: H2Stream) -> None:
         self.carrier, carrier.listener = carrier, self
@@ -185,12 +197,13 @@ class WtHeadersStream(Stream):
         elif self.carrier.sent_end:
             self.on_all_sent()
         self.on_room()
-        self.session.wake()
+        self.clear_queued()
 
     def on_priority(self, value: bytes | None) -> None:
         pass
 
     def _on_both_ended(self, code: int) -> None:
+        self.clear_queued()
         self.on_reset(code, self.received)
         self.on_stop(code)
         self.on_all_sent()
@@ -209,11 +222,12 @@ class WtHeadersStream(Stream):
     def _room(self) -> int:
         if self.carrier is None:
             return 0
-        limit = min(self.carrier.send_window, self.session.weight * _BACKLOG)
-        return limit - self.carrier.backlog
+        return self.carrier.send_window - self.carrier.backlog
 
     def _send(self, data: bytes) -> None:
         assert self.carrier is not None
+        self.queued += len(data)
+        self.session.queued += len(data)
         self.carrier.send_body(data)
 
     def _send_fin(self) -> None:

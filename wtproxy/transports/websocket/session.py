@@ -13,6 +13,7 @@ from wtproxy.session.states import Phase
 from wtproxy.transports.capsules.session import CapsuleSession
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.send_budget import SendBudget
 from wtproxy.transports.websocket import handshake
 from wtproxy.transports.websocket.messages import MessageReader
 from wtproxy.wire import varint
@@ -29,12 +30,13 @@ class WebSocketSession(CapsuleSession):
     def __init__(
         self,
         connection: HttpConnection,
+        budget: SendBudget,
         terms: Terms,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection, terms, stream, request, block)
+        super().__init__(connection, budget, terms, stream, request, block)
         self._request_fields = block or ()
         self._socket = Connection(
             ConnectionType.CLIENT if self.is_client else ConnectionType.SERVER
