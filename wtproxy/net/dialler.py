@@ -14,6 +14,7 @@ from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import family_of
 from wtproxy.net.tcp_dial import dial_tcp
+from wtproxy.net.tls_sessions import SessionCache
 from wtproxy.quic.connection import Connection, Packets, Path
 from wtproxy.session.context import Context
 from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
@@ -24,6 +25,7 @@ class Dialler:
     def __init__(self, loop: Loop) -> None:
         self.udp_drops = DropCounter()
         self._loop = loop
+        self._tcp_sessions = SessionCache()
 
     def resolve(self, host: str, done: Callable[[list[str] | Failure], None]) -> None:
         async def look_up() -> None:
@@ -47,7 +49,8 @@ class Dialler:
         return connection
 
     def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
-        self._loop.scheduler.soon(partial(dial_tcp, self._loop, connection, address, tls))
+        dial = partial(dial_tcp, self._loop, self._tcp_sessions, connection, address, tls)
+        self._loop.scheduler.soon(dial)
 
 
 class _OwnLink:

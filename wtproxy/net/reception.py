@@ -42,6 +42,7 @@ class Reception:
         h3_dialects: Sequence[H3Dialect] = H3_DIALECTS,
     ) -> None:
         self.census = Census()
+        self.certificates = Certificates(context.tracing)
         self.draining = False
         self.accepted: Counter[Version] = Counter()
         self.failures: Counter[Cause] = Counter()
@@ -55,7 +56,7 @@ class Reception:
         certificates: Sequence[Certificate],
         trusted: Sequence[IPv4Network | IPv6Network],
     ) -> None:
-        self.certificates = Certificates(certificates, context.tracing)
+        self.certificates.configure(certificates)
         self.context = context
         self._trusted = trusted
 

@@ -10,13 +10,20 @@ from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import family_of
 from wtproxy.net.tcp import TcpLink
 from wtproxy.net.tcp_handshake import TcpHandshake
-from wtproxy.net.tls import Tls, client_context
+from wtproxy.net.tls import client_context
+from wtproxy.net.tls_sessions import ResumingTls, SessionCache
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.tcp import TcpConnection
 from wtproxy.wire.dialects import Version
 
 
-def dial_tcp(loop: Loop, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
+def dial_tcp(
+    loop: Loop,
+    sessions: SessionCache,
+    connection: TcpConnection,
+    address: Address,
+    tls: UpstreamTls,
+) -> None:
     """The connection's own timer bounds the wait, and its end cancels the dial."""
     if connection.failure:
         return
@@ -25,7 +32,7 @@ def dial_tcp(loop: Loop, connection: TcpConnection, address: Address, tls: Upstr
     except OSError as error:
         connection.lost(failure_of(error))
     else:
-        _ClientHandshake(loop, sock, connection, address, tls).start()
+        _ClientHandshake(loop, sock, sessions, connection, address, tls).start()
 
 
 class _ClientHandshake(TcpHandshake):
@@ -33,12 +40,14 @@ class _ClientHandshake(TcpHandshake):
         self,
         loop: Loop,
         sock: socket.socket,
+        sessions: SessionCache,
         connection: TcpConnection,
         address: Address,
         settings: UpstreamTls,
     ) -> None:
         super().__init__(loop, sock)
         self._connection = connection
+        self._sessions = sessions
         self._address = address
         self._settings = settings
         self._alpn = "h2" if connection.version is Version.H2 else "http/1.1"
@@ -67,7 +76,7 @@ class _ClientHandshake(TcpHandshake):
             return
         assert self._settings.server_name is not None
         context = client_context(self._settings, self._alpn, self._connection.context.tracing)
-        self._tls = Tls(context, self._settings.server_name)
+        self._tls = ResumingTls(context, self._settings.server_name, self._address, self._sessions)
         self._on_data(b"")
 
     def _establish(self) -> None:

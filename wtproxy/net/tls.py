@@ -19,10 +19,15 @@ _RECORD = 16384
 class Tls:
     """Its methods raise `ssl.SSLError`."""
 
-    def __init__(self, context: ssl.SSLContext, server_name: str | None = None) -> None:
+    def __init__(
+        self,
+        context: ssl.SSLContext,
+        server_name: str | None = None,
+        session: ssl.SSLSession | None = None,
+    ) -> None:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._ssl = context.wrap_bio(
-            self._incoming, self._outgoing, server_name is None, server_name
+            self._incoming, self._outgoing, server_name is None, server_name, session
         )
         #: Whether the peer has sent close_notify.
         self.ended = False
@@ -66,7 +71,7 @@ class Tls:
 
 
 def server_context(
-    certificate: Certificate, alpn: Sequence[str], tracing: Tracing
+    certificate: Certificate | None, alpn: Sequence[str], tracing: Tracing
 ) -> ssl.SSLContext:
     return _prepare(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), certificate, alpn, tracing)
 

@@ -1,0 +1,187 @@
+"""TLS sessions are resumed on TCP, with clients and servers that are plain OpenSSL."""
+
+import socket
+import ssl
+import subprocess
+import time
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+import trio
+
+from tests.support import pki
+from tests.support.live import PATIENCE, DialFailed
+from tests.support.programs import on_path
+from wtproxy.config import Address, UpstreamTls
+from wtproxy.net import certificates, tls, tls_sessions
+from wtproxy.net.tls_sessions import Saved, SessionCache
+from wtproxy.session.context import Tracing
+from wtproxy.session.failure import Cause
+from wtproxy.transports.request_stream import Ignore
+
+VERSIONS = [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3]
+both_versions = pytest.mark.parametrize("version", VERSIONS, ids=lambda each: each.name)
+GET = b"GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
+
+
+def skip_ahead(monkeypatch, module, seconds):
+    later = SimpleNamespace(
+        time=lambda: time.time() + seconds, monotonic=lambda: time.monotonic() + seconds
+    )
+    monkeypatch.setattr(module, "time", later)
+
+
+# Clients.
+
+
+class Visitor:
+    """Offers the session of its last visit."""
+
+    def __init__(self, port, authority, version, name):
+        self._context = ssl.create_default_context(cadata=authority.root.decode())
+        self._context.maximum_version = version
+        self._context.set_alpn_protocols(["http/1.1"])
+        self._port, self._name, self._session = port, name, None
+
+    async def resumes(self):
+        return await trio.to_thread.run_sync(self._visit)
+
+    def _visit(self):
+        with (
+            socket.create_connection(("127.0.0.1", self._port), PATIENCE) as plain,
+            self._context.wrap_socket(
+                plain, server_hostname=self._name, session=self._session
+            ) as sock,
+        ):
+            sock.sendall(GET)
+            assert sock.recv(100).startswith(b"HTTP/1.1 200 ")
+            assert sock.selected_alpn_protocol() == "http/1.1"
+            self._session = sock.session
+            return sock.session_reused
+
+
+@both_versions
+@pytest.mark.parametrize("name", ["first.test", "second.test"])
+async def test_a_client_resumes_under_any_name_and_after_a_change_of_certificates(
+    live, version, name
+):
+    authority, (port, reception) = pki.Authority(), live.serve()
+    visitor, resumed = Visitor(port, authority, version, name), []
+    for kind in "ecdsa", "rsa":
+        issued = [authority.issue(each, kind) for each in ("first.test", "second.test")]
+        reception.configure(live.context, issued, ())
+        resumed += [await visitor.resumes(), await visitor.resumes()]
+    assert resumed == [False, True, True, True]
+
+
+async def test_the_ticket_key_is_replaced_after_a_day(live, monkeypatch):
+    authority, (port, reception) = pki.Authority(), live.serve()
+    reception.configure(live.context, [authority.issue("localhost")], ())
+    visitor = Visitor(port, authority, ssl.TLSVersion.TLSv1_3, "localhost")
+    await visitor.resumes()
+    skip_ahead(monkeypatch, certificates, 24 * 3600)
+    assert [await visitor.resumes(), await visitor.resumes()] == [False, True]
+
+
+async def test_s_client_resumes_with_no_name_and_is_offered_no_early_data(live, tmp_path):
+    port, _ = live.serve()
+    command = [on_path("openssl", package="openssl"), "s_client", "-ign_eof", "-noservername"]
+    command += ["-connect", f"127.0.0.1:{port}"]
+    run = partial(trio.run_process, stdin=GET, capture_stdout=True, stderr=subprocess.DEVNULL)
+    with trio.fail_after(PATIENCE):
+        first = await run([*command, "-sess_out", tmp_path / "session"])
+        second = await run([*command, "-sess_in", tmp_path / "session"])
+    assert b"New, TLSv1.3" in first.stdout
+    assert b"Max Early Data: 0" in first.stdout
+    assert b"Reused, TLSv1.3" in second.stdout
+    assert b"HTTP/1.1 200 " in second.stdout
+
+
+# Upstreams.
+
+
+class Origin:
+    """A server that answers one request on each connection."""
+
+    def __init__(self, live, version=ssl.TLSVersion.TLSv1_3):
+        self._live, self._version = live, version
+        self._authority = pki.Authority()
+        self.tls = UpstreamTls(self._authority.root.decode(), "localhost")
+        self.restart()
+
+    def restart(self, days=30):
+        """With a new certificate and a new ticket key."""
+        certificate = self._authority.issue("localhost", days=days)
+        self._context = tls.server_context(certificate, ["http/1.1"], Tracing())
+        self._context.maximum_version = self._version
+
+    async def start(self, nursery):
+        serve = partial(trio.serve_tcp, self._serve, 0, host="127.0.0.1")
+        [listener] = await nursery.start(serve)
+        self._port = listener.socket.getsockname()[1]
+        return self
+
+    async def _serve(self, plain):
+        stream = trio.SSLStream(plain, self._context, server_side=True, https_compatible=True)
+        try:
+            await stream.receive_some()
+            self._resumed = stream.session_reused
+            await stream.send_all(b"HTTP/1.1 204 No Content\r\n\r\n")
+            await stream.receive_some()
+        except trio.BrokenResourceError:
+            return
+
+    async def is_resumed(self):
+        connection = await self._live.connect(self._port, "http1", tls=self.tls, sessions=False)
+        stream, answered = connection.open_request(), trio.Event()
+        Ignore(stream).on_end = answered.set
+        head = {b":method": b"GET", b":scheme": b"https", b":authority": b"a", b":path": b"/"}
+        stream.send_headers(list(head.items()), end=True)
+        with trio.fail_after(PATIENCE):
+            await answered.wait()
+        connection.close()
+        return self._resumed
+
+
+@both_versions
+async def test_an_upstream_is_resumed_and_one_that_forgot_gets_a_full_handshake(
+    live, nursery, version
+):
+    origin = await Origin(live, version).start(nursery)
+    assert [await origin.is_resumed() for _ in range(3)] == [False, True, True]
+    origin.restart()
+    assert [await origin.is_resumed() for _ in range(2)] == [False, True]
+
+
+async def test_other_tls_settings_do_not_inherit_a_session(live, nursery):
+    origin = await Origin(live).start(nursery)
+    await origin.is_resumed()
+    trusting = origin.tls
+    for change in {"ca": pki.Authority().root.decode()}, {"server_name": "other.test"}:
+        origin.tls = replace(trusting, **change)
+        with pytest.raises(DialFailed) as refused:
+            await origin.is_resumed()
+        assert refused.value.failure.cause is Cause.CERTIFICATE
+
+
+@pytest.mark.parametrize(("valid_for", "trusted_for"), [(600, 600), (86400, 3600)])
+async def test_resuming_extends_no_trust_past_the_certificate_or_an_hour(
+    live, nursery, monkeypatch, valid_for, trusted_for
+):
+    origin = await Origin(live).start(nursery)
+    origin.restart(days=valid_for / 86400)
+    await origin.is_resumed()
+    skip_ahead(monkeypatch, tls_sessions, trusted_for - 100)
+    assert await origin.is_resumed()
+    skip_ahead(monkeypatch, tls_sessions, trusted_for + 1)
+    assert not await origin.is_resumed()
+
+
+def test_the_cache_is_bounded():
+    cache, saved = SessionCache(), Saved(None, time.time() + 1000)
+    keys = [(Address("127.0.0.1", port), None) for port in range(1, 2000)]
+    for key in keys:
+        cache.save(key, saved)
+    assert [key for key in keys if cache.find(key)] == keys[-1024:]

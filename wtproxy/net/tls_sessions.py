@@ -1,0 +1,82 @@
+"""TLS sessions with upstream servers on TCP, kept so that later connections can resume them."""
+
+import ssl
+import time
+from typing import NamedTuple
+
+from wtproxy.config import Address
+from wtproxy.net.tls import Tls
+
+_MOST_SESSIONS = 1024
+#: A resumed handshake checks no certificate, so a full one is due after this many seconds.
+_LONGEST_TRUST = 3600
+#: A server sends its ticket with its first data or soon after, if it sends one at all.
+_READS_FOR_A_TICKET = 3
+
+#: A context stands for the upstream's TLS settings, so a change to them finds no session.
+Key = tuple[Address, ssl.SSLContext]
+
+
+class Saved(NamedTuple):
+    session: ssl.SSLSession
+    #: In Unix time.
+    trusted_until: float
+
+
+class SessionCache:
+    """The latest session of each server. When full it forgets the oldest."""
+
+    def __init__(self) -> None:
+        self._saved: dict[Key, Saved] = {}
+
+    def find(self, key: Key) -> Saved | None:
+        saved = self._saved.get(key)
+        return saved if saved and time.time() < saved.trusted_until else None
+
+    def save(self, key: Key, saved: Saved) -> None:
+        self.forget(key)
+        self._saved[key] = saved
+        now = time.time()
+        while self._saved:
+            oldest = next(iter(self._saved))
+            if len(self._saved) <= _MOST_SESSIONS and now < self._saved[oldest].trusted_until:
+                break
+            del self._saved[oldest]
+
+    def forget(self, key: Key) -> None:
+        self._saved.pop(key, None)
+
+
+class ResumingTls(Tls):
+    """A client that offers the cache's session for its server, and saves the next one there."""
+
+    def __init__(
+        self, context: ssl.SSLContext, server_name: str, address: Address, cache: SessionCache
+    ) -> None:
+        self._cache, self._key = cache, (address, context)
+        offered = cache.find(self._key)
+        super().__init__(context, server_name, offered.session if offered else None)
+        self._trusted_until = offered.trusted_until if offered else 0.0
+        self._reads_left = _READS_FOR_A_TICKET
+
+    def shake(self, data: bytes) -> bool:
+        try:
+            done = super().shake(data)
+        except ssl.SSLError:
+            self._cache.forget(self._key)
+            raise
+        if done and not self._ssl.session_reused:
+            self._cache.forget(self._key)
+            expiry = ssl.cert_time_to_seconds(str((self._ssl.getpeercert() or {})["notAfter"]))
+            self._trusted_until = min(expiry, time.time() + _LONGEST_TRUST)
+        return done
+
+    def decrypt(self, data: bytes) -> bytes:
+        plain = super().decrypt(data)
+        if self._reads_left and plain:
+            self._reads_left -= 1
+            session = self._ssl.session
+            if session and (session.has_ticket or self._ssl.version() == "TLSv1.2"):
+                self._reads_left = 0
+                self._cache.save(self._key, Saved(session, self._trusted_until))
+        return plain
