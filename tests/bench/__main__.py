@@ -12,13 +12,14 @@ import resource
 import shutil
 import signal
 import sys
+import textwrap
 import time
 from pathlib import Path
 
 import pytest
 
 from tests.bench.measure import Bench
-from tests.bench.report import print_targets
+from tests.bench.report import Target, print_targets
 from tests.bench.rig import ROOT
 from tests.bench.sections import bulk, game, idle, links, media, sessions, storm
 from tests.bench.subjects import BASELINE, DIRECT, ENVOY, KEYS, TREE, Subject
@@ -31,7 +32,7 @@ FIGURES = {
     for figure in section.FIGURES
 }
 EXAMPLES = f"""figures:
-  {" ".join(FIGURES)}
+{textwrap.fill(" ".join(FIGURES), initial_indent="  ", subsequent_indent="  ")}
 
 examples:
   %(prog)s game --source ../other-checkout
@@ -107,6 +108,9 @@ def run(name, figure, bench):
     except pytest.skip.Exception as missing:
         print(f"Skipped {name}: {missing.msg}.\n", flush=True)
         return []
+    except AssertionError as error:  # a process ended or logged a bug: the others may yet work
+        print(f"{name} failed: {error}", file=sys.stderr)
+        return [Target(f"Failures in {name}", 1, 0)]
     finally:
         print(f"{name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
 

@@ -7,7 +7,7 @@ from tests.bench.subjects import BASELINE, DIRECT, ENVOY, NAMES, TREE
 WIDTH, HEIGHT = 640, 320
 LEFT, RIGHT, TOP, BOTTOM = 52, 620, 62, 274
 #: Both axes are logarithmic. A line that leaves the top is cut off there.
-MILLISECONDS = 1, 2, 5, 10, 20, 50, 100
+MILLISECONDS = 0.5, 1, 2, 5, 10, 20, 50, 100
 PLAYERS = 10, 20, 30, 50, 100, 200, 300, 500, 1000
 COLOURS = {DIRECT: "#777", TREE: "#0b62c4", BASELINE: "#d9822b", ENVOY: "#9a4fb5"}
 

@@ -35,7 +35,8 @@ def ratio(found, reference, read, own=TREE):
     if own not in found or reference not in found:
         return None
     pairs = zip(found[own], found[reference], strict=True)
-    return statistics.median(divide(read(first), read(second)) for first, second in pairs)
+    ratios = [divide(read(first), read(second)) for first, second in pairs]
+    return math.nan if any(map(math.isnan, ratios)) else statistics.median(ratios)
 
 
 def divide(value, reference):

@@ -14,11 +14,12 @@ export async function sendOnNewStream(session, data) {
   Deno[Deno.internal].core.close(stream[backing].rid)
 }
 
-// Its WebTransport has an idle timeout of 10 s, which triples the keep-alives. So this asks for a
-// session on a bare QUIC connection with a browser's 30 s, and returns the connection.
-export async function idleSession({ host, port, serverCertificateHashes }) {
+// Its WebTransport has an idle timeout of 10 s, which triples the keep-alives, and its web streams
+// take CPU from the subject. So this asks for a session on a bare QUIC connection with a browser's
+// 30 s, and returns the connection.
+export async function bareSession({ host, port, ...options }) {
   const quic = await Deno.connectQuic({
-    hostname: host, port, alpnProtocols: ['h3'], maxIdleTimeout: 30000, serverCertificateHashes
+    hostname: host, port, alpnProtocols: ['h3'], maxIdleTimeout: 30000, ...options
   })
   const [control, request] = [await quic.createUnidirectionalStream(), await quic.createBidirectionalStream()]
   // The control stream's type, then SETTINGS with H3_DATAGRAM and ENABLE_WEBTRANSPORT of draft 02.

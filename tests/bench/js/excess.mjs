@@ -14,7 +14,7 @@ async function ask(session) {
 
 // The backend's part: 100 datagrams of 1,000 bytes a second.
 export async function offerDatagrams(_, session) {
-  const writer = session.datagrams.writable.getWriter()
+  const writer = roomy(session.datagrams).writable.getWriter()
   for (let due = now(); ; due += 10) {
     await sleep(due - now())
     await writer.write(stamped(1000))

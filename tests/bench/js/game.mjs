@@ -3,6 +3,7 @@
 import { now, sleep } from './round.mjs'
 
 const TICK = 1000 / 30
+// Each is a function that sends a datagram.
 const players = []
 let current
 
@@ -20,30 +21,52 @@ export function roomy(datagrams) {
   return datagrams
 }
 
-async function listen(readable) {
-  for await (const data of readable) {
-    if (current.covers(stampOf(data))) current.arrived(stampOf(data))
-  }
+function onEcho(data) {
+  if (current.covers(stampOf(data))) current.arrived(stampOf(data))
 }
 
 export function join(session) {
   const datagrams = roomy(session.datagrams)
-  listen(datagrams.readable)
-  players.push((datagrams.createWritable?.() ?? datagrams.writable).getWriter())
+  const writer = (datagrams.createWritable?.() ?? datagrams.writable).getWriter()
+  players.push((data) => writer.write(data))
+  ;(async () => {
+    for await (const data of datagrams.readable) onEcho(data)
+  })()
 }
 
-async function play(round, writer, due) {
-  for (; await sleep(due - now()), round.running; due += TICK) {
+// On a bare QUIC connection a datagram begins with its session's number, which is 0.
+function joinBare(quic) {
+  players.push((data) => {
+    const numbered = new Uint8Array(1 + data.length)
+    numbered.set(data, 1)
+    quic.sendDatagram(numbered)
+  })
+  ;(async () => {
+    for (;;) onEcho((await quic.readDatagram()).subarray(1))
+  })()
+}
+
+// Players `first`, `first + stride` and so on take turns, on one timer.
+async function play(round, count, first, stride, began) {
+  for (let turn = first; ; turn += stride) {
+    const wait = began + (turn * TICK) / count - now()
+    if (wait > 0) await sleep(wait)
+    if (!round.running) return
     const data = stamped(100)
     if (round.covers(stampOf(data))) round.expected++
-    writer.write(data)
+    players[turn % count](data)
   }
 }
 
 // The players' ticks are spread evenly, so that their packets come one at a time.
 export async function game(round, client, count) {
   current = round
-  while (players.length < count) join(await client.connect())
-  const began = now()
-  for (let i = 0; i < count; i++) play(round, players[i], began + (i * TICK) / count)
+  while (players.length < count) {
+    // The keep-alives are for the time between rounds.
+    if (client.connectBare) joinBare(await client.connectBare({ keepAliveInterval: 10000 }))
+    else join(await client.connect())
+  }
+  // One timer costs least, but a browser stretches a short one to 4 ms.
+  const timers = client.connectBare ? 1 : count
+  for (let i = 0, began = now(); i < timers; i++) play(round, count, i, timers, began)
 }

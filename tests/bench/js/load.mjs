@@ -1,7 +1,7 @@
 // The load, on Deno: load.mjs SERVER PIPE. SERVER is JSON with a host, a port and a certificate's
 // hash. Each line in the named pipe is a call, which gets one line of output as its answer.
-import './deno.mjs'
 import { download, echo, gameBesideDownload } from './bulk.mjs'
+import { bareSession } from './deno.mjs'
 import { tooManyDatagrams, tooManyFrames } from './excess.mjs'
 import { game } from './game.mjs'
 import { media } from './media.mjs'
@@ -9,7 +9,7 @@ import { remoteControl } from './round.mjs'
 import { idle, setUp, storm } from './sessions.mjs'
 
 const WORKS = { game, media, echo, download, gameBesideDownload, setUp, storm, idle, tooManyDatagrams, tooManyFrames }
-const control = remoteControl(WORKS, JSON.parse(Deno.args[0]))
+const control = remoteControl(WORKS, JSON.parse(Deno.args[0]), bareSession)
 
 // The caller waits for each answer, so a read never holds more than one call.
 for await (const bytes of (await Deno.open(Deno.args[1])).readable) {

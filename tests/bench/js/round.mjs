@@ -48,15 +48,17 @@ class Round {
 
 // The calls by which tests/bench/load.py runs rounds. A work is a function that sets its traffic
 // going. It keeps its sessions from one round to the next, silent in between.
-export function remoteControl(works, server) {
+// `bareSession` is the one of deno.mjs, which a browser has to do without.
+export function remoteControl(works, { host, port, hash }, bareSession) {
   let round
-  const serverCertificateHashes = [{ algorithm: 'sha-256', value: Uint8Array.from(server.hash) }]
+  const serverCertificateHashes = [{ algorithm: 'sha-256', value: Uint8Array.from(hash) }]
   async function connect(path = '/') {
-    const session = new WebTransport(`https://${server.host}:${server.port}${path}`, { serverCertificateHashes })
+    const session = new WebTransport(`https://${host}:${port}${path}`, { serverCertificateHashes })
     await session.ready
     return session
   }
-  const client = { ...server, serverCertificateHashes, connect }
+  const connectBare = (options) => bareSession({ host, port, serverCertificateHashes, ...options })
+  const client = { connect, connectBare: bareSession && connectBare }
   return {
     async start(work, count) {
       await works[work]((round = new Round()), client, count)

@@ -1,5 +1,4 @@
 // Works that open sessions and send nothing on them. Each session has a connection of its own.
-import { idleSession } from './deno.mjs'
 import { now, sleep } from './round.mjs'
 
 const AT_ONCE = 16
@@ -41,7 +40,7 @@ export async function idle(round, client, count) {
   let wanted = count - held.length
   await times(AT_ONCE, async () => {
     while (wanted-- > 0) {
-      const session = await idleSession(client)
+      const session = await client.connectBare()
       held.push(session)
       session.closed.finally(() => (session.ended = true))
     }

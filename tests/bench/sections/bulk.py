@@ -8,7 +8,7 @@ COLUMNS = {"MiB/s each way": rate, "CPU ms a MiB": cpu_ms_each}
 
 
 def http3(bench):
-    found = bench.compare("echo", 1, rounds=7)
+    found = bench.compare("echo", 1)
     print_rounds("One stream, echoed over HTTP/3", found, COLUMNS)
     # "No worse" means than the baseline in the same run. Without one, it means level with Envoy.
     before = ratio(found, ENVOY, cpu_ms_each, own=BASELINE) or 1
@@ -34,7 +34,7 @@ def http2(bench):
     }
     found = {}
     for hops, chain in chains.items():
-        measured = bench.compare("echo", 1, GATEWAYS, rounds=3, build=_chain, **chain)
+        measured = bench.compare("echo", 1, GATEWAYS, rounds=2, build=_chain, **chain)
         found |= {f"{NAMES[key]}, {hops}": rounds for key, rounds in measured.items()}
     title = "One stream, echoed over HTTP/2 (the rate is a chain's, the CPU one gateway's)"
     print_rounds(title, found, COLUMNS)

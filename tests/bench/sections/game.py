@@ -17,8 +17,8 @@ from tests.bench.rig import ROOT, Rig
 from tests.bench.subjects import BASELINE, ENVOY, GATEWAYS, KEYS, TREE
 
 PLAYERS = 30
-#: Each step is about a quarter more than the last.
-STEPS = 20, 32, 40, 50, 63, 80, 100, 125, 160, 200, 250, 315, 400, 500, 630
+#: From 32 on, each step is about a quarter more than the last.
+STEPS = 10, 20, 32, 40, 50, 63, 80, 100, 125, 160, 200, 250, 315, 400, 500, 630
 LIMIT_MS = 20
 
 
@@ -37,7 +37,7 @@ def _play(bench, how, **options):
 
 
 def cpu(bench):
-    found = _play(bench, "on Deno, over HTTP/3", rounds=7)
+    found = _play(bench, "on Deno, over HTTP/3")
     what = f"{bench.clients or PLAYERS} players, CPU over Envoy's"
     return [Target(what, ratio(found, ENVOY, cpu_us_each), 1.5)]
 
@@ -48,14 +48,20 @@ def chromium(bench):
 
 
 def http2(bench):
-    _play(bench, "over HTTP/2 (round trips are through two gateways)", keys=GATEWAYS, carriage="h2")
+    _play(
+        bench,
+        "over HTTP/2 (round trips are through two gateways)",
+        keys=GATEWAYS,
+        rounds=3,
+        carriage="h2",
+    )
     return []
 
 
 def ladder(bench):
     found = climb(bench, KEYS, "game", STEPS, LIMIT_MS)
     print_ladder("Round trip of a datagram in ms, p50 / p99", "Players", found, LIMIT_MS)
-    if bench.plot:
+    if bench.plot and found:
         (ROOT / "docs/latency.svg").write_text(plot.draw(found, LIMIT_MS))
     most = {key: most_clients(steps, LIMIT_MS) for key, steps in found.items()}
     what = f"Players with p99 under {LIMIT_MS} ms, over the baseline's"

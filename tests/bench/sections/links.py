@@ -49,15 +49,16 @@ def _cross(bench, keys, link, carriage, run):
     return found
 
 
-def _goodput(bench, link):
+def _goodput(bench, link, side_by_side):
     def download(stand):
         return stand.run("download", 1, bench.seconds or 4, lead_in=2)
 
     links, clean, lossy = (link, replace(link, loss=0.01)), {}, {}
     for carriage in "h3", "h2":
-        for key in SUBJECTS[carriage]:
+        groups = [SUBJECTS[carriage]] if side_by_side else [[key] for key in SUBJECTS[carriage]]
+        for keys in groups:
             for found, each in zip((clean, lossy), links, strict=True):
-                found |= _cross(bench, [key], each, carriage, download)
+                found |= _cross(bench, keys, each, carriage, download)
 
     def kept(label):
         return divide(median(lossy.get(label), mbits), median(clean.get(label), mbits))
@@ -82,11 +83,11 @@ def _goodput(bench, link):
 
 
 def loss100(bench):
-    return _goodput(bench, Link(mbits=100, round_trip_ms=50, queue_ms=50))
+    return _goodput(bench, Link(mbits=100, round_trip_ms=50, queue_ms=50), side_by_side=False)
 
 
 def loss12(bench):
-    return _goodput(bench, Link(mbits=12, round_trip_ms=50, queue_ms=50))
+    return _goodput(bench, Link(mbits=12, round_trip_ms=50, queue_ms=50), side_by_side=True)
 
 
 def _beside_bulk(bench, queue_ms):
@@ -163,7 +164,7 @@ def one_by_one(bench):
     found = {}
     for carriage, keys in ("h3", KEYS), ("h2", GATEWAYS):
         options = {"build": across_fast_link, "mbits": 400, "carriage": carriage}
-        for key, rounds in bench.compare("echo", 1, keys, rounds=3, **options).items():
+        for key, rounds in bench.compare("echo", 1, keys, rounds=2, **options).items():
             found[_label(key, carriage)] = rounds
     title = "One stream, echoed over a link of 400 Mbit/s that delivers packets one by one"
     print_rounds(title, found, {"Mbit/s each way": mbits, "CPU ms a MiB": cpu_ms_each})

@@ -14,7 +14,7 @@ from tests.bench.report import (
 from tests.bench.subjects import BASELINE, DIRECT, GATEWAYS
 
 VIEWERS = 15
-STEPS = 15, 25, 32, 40, 50, 63, 80, 100, 125, 160, 200
+STEPS = 15, 25, 35, 50, 70, 100, 140
 LIMIT_MS = 50
 #: Envoy delivers none of these frames.
 SUBJECTS = DIRECT, *GATEWAYS

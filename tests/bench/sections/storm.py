@@ -74,7 +74,7 @@ def bystander(bench):
 
 def crowd(bench):
     clients = bench.clients or 1500
-    own = _storm(bench, GATEWAYS, clients, rounds=1)
+    own = _storm(bench, [TREE], clients, rounds=1)
     fewest = min(map(_admitted, own)) if own else None
     return [Target(f"Clients that get in, of {clients:,} at once", fewest, clients, at_least=True)]
 
