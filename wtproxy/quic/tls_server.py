@@ -13,6 +13,7 @@ from wtproxy.quic.tickets import Tickets
 
 #: A ClientHello's type, length, version and random.
 _FIXED_FIELDS_SIZE = 1 + 3 + 2 + 32
+_POST_QUANTUM, _POST_QUANTUM_SHARE_SIZE = tls.Group.X25519MLKEM768, 1216
 
 #: The keys that aioquic can sign with.
 PrivateKey = (
@@ -64,12 +65,25 @@ class ServerTls(tls.Context):
         self, input_buf: Buffer, initial_buf: Buffer, handshake_buf: Buffer
     ) -> None:
         """aioquic has no SNI callback, so look into the ClientHello just before it does."""
-        self._asked_name = _find_server_name(input_buf)
+        extensions = _extensions(input_buf)
+        if name := extensions.get(tls.ExtensionType.SERVER_NAME):
+            self._asked_name = tls.pull_server_name(Buffer(data=name))
+        if not (self.hello_retry_requested or self._wants_post_quantum(extensions)):
+            # aioquic would ask for such a key share, at the price of a round trip.
+            self._supported_groups = [g for g in self._supported_groups if g != _POST_QUANTUM]
         input_buf.seek(0)
         identity = self._choose_identity(self._asked_name)
         self.certificate, *self.certificate_chain = identity.chain
         self.certificate_private_key = identity.key
         super()._server_handle_hello(input_buf, initial_buf, handshake_buf)
+
+    def _wants_post_quantum(self, extensions: dict[int, bytes]) -> bool:
+        """Whether the client has sent such a key share, or puts its group ahead of our others."""
+        if len(extensions.get(tls.ExtensionType.KEY_SHARE, b"")) > _POST_QUANTUM_SHARE_SIZE:
+            return True
+        listed = extensions.get(tls.ExtensionType.SUPPORTED_GROUPS, b"")
+        groups = (int.from_bytes(listed[at : at + 2]) for at in range(2, len(listed), 2))
+        return next((g for g in groups if g in self._supported_groups), None) == _POST_QUANTUM
 
     def _server_handle_finished(self, input_buf: Buffer, output_buf: Buffer) -> None:
         """aioquic's own ticket would be a random key to a table, and would allow early data."""
@@ -93,16 +107,15 @@ class ServerTls(tls.Context):
         )
 
 
-def _find_server_name(hello: Buffer) -> str | None:
+def _extensions(hello: Buffer) -> dict[int, bytes]:
     """Skip all else, which is for aioquic to check."""
     hello.seek(_FIXED_FIELDS_SIZE)
     hello.pull_bytes(hello.pull_uint8())  # the session id
     hello.pull_bytes(hello.pull_uint16())  # the cipher suites
     hello.pull_bytes(hello.pull_uint8())  # the compression methods
     hello.pull_uint16()  # the length of the extensions
+    found = {}
     while not hello.eof():
-        kind, length = hello.pull_uint16(), hello.pull_uint16()
-        if kind == tls.ExtensionType.SERVER_NAME:
-            return tls.pull_server_name(hello)
-        hello.pull_bytes(length)
-    return None
+        kind = hello.pull_uint16()
+        found[kind] = hello.pull_bytes(hello.pull_uint16())
+    return found
