@@ -1,0 +1,78 @@
+"""A gateway that is asked for more than it can do at once, on a fake clock."""
+
+
+from tests.gateway.farm import Farm, carries, verdict
+from tests.support.sim import World
+from tests.support.sim_apps import App
+from wtproxy.config import Way
+from wtproxy.gateway import dial
+from wtproxy.net.reception import QuicAcceptPolicy
+from wtproxy.ops import metrics, readings
+from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.wire.messages import Request
+
+
+def lag(world, seconds, turn=0.2):
+    """Have every turn of the loop take `turn` for that long."""
+    for _ in range(round(seconds / turn)):
+        world.run(turn)
+        world.scheduler.lag.on_turn(turn, 0, world.now)
+
+
+def test_while_the_lag_stays_high_new_sessions_get_503_and_open_ones_go_on():
+    farm = Farm(1)
+    first = farm.ask()
+    lag(farm.world, 2)
+    refused = farm.ask()
+    assert verdict(refused) == (503, "connection_limit_reached")
+    assert (b"retry-after", b"1") in refused.response.fields
+    snapshot = readings.read(farm.gateway)
+    assert snapshot["wtproxy_limit_hits_total"]["loop_lag",] == 1
+    assert 0.15 < snapshot["wtproxy_loop_lag_seconds"][()] < 0.2
+    assert carries(first, farm.backends[0].apps[0], farm.world)
+    lag(farm.world, 0.01, turn=0.01)
+    assert farm.ask().response.status == 200
+
+
+def test_one_stall_refuses_nobody():
+    farm = Farm(1)
+    lag(farm.world, 3, turn=3)
+    assert farm.ask().response.status == 200
+
+
+def test_the_lag_of_several_workers_is_the_worst():
+    lags = [{"wtproxy_loop_lag_seconds": {(): each}} for each in (0.1, 0.3, 0.2)]
+    assert metrics.merge(lags) == lags[1]
+
+
+def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(monkeypatch):
+    world, accept = World(), QuicAcceptPolicy.accept
+    backend = world.backend("h3")
+    limits, timeouts = Limits(handshakes=20), Timeouts(connect=1)
+    upstream = world.upstream(backend.address, "h3")
+    gateway = world.gateway(upstream, limits=limits, timeouts=timeouts)
+
+    def accept_slowly(policy, connection, path):
+        world.now += 0.02 * (policy.reception is gateway.reception)
+        accept(policy, connection, path)
+
+    def join():
+        connection = dial.connect(
+            world, world.context(), dial.Target(gateway.address, world.tls), Way.H3
+        )
+
+        def ask():
+            if connection.ready:
+                connection.watcher = lambda: None
+                apps.append(App(connection.open_session(Request(b"localhost", b"/"))))
+
+        connection.watcher = ask
+
+    monkeypatch.setattr(QuicAcceptPolicy, "accept", accept_slowly)
+    apps = []
+    for _ in range(150):
+        join()
+    world.until(lambda: len(apps) == 150 and all(app.response for app in apps))
+    assert {app.response.status for app in apps} == {200}
+    assert world.now > 3 * timeouts.connect
+    assert not gateway.context.tally.limited
