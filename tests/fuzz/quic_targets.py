@@ -1,12 +1,11 @@
-"""QUIC's burst path, and HTTP/3's stream headers, SETTINGS and frames, through a gateway."""
+"""QUIC's 1-RTT path, and HTTP/3's stream headers, SETTINGS and frames, through a gateway."""
 
 from tests.abuse import raw_h3 as h3
 from tests.abuse.raw_h2 import connect_fields
 from tests.fuzz.harness import CUT, choose, gateway_under_attack, pieces, target
 from tests.fuzz.tcp_targets import CAPSULES, busy_link
-from wtproxy.quic import protection
 from wtproxy.quic.handshake import client_configuration
-from wtproxy.quic.lane import Lane
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.session.failure import Cause, Failure
 
 
@@ -43,7 +42,7 @@ def h3_streams(data):
         for piece in pieces(data):
             action, piece = choose(piece, _ACTIONS)
             if action == "datagram":
-                quic.send_datagram(Lane(context), piece[:1000])
+                quic.send_datagram(SessionQueue(context), piece[:1000])
             elif action in ("uni", "bidi"):
                 streams.append(quic.open(unidirectional=action == "uni"))
                 streams[-1].handler = quic.handler
@@ -72,6 +71,15 @@ def _act(action, stream, data):
     b"\1\x0e\x08\x05\x02ab"
     + CUT
     + b"\x0a\x08\x03\x40\x41\0\x24\x08\x07\x07\x05\x05\x04\1\x04\1\1\0",
+    # ACK_FREQUENCY and IMMEDIATE_ACK, the BLOCKED frames, and NEW_CONNECTION_ID.
+    b"\1\x40\xaf\1\5\x53\x88\0\x1f"
+    + CUT
+    + b"\x14\1\x15\4\1\x16\1\x17\1"
+    + CUT
+    + b"\x18\3\2\4abcd0123456789abcdef",
+    # A train that continues one stream.
+    b"\2"
+    + CUT.join(b"\x0c\x08" + (0x4000 | 600 * n).to_bytes(2) + b"\x21" * 600 for n in range(4)),
     # PATH_CHALLENGE, RETIRE_CONNECTION_ID, CONNECTION_CLOSE.
     b"\0\x1a12345678\x19\x01" + CUT + b"\x1d\x41\x00\x03bye",
 )
@@ -80,14 +88,13 @@ def quic_packets(data):
     train, data = choose(data, [1, 2, 16])
     with gateway_under_attack("h3", "h2") as (world, gateway, backend):
         quic = busy_link(world, gateway, backend, "h3").connection.quic
-        engine, source = quic._engine, quic._link._source
+        source, keys = quic._link._source, quic._sender.keys
         payloads = [piece[:1300].ljust(2, b"\0") for piece in pieces(data)]
-        number, peer_id = engine._packet_number, engine._peer_cid.cid
-        packets = (
-            protection.seal(engine.crypto, peer_id, False, number, payloads) if payloads else []
-        )
+        packets = keys.seal(payloads, quic.recovery.next_number, quic._border.peer_id, 0)
+        server = world.quic_servers[gateway.address]
         quic.lost(Failure(Cause.TERMINATED, "the fuzzer speaks for it now"))
-        for count, packet in enumerate(packets, 1):
-            world.udp[gateway.address](packet, source)
-            if count % train == 0:
-                world.run(0.01)
+        for start in range(0, len(packets), train):
+            # A NAT moves some trains to another port.
+            port = source.port + (len(packets[start]) % 16 == 15)
+            server.receive(packets[start : start + train], ((source.host, port), ()), world.now)
+            world.run(0.01)

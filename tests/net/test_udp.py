@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 
 import pytest
+import trio
 
 from tests.support.live import eventually
 from wtproxy.net import udp
@@ -18,10 +19,14 @@ PACKETS = [bytes([index]) * size for index, size in enumerate(SIZES)]
 class Spy(socket.socket):
     """Counts its calls, and fails those that `refuse` gives an error number for."""
 
-    calls = 0
+    calls = reads = 0
 
     def refuse(self, train):
         return None
+
+    def recvmsg(self, *sizes):
+        self.reads += 1
+        return super().recvmsg(*sizes)
 
     def sendmsg(self, train, *rest):
         self.calls += 1
@@ -40,7 +45,7 @@ class End:
         self.path = self.sock.getsockname(), ()
         self.udp = udp.UdpSocket(live.loop, self.sock, live.context.tally, on_error)
         self.packets, self.paths = [], []
-        live.loop.spawn(partial(self.udp.read, self._take))
+        self.udp.start(self._take)
 
     def _take(self, packets, path, now):
         self.packets += packets
@@ -68,7 +73,7 @@ async def test_packets_keep_their_bounds_and_order(new_end, monkeypatch, kernel_
         monkeypatch.setattr(udp, "_UDP_SEGMENT", 9998)
         monkeypatch.setattr(udp, "_UDP_GRO", 9999)
     sender, receiver = new_end(), new_end()
-    sender.udp.send([(packet, receiver.path) for packet in PACKETS])
+    sender.udp.send(PACKETS, receiver.path)
     assert await receiver.wait_for(len(PACKETS)) == PACKETS
     if kernel_has_trains:
         assert sender.sock.calls == len(receiver.paths) < 10
@@ -77,18 +82,20 @@ async def test_packets_keep_their_bounds_and_order(new_end, monkeypatch, kernel_
     assert len(set(receiver.paths)) == 1
 
 
-async def test_a_train_never_mixes_paths(new_end):
-    sender, receivers = new_end(), [new_end(), new_end()]
-    sender.udp.send([(bytes([n]) * 100, receivers[n].path) for n in (0, 0, 1, 0, 1, 1)])
-    for n, receiver in enumerate(receivers):
-        assert await receiver.wait_for(3) == [bytes([n]) * 100] * 3
+async def test_a_quiet_socket_is_read_once_for_a_packet(new_end):
+    sender, receiver = new_end(), new_end()
+    for count in range(1, 6):
+        sender.udp.send([b"lone"], receiver.path)
+        await receiver.wait_for(count)
+        await trio.sleep(0.06)
+    assert receiver.sock.reads == 5
 
 
 async def test_a_device_that_cannot_segment_is_asked_only_once(new_end):
     sender, receiver = new_end(), new_end()
     sender.sock.refuse = lambda train: len(train) > 1 and errno.EIO
     for _ in range(2):
-        sender.udp.send([(packet, receiver.path) for packet in PACKETS[:10]])
+        sender.udp.send(PACKETS[:10], receiver.path)
     assert await receiver.wait_for(20) == 2 * PACKETS[:10]
     assert sender.sock.calls == 21
 
@@ -96,7 +103,7 @@ async def test_a_device_that_cannot_segment_is_asked_only_once(new_end):
 async def test_a_packet_too_large_for_the_device_takes_no_other_with_it(new_end):
     sender, receiver = new_end(), new_end()
     sender.sock.refuse = lambda train: len(train[0]) > 1400 and errno.EMSGSIZE
-    sender.udp.send([(bytes(size), receiver.path) for size in (1452, 1200, 1200, 1200)])
+    sender.udp.send([bytes(size) for size in (1452, 1200, 1200, 1200)], receiver.path)
     assert await receiver.wait_for(3) == [bytes(1200)] * 3
     assert sender.sock.calls == 4
 
@@ -104,15 +111,15 @@ async def test_a_packet_too_large_for_the_device_takes_no_other_with_it(new_end)
 async def test_packets_that_the_kernel_has_no_room_for_are_counted(live, new_end):
     sender = new_end()
     sender.sock.refuse = lambda train: errno.EAGAIN
-    sender.udp.send([(packet, sender.path) for packet in PACKETS])
+    sender.udp.send(PACKETS, sender.path)
     assert live.context.tally.limited["udp_send_buffer"] == len(PACKETS)
 
 
 async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):
     client, server = new_end(), new_end("0.0.0.0")
     asked = "127.0.0.2", server.path[0][1]
-    client.udp.send([(packet, (asked, ())) for packet in PACKETS[:5]])
-    server.udp.send([(packet, server.paths[0]) for packet in await server.wait_for(5)])
+    client.udp.send(PACKETS[:5], (asked, ()))
+    server.udp.send(await server.wait_for(5), server.paths[0])
     assert await client.wait_for(5) == PACKETS[:5]
     assert {peer for peer, _ in client.paths} == {asked}
     ((_, _, packet_info),) = server.paths[0][1]
@@ -133,11 +140,11 @@ async def test_a_passing_loss_of_the_route_ends_no_working_connection(
     errors = []
     near, far = new_end(on_error=errors.append), new_end()
     if has_heard:
-        far.udp.send([(b"hello", near.path)])
+        far.udp.send([b"hello"], near.path)
         await near.wait_for(1)
     near.sock.refuse = lambda train: number
     with live.loop:
-        near.udp.send([(b"x", far.path)])
+        near.udp.send([b"x"], far.path)
     assert bool(errors) == is_fatal
 
 

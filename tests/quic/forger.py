@@ -21,6 +21,8 @@ def datagram(data, *, length=True):
 class Forger:
     def __init__(self, lab, client):
         client.silence()
+        #: Whether one read from the socket gives our server a whole batch.
+        self.in_trains = False
         self._lab, self._client = lab, client
         self.crypto = client.engine._cryptos[Epoch.ONE_RTT]
         self.number = client.engine._packet_number
@@ -35,8 +37,12 @@ class Forger:
 
     def deliver(self, packets):
         """They arrive in one batch."""
-        for packet in packets:
-            self._lab.udp[SERVER](packet, self._client.address)
+        if self.in_trains and packets and self._lab.server:
+            address = self._client.address
+            self._lab.server.receive(packets, ((address.host, address.port), ()), self._lab.now)
+        else:
+            for packet in packets:
+                self._lab.udp[SERVER](packet, self._client.address)
         self._lab.scheduler.run()
 
     def send(self, *payloads):

@@ -13,8 +13,8 @@ from tests.support import sim_quic
 from tests.support.sim_network import SimNetwork
 from wtproxy.config import Address
 from wtproxy.quic.handshake import client_configuration
-from wtproxy.quic.lane import Lane
 from wtproxy.quic.server import Server
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.session.context import Context
 
 SERVER, CLIENT = Address("192.0.2.1", 443), Address("192.0.2.2", 5000)
@@ -37,22 +37,28 @@ class Ours(Received):
     def __init__(self, connection):
         super().__init__()
         self.connection, connection.handler = connection, self
-        self.engine = connection._engine
+        self.engine = connection._border
+        self.recovery = connection.recovery
+        self.streams = connection._streams.streams
         self.failure = None
-        self._lane = Lane(connection.context)
+        self._queue = SessionQueue(connection.context)
 
-    def send(self, data, fin=True, lane=None):
+    @property
+    def in_flight(self):
+        return self.recovery.in_flight
+
+    def send(self, data, fin=True, queue=None):
         stream = self.connection.open(unidirectional=True)
-        stream.lane = lane or stream.lane
+        stream.queue = queue or stream.queue
         stream.handler = _Reader(self, stream)
         stream.write(data, fin)
         return stream.id
 
     def send_datagram(self, payload):
-        self.connection.send_datagram(self._lane, payload)
+        self.connection.send_datagram(self._queue, payload)
 
     def update_keys(self):
-        self.engine.request_key_update()
+        self.connection._sender.keys.update()
 
     def on_quic_ready(self):
         self.ready = True
@@ -108,6 +114,10 @@ class Stock(Received):
     @property
     def close_code(self):
         return self.engine._close_event and self.engine._close_event.error_code
+
+    @property
+    def in_flight(self):
+        return self.engine._loss.bytes_in_flight
 
     def send(self, data, fin=True):
         stream_id = self.engine.get_next_available_stream_id(is_unidirectional=True)
@@ -178,6 +188,7 @@ class Lab(SimNetwork):
         self.context = Context(self.scheduler, **context)
         self.certificates = {None: certificate}
         self.under_load = self.is_full = False
+        self.server = None
         self.accepted = []
         #: (packet, source, destination) of all that was sent.
         self.packets = []
@@ -204,11 +215,11 @@ class Lab(SimNetwork):
         self.accepted.append(Ours(connection))
 
     def our_server(self, ids=None):
-        def send(packets):
-            for packet, (peer, _) in packets:
-                self.send_packet(packet, SERVER, Address(*peer), SERVER)
+        def send(packets, path):
+            for packet in packets:
+                self.send_packet(packet, SERVER, Address(*path[0]), SERVER)
 
-        server = Server(self, send, ids)
+        self.server = server = Server(self, send, ids)
         self.udp[SERVER] = partial(self._serve, server)
         return server
 

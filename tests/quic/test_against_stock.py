@@ -1,4 +1,4 @@
-"""Whole transfers between the burst path and stock aioquic."""
+"""Whole transfers between our 1-RTT path and stock aioquic."""
 
 import json
 from dataclasses import replace
@@ -9,9 +9,9 @@ from aioquic.tls import CipherSuite, Epoch
 
 from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import STORM, Weather
-from wtproxy.quic import packets
-from wtproxy.quic.lane import Lane
+from wtproxy.quic import protection
 from wtproxy.quic.mtu import LARGE_SIZE
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.session.context import Tracing
 
 ROLES = pytest.mark.parametrize("roles", [("ours", "stock"), ("stock", "ours")], ids="-".join)
@@ -50,7 +50,7 @@ def exchange(lab, ends, size=300_000, key_updates=0):
     for end in ends:
         assert len(set(end.datagrams)) == len(end.datagrams) > len(datagrams) // 2
         assert set(end.datagrams) <= set(datagrams)
-        assert end.engine._loss.bytes_in_flight == 0
+        assert end.in_flight == 0
         assert not end.engine.is_closing()
     assert lab.context.tally.buffered == 0
 
@@ -101,24 +101,25 @@ def test_a_lone_packet_is_acknowledged_within_the_delay_that_we_advertise(lab):
 
 
 def test_keys_are_updated_before_they_wear_out(lab, monkeypatch):
-    monkeypatch.setattr(packets, "KEY_LIFETIME", 300)
+    monkeypatch.setattr(protection, "KEY_LIFETIME", 300)
     client, server = lab.pair()
-    keys = server.engine.crypto.send
+    keys = server.engine.keys.send
     secrets, stream_id = set(), server.send(bytes(1000 * LARGE_SIZE))
     lab.until(lambda: secrets.add(keys.secret) or stream_id in client.finished)
     assert len(secrets) >= 3
 
 
-def test_packet_numbers_and_offsets_outgrow_their_short_forms(lab):
+@pytest.mark.parametrize("boundary", [2**30 - 2**24, 2**30])
+def test_packet_numbers_and_offsets_outgrow_their_short_forms(lab, boundary):
     client, server = lab.pair()
-    server.engine._packet_number = 2**16 - 50
+    server.recovery.next_number = 2**16 - 50
     client.engine._spaces[Epoch.ONE_RTT].expected_packet_number = 2**16 - 50
-    stream_id, start = server.send(b"x", fin=False), 2**30 - 100_000
+    stream_id, start = server.send(b"x", fin=False), boundary - 100_000
     lab.settle()
-    ours, theirs = server.engine.streams[stream_id], client.engine._streams[stream_id]
-    ours.sender._buffer_start = ours.sender._buffer_stop = ours.sender.highest_offset = start
+    ours, theirs = server.streams[stream_id], client.engine._streams[stream_id]
+    ours._acked = ours._next = ours._end = ours.written = ours.sent = start
     theirs.receiver._buffer_start = theirs.receiver.highest_offset = start
-    ours.max_stream_data_remote = theirs.max_stream_data_local = 2**31
+    ours.send_limit = theirs.max_stream_data_local = 2**31
     data = lab.random.randbytes(300_000)
     ours.write(data[:50_000])
     lab.settle()
@@ -140,8 +141,9 @@ def test_a_trace_names_every_packet_and_stream_byte(own_certificate, tmp_path):
         frames = [frame for packet in logged for frame in packet["frames"]]
         streamed = sum(f["raw"]["length"] for f in frames if f["frame_type"] == "stream")
         assert streamed == sum(map(len, reader.data.values()))
-    sent = [e["data"]["header"]["packet_number"] for e in events if e["name"] == "quic:packet_sent"]
-    assert sent == list(range(server.engine._packet_number))
+    sent = [event["data"]["header"] for event in events if event["name"] == "quic:packet_sent"]
+    numbers = [header["packet_number"] for header in sent if header["packet_type"] == "1RTT"]
+    assert numbers == list(range(server.recovery.next_number + 1))  # the last is the close
 
 
 def test_tls_messages_after_the_handshake_are_still_read(lab):
@@ -155,11 +157,11 @@ def test_tls_messages_after_the_handshake_are_still_read(lab):
         assert (client.failure is None) == is_allowed
 
 
-def test_a_weight_may_fall_in_the_middle_of_its_lanes_turn(lab):
+def test_a_weight_may_fall_in_the_middle_of_its_sessions_turn(lab):
     client, server = lab.pair()
-    heavy, light = Lane(lab.context), Lane(lab.context)
+    heavy, light = SessionQueue(lab.context), SessionQueue(lab.context)
     heavy.weight = 8
-    streams = {server.send(bytes(100_000), lane=lane) for lane in (heavy, light)}
+    streams = {server.send(bytes(100_000), queue=queue) for queue in (heavy, light)}
     lab.scheduler.run()
     heavy.weight = 1
     lab.until(lambda: client.finished == streams)

@@ -1,16 +1,18 @@
 """What a peer can make a connection hold, or do."""
 
 import itertools
+import math
 import random
 import tracemalloc
 from unittest.mock import Mock
 
 import pytest
-from aioquic.quic.packet import QuicErrorCode, QuicStreamFrame
+from aioquic.quic.packet import QuicErrorCode
 
 from tests.quic.forger import PING, Forger, datagram, stream
-from tests.quic.lab import Lab
-from wtproxy.quic.reassembly import Receiver, Shelf
+from tests.quic.lab import SERVER, Lab
+from wtproxy.config import Address
+from wtproxy.quic import packet_receiver
 from wtproxy.session.limits import Limits
 from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.wire.varint import encode
@@ -27,14 +29,20 @@ def ends(lab):
 def test_a_gap_costs_only_the_bytes_that_came(lab, ends):
     forger, server = ends
     packets = [forger.seal(stream(4 * n, WINDOW - 1, b"x")) for n in range(15)]
-    packets.append(forger.seal(encode(0x06, 500_000, 1) + b"x"))  # CRYPTO
+    packets.append(forger.seal(encode(0x06, 16_000, 1) + b"x"))  # CRYPTO
     tracemalloc.start()
     forger.deliver(packets)
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert server.failure is None
     assert held < WINDOW / 4
-    assert lab.context.tally.buffered == 16
+    assert lab.context.tally.buffered == 15
+
+
+def test_tls_bytes_far_ahead_of_a_gap_end_the_connection(ends):
+    forger, server = ends
+    forger.send(encode(0x06, 500_000, 1) + b"x")
+    assert server.engine._close_event.error_code == QuicErrorCode.CRYPTO_BUFFER_EXCEEDED
 
 
 @pytest.mark.parametrize("ending", [encode(0x04, 0, 7, 2000), encode(0x1D, 7, 0)])
@@ -59,36 +67,37 @@ def test_a_full_process_leaves_bytes_behind_a_gap_unacknowledged(own_certificate
     client, server = lab.pair()
     forger, data = Forger(lab, client), lab.random.randbytes(6000)
     frames = [stream(0, at, data[at : at + 1000]) for at in range(0, 6000, 1000)]
-    forger.send(frames[1], frames[2], frames[4])
+    forger.send(frames[1], frames[2])
     forger.send(frames[5])
-    assert forger.number - 1 not in server.engine.space.ack_queue
-    assert (lab.context.tally.buffered, lab.context.tally.limited["buffered"]) == (3000, 1)
-    forger.send(frames[0], frames[3], frames[5])
+    assert forger.number - 1 not in server.connection._acks
+    assert (lab.context.tally.buffered, lab.context.tally.limited["buffered"]) == (2000, 1)
+    forger.send(frames[0], frames[3], frames[4], frames[5])
     assert server.data[0] == data
 
 
 @pytest.mark.parametrize("size", [0, 1, 4, 300])
-def test_overlapping_pieces_in_any_order_are_put_together(lab, size):
-    chance = random.Random(size)
-    for _ in range(50):
-        data, receiver = chance.randbytes(size), Receiver(Shelf(lab.context), 0)
+def test_overlapping_pieces_in_any_order_are_put_together(lab, ends, size):
+    (forger, server), chance = ends, random.Random(size)
+    for stream_id in range(2, 200, 4):
+        data = chance.randbytes(size)
         cuts = sorted({0, size, *(chance.randint(0, size) for _ in range(size // 4))})
-        frames = [QuicStreamFrame(fin=True, offset=size)] + [
-            QuicStreamFrame(data=data[start : stop + chance.choice([0, 0, 30])], offset=start)
+        frames = [stream(stream_id, size, b"", fin=True)] + [
+            stream(stream_id, start, data[start : stop + chance.choice([0, 0, 30])])
             for start, stop in itertools.pairwise(cuts)
         ]
         chance.shuffle(frames)
-        events = [event for frame in frames if (event := receiver.handle_frame(frame))]
-        assert b"".join(event.data for event in events) == data
-        assert [event.end_stream for event in events] == [False] * (len(events) - 1) + [True]
+        for frame in frames:
+            assert server.data[stream_id] == data or stream_id not in server.finished
+            forger.send(frame)
+        assert (server.data[stream_id], stream_id in server.finished) == (data, True)
     assert lab.context.tally.buffered == 0
 
 
 def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
     forger, server = ends
-    limit = server.engine._local_max_streams_bidi.value
+    limit = server.connection._streams.stream_windows[0].limit
     forger.send(stream(4 * (limit - 1), 0, b"x"))
-    assert len(server.engine.streams) == limit
+    assert len(server.streams) == limit
     forger.send(stream(4 * limit, 0, b"x"))
     assert server.engine._close_event.error_code == QuicErrorCode.STREAM_LIMIT_ERROR
 
@@ -106,10 +115,10 @@ def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
 )
 def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(lab, ends, payload):
     forger, server = ends
-    server.engine.space.largest_sent_packet = 1500
+    server.recovery.next_number = 1501
     for _ in range(30):
         forger.send(*[payload] * 30)
-    assert server.engine.space.largest_received_packet < forger.number - 300
+    assert server.connection._acks.expected < forger.number - 300
     assert lab.context.tally.limited["flood"]
     lab.run(1)
     forger.send(datagram(b"still here"))
@@ -118,7 +127,7 @@ def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(lab, ends, pay
 
 def test_a_few_frames_a_packet_are_never_a_flood(lab, ends):
     forger, server = ends
-    server.engine.effort.left = 10
+    server.connection._budget.left = 10
     for _ in range(50):
         forger.send(*[datagram(b"x") * 6] * 20)
     assert len(server.datagrams) == 6000
@@ -126,14 +135,34 @@ def test_a_few_frames_a_packet_are_never_a_flood(lab, ends):
 
 def test_a_peer_that_skips_numbers_and_acknowledges_nothing_leaves_few_records(ends):
     forger, server = ends
-    server.engine._write_ping_frame = lambda *_, **__: None  # so that no ACK needs an answer
+    server.send(b"never acknowledged")
     for _ in range(1000):
         forger.number += 1
         forger.send(PING, PING)
-    space = server.engine.space
-    assert space.largest_sent_packet > 1000
-    assert len(space.ack_queue) <= 64
-    assert len(space.sent_packets) <= 256
+    recovery = server.recovery
+    assert recovery.next_number > 1000
+    assert len(server.connection._acks._older) <= 64
+    assert len(recovery.sent) + len(recovery._bare_acks) <= 260
+
+
+def test_a_peer_that_keeps_moving_and_acknowledges_nothing_leaves_few_records(lab, ends):
+    forger, server = ends
+    for port in range(1000):
+        lab.udp[SERVER](forger.seal(PING + bytes(400)), Address("192.0.2.3", 1024 + port))
+        lab.scheduler.run()
+    assert server.engine.path.addr[0][1] == 2023
+    assert len(server.recovery.sent) < 50
+
+
+def test_forged_packets_are_counted_against_the_integrity_limit(ends, monkeypatch):
+    forger, server = ends
+    monkeypatch.setattr(packet_receiver, "INTEGRITY_LIMIT", 10)
+    packet = forger.seal(PING + bytes(30))
+    forged = packet[:-1] + bytes([packet[-1] ^ 1])
+    forger.deliver([forged] * 10)
+    assert server.failure is None
+    forger.deliver([forged])
+    assert server.engine._close_event.error_code == QuicErrorCode.AEAD_LIMIT_REACHED
 
 
 def test_a_refused_packet_leaves_something_to_acknowledge(lab, ends):
@@ -143,12 +172,12 @@ def test_a_refused_packet_leaves_something_to_acknowledge(lab, ends):
     server.send(b"x")
     lab.scheduler.run()
     lab.context.tally.buffered = Limits().buffered // 2
-    sent = server.engine.space.largest_sent_packet
+    sent = server.recovery.next_number - 1
     forger.deliver([late])
     forger.send(encode(0x02, sent, 0, 0, sent) + stream(0, 50, b"y"))
     lab.run(0.1)
     assert server.failure is None
-    assert server.engine.space.ack_at is None
+    assert server.connection._acks.due_at == math.inf
 
 
 @pytest.mark.parametrize("buffered", [10**6, 100_000])

@@ -1,5 +1,7 @@
 """The path: its validation, a change of address, and its MTU."""
 
+import math
+
 import pytest
 
 from tests.quic.forger import PING, Forger
@@ -28,7 +30,7 @@ def search(lab, client, server):
     """Keep the server busy for enough round trips to try each size, and return what it found."""
     for _ in range(40):
         download(lab, client, server, 20_000)
-    return server.engine.recovery.mtu.size
+    return server.recovery.mtu.size
 
 
 @pytest.mark.parametrize("names", [1, 300])
@@ -66,7 +68,7 @@ def test_transfers_survive_a_change_of_address_onto_a_narrower_path(lab, new_id)
     client, server = lab.pair()
     data = lab.random.randbytes(600_000)
     up, down = client.send(data), server.send(data)
-    lab.until(lambda: server.engine.recovery.mtu.size == LARGE_SIZE)
+    lab.until(lambda: server.recovery.mtu.size == LARGE_SIZE)
     assert down not in client.finished
     narrow(lab, 1310)
     client.move(ELSEWHERE)
@@ -79,34 +81,36 @@ def test_transfers_survive_a_change_of_address_onto_a_narrower_path(lab, new_id)
 
 
 @pytest.mark.parametrize("host", [CLIENT.host, ELSEWHERE.host])
-def test_the_window_starts_afresh_for_a_new_host_but_not_for_a_new_port(lab, host):
+def test_the_window_starts_afresh_for_a_new_host_but_not_for_a_new_port(reno_lab, host):
+    lab = reno_lab
     client, server = lab.pair()
     download(lab, client, server)
     lab.settle()
-    assert (window := server.engine.recovery.congestion_window) > 100_000
+    assert (window := server.recovery.controller.window) > 100_000
     client.move(Address(host, 6000))
     client.send(b"from here")
     lab.settle()
     download(lab, client, server, 1)
-    assert server.engine.recovery.congestion_window == (window if host == CLIENT.host else 12_000)
+    assert server.recovery.controller.window == (window if host == CLIENT.host else 12_000)
 
 
 @pytest.mark.parametrize(
     ("path", "found"), [(1452, 1452), (1400, 1372), (1320, 1300), (1252, 1232), (1200, 1200)]
 )
-def test_packets_grow_to_what_the_path_carries_and_lost_probes_slow_nothing(lab, path, found):
+def test_packets_grow_to_what_the_path_carries_and_lost_probes_slow_nothing(reno_lab, path, found):
+    lab = reno_lab
     narrow(lab, path)
     client, server = lab.pair()
     assert search(lab, client, server) == found
     lab.packets.clear()
     download(lab, client, server, 20_000)
     assert max(map(len, lab.sent_by(SERVER))) == found
-    assert server.engine.recovery._cc.ssthresh is None
+    assert server.recovery.controller.threshold == math.inf
 
 
 def test_packets_stay_within_the_size_that_the_peer_allows(lab):
     client, server = lab.pair()
-    server.engine.peer_max_udp_payload = 1350
+    server.connection._sender.builder.peer_max_size = 1350
     download(lab, client, server)
     assert max(map(len, lab.sent_by(SERVER))) == 1350
 
@@ -123,7 +127,7 @@ def test_a_black_hole_is_escaped_and_a_wider_path_found_again(own_certificate, s
     lab = Lab(own_certificate, timeouts=Timeouts(idle=3600))
     client, server = lab.pair(idle_timeout=3600)
     download(lab, client, server)
-    mtu = server.engine.recovery.mtu
+    mtu = server.recovery.mtu
     assert mtu.size == LARGE_SIZE
     narrow(lab, 1250)
     began = lab.now
@@ -142,7 +146,7 @@ def test_ordinary_loss_is_not_taken_for_a_black_hole(lab):
     download(lab, client, server)
     lab.weather[SERVER] = Weather(loss=0.02)
     sizes, stream_id = set(), server.send(bytes(900_000))
-    lab.until(lambda: sizes.add(server.engine.recovery.mtu.size) or stream_id in client.finished)
+    lab.until(lambda: sizes.add(server.recovery.mtu.size) or stream_id in client.finished)
     assert sizes == {LARGE_SIZE}
 
 
@@ -167,10 +171,11 @@ def test_a_narrow_path_loses_a_large_datagram_and_nothing_else(lab):
     assert client.datagrams == [b"a", b"b"]
 
 
-def test_the_loss_of_a_datagram_too_large_for_the_path_is_not_congestion(lab):
+def test_the_loss_of_a_datagram_too_large_for_the_path_is_not_congestion(reno_lab):
+    lab = reno_lab
     narrow(lab, 1252)
     client, server = lab.pair()
     for _ in range(10):
         server.send_datagram(bytes(1300))
         download(lab, client, server, 20_000)
-    assert server.engine.recovery._cc.ssthresh is None
+    assert server.recovery.controller.threshold == math.inf

@@ -1,20 +1,23 @@
 """Loss recovery, congestion control and pacing."""
 
 import itertools
+import math
 import random
 from collections import Counter
 
 import pytest
-from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.packet_builder import QuicDeliveryState
+from aioquic.quic.packet import QuicPacketType
+from aioquic.quic.packet_builder import QuicDeliveryState, QuicSentPacket
 from aioquic.quic.rangeset import RangeSet
 from aioquic.quic.recovery import QuicPacketRecovery, QuicPacketSpace
+from aioquic.tls import Epoch
 
 from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import Weather
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.recovery import Recovery
-from wtproxy.quic.sent import Run
+from wtproxy.quic.reno import Reno
+from wtproxy.quic.sent import Run, Sent
 from wtproxy.quic.slow_start import SlowStart
 from wtproxy.session.limits import Limits
 
@@ -22,102 +25,124 @@ STEP = 10
 
 
 class Books:
-    """One recovery, and the fate that it reported for each stream offset."""
+    """The fate that a recovery reported for each stream offset."""
 
-    def __init__(self, recovery):
-        self.recovery, self.space = recovery, QuicPacketSpace(is_application_data=True)
-        recovery.spaces, recovery.handshake_confirmed = [self.space], True
+    def __init__(self):
         self.fates = Counter()
 
-    def send(self, first, count, now):
-        run = Run(first, [SAFE_SIZE] * count, self, first * STEP, (first + count) * STEP, STEP)
-        run.sent_time = now
-        self.recovery.on_packet_sent(packet=run, space=self.space)
-
-    def on_data_delivery(self, delivery, start, stop, fin):
-        self.fates.update((offset, delivery) for offset in range(start, stop, STEP))
-
-    def state(self):
-        recovery = self.recovery
-        return (
-            self.fates,
-            recovery.bytes_in_flight,
-            recovery._rtt_smoothed,
-            recovery._cc._congestion_recovery_start_time,
-            recovery.get_loss_detection_time(amplification_limited=False),
-        )
+    def report(self, is_acked, start, stop, fin):
+        self.fates.update((offset, is_acked) for offset in range(start, stop, STEP))
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_runs_fare_as_single_packets_do_in_stock_aioquic(seed):
-    chance = random.Random(seed)
-    ours = Books(Recovery(QuicConfiguration(is_client=False), lambda: None, None))
-    stock = Books(
-        QuicPacketRecovery(
+class StockBooks(Books):
+    def __init__(self):
+        super().__init__()
+        self.space = QuicPacketSpace(is_application_data=True)
+        self.recovery = QuicPacketRecovery(
             congestion_control_algorithm="reno",
             initial_rtt=0.1,
             max_datagram_size=SAFE_SIZE,
             peer_completed_address_validation=True,
             send_probe=lambda: None,
         )
-    )
+        self.recovery.spaces, self.recovery.handshake_confirmed = [self.space], True
+
+    def send(self, number, now):
+        def report(state):
+            is_acked = state is QuicDeliveryState.ACKED
+            self.report(is_acked, number * STEP, (number + 1) * STEP, False)
+
+        kind = QuicPacketType.ONE_RTT
+        packet = QuicSentPacket(Epoch.ONE_RTT, True, True, False, number, kind, now, SAFE_SIZE)
+        packet.delivery_handlers.append((report, ()))
+        self.recovery.on_packet_sent(packet=packet, space=self.space)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_runs_fare_as_single_packets_do_in_stock_aioquic(seed):
+    chance, ours, stock, recovery = random.Random(seed), Books(), StockBooks(), Recovery(Reno)
+    recovery.on_confirmed()
     now, sent, arrived, received = 1.0, 0, 0, RangeSet()
     for _ in range(60):
         now += chance.choice([0.001, 0.01, 0.2])
         count = chance.randint(1, 20)
-        ours.send(sent, count, now)
+        delivery = ours.report, (sent * STEP, (sent + count) * STEP, False)
+        run = Run(sent, STEP, SAFE_SIZE - STEP, delivery)
+        recovery.on_sent([run], run.size, False, True, now)
         for number in range(sent, sent := sent + count):
-            stock.send(number, 1, now)
+            stock.send(number, now)
         for number in range(arrived, arrived := chance.randint(arrived, sent)):
             if chance.random() > seed % 4 / 10:
                 received.add(number)
         now += 0.005
-        timeout = chance.random() < 0.2
-        for books in ours, stock:
-            if timeout:
-                books.recovery.on_loss_detection_timeout(now=now)
-            elif len(received):
-                books.recovery.on_ack_received(
-                    ack_rangeset=received, ack_delay=0, now=now, space=books.space
-                )
-        assert ours.state() == stock.state()
-    assert {fate for _, fate in ours.fates} == set(QuicDeliveryState)
+        if chance.random() < 0.2:
+            recovery.on_timeout(now)
+            stock.recovery.on_loss_detection_timeout(now=now)
+        elif len(received):
+            recovery.on_ack([(each.start, each.stop) for each in received], 0, now)
+            stock.recovery.on_ack_received(
+                ack_rangeset=received, ack_delay=0, now=now, space=stock.space
+            )
+        assert (ours.fates, recovery.in_flight) == (stock.fates, stock.recovery.bytes_in_flight)
+        if stock.recovery._rtt_initialized:
+            assert recovery.smoothed_rtt == pytest.approx(stock.recovery._rtt_smoothed)
+        if stock.space.loss_time:
+            assert recovery.deadline == pytest.approx(stock.space.loss_time)
+    assert {is_acked for _, is_acked in ours.fates} == {True, False}
 
 
-def test_flight_stays_within_the_window_which_a_loss_halves(lab):
+def test_the_probe_timeout_is_the_one_of_rfc_9002():
+    recovery = Recovery(Reno)
+    recovery.on_confirmed()
+    for number, (now, rtt, delay) in enumerate([(1, 0.1, 0.02), (2, 0.2, 0.02), (3, None, None)]):
+        recovery.on_sent([Sent(number, 100, [])], 100, True, True, now)
+        if rtt:
+            recovery.on_ack([(0, number + 1)], delay, now + rtt)
+    smoothed, variance = 7 / 8 * 0.1 + 0.18 / 8, 3 / 4 * 0.05 + 0.08 / 4
+    assert recovery.deadline == pytest.approx(3 + smoothed + 4 * variance + 0.025)
+
+
+def test_flight_stays_within_the_window_which_a_loss_halves(reno_lab):
+    lab = reno_lab
     lab.weather[SERVER] = Weather(latency=0.01)
     _, server = lab.pair()
-    recovery = server.engine.recovery
+    recovery = server.recovery
     server.send(bytes(900_000))
 
     def grown():
-        assert recovery.bytes_in_flight <= recovery.congestion_window
-        return recovery.congestion_window > 100_000
+        assert recovery.in_flight <= recovery.controller.window
+        return recovery.controller.window > 100_000
 
     lab.until(grown)
     count = itertools.count()
     lab.passes = lambda packet, source: source == CLIENT or next(count)
     windows = []
-    lab.until(lambda: windows.append(recovery.congestion_window) or recovery._cc.ssthresh)
+    lab.until(
+        lambda: (
+            windows.append(recovery.controller.window) or recovery.controller.threshold < math.inf
+        )
+    )
     assert windows[-2] / 2 <= windows[-1] < windows[-2] * 0.6
 
 
-def test_a_window_that_is_not_used_does_not_grow(lab):
+def test_a_window_that_is_not_used_does_not_grow(reno_lab):
+    lab = reno_lab
     _, server = lab.pair()
-    before = server.engine.recovery.congestion_window
+    before = server.recovery.controller.window
     for _ in range(100):
         server.send_datagram(bytes(1000))
         lab.run(0.01)
-    assert server.engine.recovery.congestion_window == before
+    assert server.recovery.controller.window == before
 
 
-def test_a_window_is_spread_over_the_round_trip(lab):
+def test_a_window_is_spread_over_the_round_trip(reno_lab):
+    lab = reno_lab
     lab.weather[SERVER] = Weather(latency=0.05)
     client, server = lab.pair(max_data=10**7, max_stream_data=10**7)
     first = server.send(bytes(600_000))
     lab.until(lambda: first in client.finished)
     lab.settle()
-    assert server.engine.recovery.congestion_window > 300_000
+    assert server.recovery.controller.window > 300_000
     lab.packets.clear()
     server.send(bytes(300_000))
     lab.run(0.001)
@@ -147,7 +172,7 @@ def test_a_lost_reset_is_sent_again(lab, reliable_size):
     stream_id = server.send(b"abcdef", fin=False)
     lab.settle()
     lab.passes = lambda packet, source: False
-    server.engine.streams[stream_id].reset(42, reliable_size)
+    server.streams[stream_id].reset(42, reliable_size)
     lab.run(0.1)
     assert not client.resets
     lab.passes = lambda packet, source: True
@@ -175,13 +200,14 @@ def test_a_keep_alive_is_repeated_until_it_is_answered(lab):
     lab.until(lambda: client.engine._close_at > heard, patience=5)
 
 
-def test_slow_samples_on_a_quiet_connection_do_not_end_slow_start(lab):
+def test_slow_samples_on_a_quiet_connection_do_not_end_slow_start(reno_lab):
+    lab = reno_lab
     _, server = lab.pair()
     for count in range(60):
         lab.weather[SERVER].latency = 0.001 if count < 20 else 0.01
         server.send_datagram(b"x")
         lab.run(0.1)
-    assert server.engine.recovery._cc.ssthresh is None
+    assert server.recovery.controller.threshold == math.inf
 
 
 @pytest.mark.parametrize(
@@ -205,12 +231,12 @@ def test_slow_start_slows_when_the_round_trip_rises_and_ends_if_that_lasts(trips
 def test_an_outage_never_takes_packet_numbers_beyond_what_the_peer_can_decode(lab):
     client, server = lab.pair()
     lab.passes = lambda packet, source: False
-    server.engine.recovery._cc.congestion_window = 10**7
-    server.engine._packet_number += 2**14 - 100
+    server.recovery.controller.window = 10**7
+    server.recovery.next_number += 2**14 - 100
     for _ in range(300):
         server.send_datagram(b"x")
         lab.run(0.0001)
-    assert server.engine._packet_number - server.engine.space.largest_acked_packet < 2**14 + 10
+    assert server.recovery.next_number - server.recovery.largest_acked < 2**14 + 10
     lab.passes = lambda packet, source: True
     stream_id = server.send(b"afterwards")
     lab.until(lambda: stream_id in client.finished)

@@ -1,4 +1,4 @@
-"""The same packets go to the burst path and to stock aioquic, and must have the same effect."""
+"""The same packets go to our 1-RTT path and to stock aioquic, and must have the same effect."""
 
 import random
 
@@ -8,8 +8,6 @@ from aioquic.tls import Epoch
 
 from tests.quic.forger import PING, Forger, datagram, stream
 from tests.quic.lab import Lab
-from wtproxy.quic import protection
-from wtproxy.quic.intake import ReceivedNumbers
 from wtproxy.session.limits import Limits
 from wtproxy.wire.varint import MAX, encode
 
@@ -17,28 +15,34 @@ WINDOW = Limits().stream_window
 BULK = bytes(1000)
 
 
-def outcomes(certificate, script):
+def outcomes(certificate, script, in_trains=False):
     """Play `script(forger)` to each kind of server, and return what became of it."""
     results = []
     for kind in "ours", "stock":
         lab = Lab(certificate)
         client, server = lab.pair("stock", kind, max_stream_data=WINDOW)
         forger = Forger(lab, client)
-        first = forger.number
+        first, forger.in_trains = forger.number, in_trains
         script(forger)
         engine = server.engine
         if engine.is_closing():
             results.append(engine._close_event.error_code)
             continue
-        space = engine._spaces[Epoch.ONE_RTT]
+        if kind == "ours":
+            connection = server.connection
+            seen, used = connection._acks, connection._streams.data_window.used
+            spin = bool(connection._receiver.spin)
+        else:
+            seen, used = engine._spaces[Epoch.ONE_RTT].ack_queue, engine._local_max_data.used
+            spin = engine._spin_bit
         results.append(
             {
                 "streams": (dict(server.data), server.finished, server.resets),
                 "datagrams": server.datagrams,
-                "acknowledged": [n - first for each in space.ack_queue for n in each if n >= first],
-                "credit used": engine._local_max_data.used,
+                "acknowledged": [n - first for n in range(first, forger.number) if n in seen],
+                "credit used": used,
                 "key phase": engine._cryptos[Epoch.ONE_RTT].key_phase,
-                "spin": engine._spin_bit,
+                "spin": spin,
             }
         )
     return results
@@ -90,7 +94,7 @@ def test_under_loss_reordering_duplication_damage_and_key_updates(own_certificat
             forger.deliver(flight[:count])
             del flight[:count]
 
-    ours, stock = outcomes(own_certificate, script)
+    ours, stock = outcomes(own_certificate, script, in_trains=seed % 3 > 0)
     assert ours == stock
     assert ours["acknowledged"]
 
@@ -99,6 +103,10 @@ ENDED = stream(0, 9, BULK, fin=True)
 VIOLATIONS = {
     Error.FLOW_CONTROL_ERROR: {
         "past the limit": [stream(0, WINDOW - 1500, BULK), stream(0, WINDOW - 500, BULK)],
+        "a train that runs past the limit": [
+            stream(0, at, BULK, length=False) for at in range(0, WINDOW + 1, 1000)
+        ],
+        "a reset past the limit": [encode(0x04, 0, 7, WINDOW + 1)],
     },
     Error.FINAL_SIZE_ERROR: {
         "past the final size": [ENDED, stream(0, 1009, BULK)],
@@ -109,6 +117,11 @@ VIOLATIONS = {
     Error.STREAM_STATE_ERROR: {
         "the server's own stream": [stream(3, 0, BULK)],
         "a stream not yet opened": [stream(1, 0, BULK)],
+        "credit for a stream that only the client writes": [encode(0x11, 2, 9)],
+        "a stop of such a stream": [encode(0x05, 2, 9)],
+        "a reset of the server's own stream": [encode(0x04, 3, 7, 0)],
+        "blocked on the server's own stream": [encode(0x15, 3, 0)],
+        "a partial reset with a new code": [encode(0x24, 0, 7, 9, 5), encode(0x24, 0, 8, 9, 5)],
     },
     Error.STREAM_LIMIT_ERROR: {"a stream far ahead": [stream(2**60, 0, BULK)]},
     Error.FRAME_ENCODING_ERROR: {
@@ -118,18 +131,27 @@ VIOLATIONS = {
         "a cut ACK frame": [encode(0x03, 1, 0, 0, 0)],
         "a cut frame type": [stream(0, 0, BULK) + b"\xc0"],
         "an unknown frame": [stream(0, 0, BULK) + encode(0x108)],
+        "too many streams allowed": [encode(0x12, 2**60 + 1)],
+        "too many streams wanted": [encode(0x17, 2**60 + 1)],
+        "a reliable size past the end": [encode(0x24, 0, 7, 5, 6)],
+        "a cut rare frame": [encode(0x18, 1, 0)],
         "an ACK below zero": [encode(0x02, 1, 0, 0, 5)],
     },
-    Error.PROTOCOL_VIOLATION: {"an ACK of the future": [encode(0x02, 9999, 0, 0, 0)]},
+    Error.PROTOCOL_VIOLATION: {
+        "an ACK of the future": [encode(0x02, 9999, 0, 0, 0)],
+        "HANDSHAKE_DONE from a client": [encode(0x1E)],
+        "NEW_TOKEN from a client": [encode(0x07, 1, 0)],
+    },
 }
 
 
 @pytest.mark.parametrize(
     ("code", "name"), [(code, name) for code, cases in VIOLATIONS.items() for name in cases]
 )
-def test_a_violation_closes_with_the_same_code(own_certificate, code, name):
+@pytest.mark.parametrize("in_trains", [False, True])
+def test_a_violation_closes_with_the_same_code(own_certificate, code, name, in_trains):
     frames = VIOLATIONS[code][name]
-    assert outcomes(own_certificate, lambda forger: forger.send(*frames)) == [code, code]
+    assert outcomes(own_certificate, lambda forger: forger.send(*frames), in_trains) == [code, code]
 
 
 @pytest.mark.parametrize(("payload", "flags"), [(b"", 0), (PING, 0x08), (PING, 0x10)])
@@ -138,6 +160,21 @@ def test_an_empty_packet_or_a_reserved_bit_is_a_violation(own_certificate, paylo
         forger.deliver([forger.seal(payload, number_size=4, flags=flags)])
 
     assert outcomes(own_certificate, script) == [Error.PROTOCOL_VIOLATION] * 2
+
+
+@pytest.mark.parametrize("start", [1, 40, 16_000])
+def test_a_train_of_one_stream_whose_offsets_outgrow_their_varint(own_certificate, start):
+    data = random.Random(start).randbytes(start + 40_000)
+
+    def script(forger):
+        starts = range(0, start, 1000)
+        forger.send(*[stream(0, at, data[at : min(at + 1000, start)]) for at in starts])
+        starts = range(start, len(data), 1000)
+        forger.send(*[stream(0, at, data[at : at + 1000], length=False) for at in starts])
+
+    ours, stock = outcomes(own_certificate, script, in_trains=True)
+    assert ours == stock
+    assert ours["streams"][0] == {0: data}
 
 
 def test_unlike_stock_aioquic_it_reads_a_packet_that_a_key_update_overtook(own_certificate):
@@ -159,20 +196,12 @@ def test_bytes_ahead_of_a_close_in_the_same_burst_are_delivered(lab):
 
 def test_sealing_gives_the_bytes_that_aioquic_would(lab):
     _, server = lab.pair()
-    crypto, peer_id = server.engine.crypto, b"12345"
+    crypto, peer_id = server.engine.keys, b"12345"
     contents = [lab.random.randbytes(size) for size in (2, 3, 100, 1400)]
-    assert protection.seal(crypto, peer_id, True, 0x1FFFE, contents) == [
+    seal = server.connection._sender.keys.seal
+    expected = [
         crypto.encrypt_packet(b"\x61" + peer_id + number.to_bytes(3)[1:], payload, number)
         for number, payload in enumerate(contents, 0x1FFFE)
     ]
-
-
-def test_a_packet_number_is_never_accepted_twice():
-    chance, numbers, seen = random.Random(0), ReceivedNumbers(), set()
-    largest = 0
-    for _ in range(3000):
-        number = max(0, largest + chance.choice([1, 1, 2, -1, -5, -900, -1100, 40, 2000]))
-        assert (number in numbers) == (number in seen or number <= largest - 1024)
-        numbers.add(number)
-        seen.add(number)
-        largest = max(largest, number)
+    assert seal(contents, 0x1FFFE, peer_id, 0x20) == expected
+    assert seal(contents[:1], 0x1FFFE, peer_id, 0x20) == expected[:1]

@@ -133,6 +133,7 @@ def test_a_replacement_resets_the_connections_of_the_server_before_it(lab, later
     lab.settle()
     if later_id:
         client.engine.change_connection_id()
+        client.engine.is_active = True
     lab.our_server(ids)
     client.send(b"anybody there?")
     failure = lab.until(lambda: client.failure, patience=0.01)

@@ -88,6 +88,7 @@ class World(SimNetwork):
         self.names = {"localhost": [HOST]}
         #: The host that connections come from.
         self.source = HOST
+        self.quic_servers = {}
         self._ports = itertools.count(1024)
 
     def context(self, limits=None, timeouts=None):
@@ -118,7 +119,7 @@ class World(SimNetwork):
             return reception.accept_tcp(place, listener, source, alpn), place.leave
 
         if Carriage.H3 in listener.protocols:
-            sim_quic.listen(self, reception, listener)
+            self.quic_servers[listener.address] = sim_quic.listen(self, reception, listener)
         if set(listener.protocols) - {Carriage.H3}:
             self.tcp[listener.address] = accept
 

@@ -9,8 +9,8 @@ from wtproxy.quic.server import Server
 def listen(network, reception, listener):
     address = listener.address
 
-    def send(packets):
-        for packet, path in packets:
+    def send(packets, path):
+        for packet in packets:
             network.send_packet(packet, address, Address(*path[0]), address)
 
     server = Server(QuicAcceptPolicy(reception, listener), send)
@@ -36,8 +36,8 @@ class _Link:
     def __init__(self, network, source, destination):
         self._network, self._source, self._destination = network, source, destination
 
-    def send(self, packets):
-        for packet, _ in packets:
+    def send(self, packets, path):
+        for packet in packets:
             self._network.send_packet(packet, self._source, self._destination, self._destination)
 
     def route(self, connection_id, active):

@@ -98,7 +98,7 @@ def test_streams_that_are_reset_before_their_header_leak_nothing(between, unidir
     assert [stream.data for stream in rig.far.accepted] == [b"whole"]
     connections = *rig.gateway.reception.connections, *rig.gateway.upstream_connections
     [quic] = [each.quic for each in connections if hasattr(each, "quic")]
-    assert len(quic._engine.streams) == 4  # with the two control streams and the CONNECT stream
+    assert len(quic._streams.streams) == 4  # with the two control streams and the CONNECT stream
 
 
 def test_data_flows_again_each_time_a_reader_resumes(session):

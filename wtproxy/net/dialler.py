@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 
 import trio
@@ -15,9 +16,10 @@ from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import family_of
 from wtproxy.net.tcp_dial import dial_tcp
 from wtproxy.net.tls_sessions import SessionCache
-from wtproxy.quic.connection import Connection, Packets, Path
+from wtproxy.quic.connection import Connection
+from wtproxy.quic.link import Send
 from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.tcp import TcpConnection
 
 
@@ -45,7 +47,7 @@ class Dialler:
     ) -> Connection:
         link = _OwnLink(self._loop)
         connection = Connection(context, configuration, link)
-        self._loop.spawn(partial(link.carry, connection, address, self.udp_drops))
+        self._loop.scheduler.background(partial(link.open, connection, address, self.udp_drops))
         return connection
 
     def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
@@ -56,36 +58,34 @@ class Dialler:
 class _OwnLink:
     """A connected socket for one QUIC connection, so that the kernel reports an absent peer."""
 
+    send: Send = staticmethod(lambda packets, path: None)
+
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
-        self._scope = trio.CancelScope()
-        self._socket: udp.UdpSocket | None = None
+        self._cleanup = ExitStack()
 
-    async def carry(self, connection: Connection, address: Address, drops: DropCounter) -> None:
-        try:
-            with self._scope, udp.open_socket(family_of(address)) as sock, drops.counting(sock):
-                sock.connect((address.host, address.port))
-                self._socket = udp.UdpSocket(
-                    self._loop,
-                    sock,
-                    connection.context.tally,
-                    lambda error: connection.lost(failure_of(error)),
-                )
-                path: Path = sock.getpeername(), ()
-                await trio.lowlevel.checkpoint_if_cancelled()
-                connection.connect(path)
-                await self._socket.read(connection.receive)
-        except OSError as error:
+    def open(self, connection: Connection, address: Address, drops: DropCounter) -> None:
+        def fail(error: OSError) -> None:
             connection.lost(failure_of(error))
-        finally:
-            connection.lost(INTERNAL_ERROR)
 
-    def send(self, packets: Packets) -> None:
-        if self._socket:
-            self._socket.send(packets)
+        if connection.closed:
+            return
+        try:
+            sock = self._cleanup.enter_context(udp.open_socket(family_of(address)))
+            self._cleanup.enter_context(drops.counting(sock))
+            self._loop.closers.add(self.close)
+            sock.connect((address.host, address.port))
+            carrier = udp.UdpSocket(self._loop, sock, connection.context.tally, fail)
+            carrier.start(connection.receive)
+            self._cleanup.callback(carrier.stop)
+            self.send = carrier.send
+            connection.connect((sock.getpeername(), ()))
+        except OSError as error:
+            fail(error)
 
     def route(self, connection_id: bytes, active: bool) -> None:
         """Every packet on this socket is for this connection."""
 
     def close(self) -> None:
-        self._scope.cancel()
+        self._loop.closers.discard(self.close)
+        self._cleanup.close()

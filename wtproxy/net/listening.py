@@ -1,7 +1,6 @@
 """Serves one listener's sockets."""
 
 import socket
-from functools import partial
 
 from wtproxy.net.loop import Loop
 from wtproxy.net.reception import QuicAcceptPolicy, Reception
@@ -23,16 +22,22 @@ class Listening:
         self._listener = bound.listener
         self._tcp = bound.tcp and TcpAcceptor(loop, reception, bound.listener, bound.tcp)
         if bound.udp:
-            loop.spawn(partial(self._serve_quic, bound.udp, ids))
+            self._serve_quic(bound.udp, ids)
 
     def stop_accepting(self) -> None:
         """Close the TCP socket. The UDP one still carries the connections that it has."""
         if self._tcp:
             self._tcp.close()
 
-    async def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
-        with sock:
-            udp = UdpSocket(self._loop, sock, self._reception.context.tally)
-            own_ids = ids and ids.at(sock.getsockname())
-            server = Server(QuicAcceptPolicy(self._reception, self._listener), udp.send, own_ids)
-            await udp.read(server.receive)
+    def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
+        udp = UdpSocket(self._loop, sock, self._reception.context.tally)
+        own_ids = ids and ids.at(sock.getsockname())
+        udp.start(
+            Server(QuicAcceptPolicy(self._reception, self._listener), udp.send, own_ids).receive
+        )
+
+        def close() -> None:
+            udp.stop()
+            sock.close()
+
+        self._loop.closers.add(close)

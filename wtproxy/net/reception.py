@@ -9,7 +9,8 @@ from wtproxy import log
 from wtproxy.config import Address, Certificate, Listener
 from wtproxy.net.census import EVICTED, Census, Place, source_of
 from wtproxy.net.certificates import Certificates
-from wtproxy.quic.connection import Connection, Path
+from wtproxy.quic.connection import Connection
+from wtproxy.quic.link import Path
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection, Service

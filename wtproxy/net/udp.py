@@ -1,28 +1,31 @@
 """UDP sockets that move packets in batches."""
 
 import errno
+import fcntl
 import socket
+import struct
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-
-import trio
 
 from wtproxy.net.loop import Loop
-from wtproxy.quic.connection import Packets, Path
+from wtproxy.quic.link import Path
 from wtproxy.session.limits import MIB
 from wtproxy.session.tally import Tally
 
 #: Takes packets that came together, their path, and the time.
 Deliver = Callable[[list[bytes], Path, float], None]
+#: One item of ancillary data: its level, kind and value.
+_Note = tuple[int, int, bytes]
 
 #: Packets read before the scheduler runs, so that a flood cannot keep it from running. With fewer,
 #: a busy listener's queue would stand in the kernel, where it delays every client alike.
 _BATCH = 1024
-#: The same in seconds, since a handshake's packets are handled as they are read.
-_BATCH_TIME = 0.01
+#: The same in seconds, since packets are opened as they are read.
+_BATCH_TIME = 0.005
+#: A read of more than this is taken for part of a transfer, with more packets behind it.
+_LARGE = 1100
 _MAX_TRAIN = 65535
 #: What the kernel takes in one call.
 _MAX_PAYLOAD, _MAX_SEGMENTS = 65507, 64
@@ -38,6 +41,8 @@ _NO_TRAIN = {errno.EIO, errno.EINVAL, errno.EMSGSIZE}
 # Linux's numbers, which Python 3.11 does not name.
 _IP_PKTINFO = 8
 _UDP_SEGMENT, _UDP_GRO = 103, 104
+#: Asks when the last packet that was read had come, in seconds and microseconds.
+_SIOCGSTAMP, _TIMEVAL = 0x8906, struct.Struct("ll")
 _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE = 10, 23, 3
 
 
@@ -82,21 +87,26 @@ class UdpSocket:
         self._sock = sock
         self._tally = tally
         self._on_error = on_error
+        #: The turn of the loop in which it was last read.
+        self._read_in: int | None = None
         self._has_heard = False
         _try_option(sock, _UDP_GRO, 1)
         self._sends_trains = _try_option(sock, _UDP_SEGMENT, 0)
 
-    async def read(self, deliver: Deliver) -> None:
-        self._loop.watch(self._sock, partial(self._read_batch, deliver))
-        try:
-            await trio.sleep_forever()
-        finally:
-            self._loop.watch(self._sock)
+    def start(self, deliver: Deliver) -> None:
+        self._deliver = deliver
+        self._loop.watch(self._sock, self._read)
 
-    def _read_batch(self, deliver: Deliver) -> None:
-        now, end = self._loop.scheduler.now(), time.monotonic() + _BATCH_TIME
-        left = _BATCH
-        while left > 0 and time.monotonic() < end:
+    def stop(self) -> None:
+        """Call it before closing the socket."""
+        self._loop.watch(self._sock)
+
+    def _read(self) -> None:
+        """A quiet socket is read only once, since a second read would all but surely fail."""
+        turn, now = self._loop.turn, time.monotonic()
+        is_busy, self._read_in = self._read_in == turn - 1, turn
+        end, left = now + _BATCH_TIME, _BATCH
+        while True:
             try:
                 data, ancillary, _, peer = self._sock.recvmsg(_MAX_TRAIN, _ANCILLARY_SIZE)
             except BlockingIOError:
@@ -104,32 +114,43 @@ class UdpSocket:
             except OSError as error:
                 self._report(error)
                 left -= 1
-                continue
-            packets, own = [data], []
-            for level, kind, value in ancillary:
-                if (level, kind) == (socket.IPPROTO_UDP, _UDP_GRO):
-                    size = int.from_bytes(value, sys.byteorder)
-                    packets = [data[at : at + size] for at in range(0, len(data), size)]
-                else:
-                    own.append((level, kind, _without_interface(level, value)))
-            self._has_heard = True
-            left -= len(packets)
-            deliver(packets, (peer, tuple(own)), now)
+            else:
+                self._has_heard = True
+                packets, own = _split(data, ancillary) if ancillary else ([data], ())
+                self._deliver(packets, (peer, own), now)
+                if not is_busy and len(data) <= _LARGE:
+                    return
+                is_busy = True
+                left -= len(packets)
+            if left <= 0 or (now := time.monotonic()) >= end:
+                self._loop.input_delay = max(self._loop.input_delay, self._last_wait())
+                return
 
-    def send(self, packets: Packets) -> None:
+    def _last_wait(self) -> float:
+        """How long the last packet that was read had waited. Linux keeps track once it is asked."""
+        try:
+            stamp = fcntl.ioctl(self._sock, _SIOCGSTAMP, bytes(_TIMEVAL.size))
+        except (OSError, ValueError):
+            return 0.0
+        seconds, microseconds = _TIMEVAL.unpack(stamp)
+        return float(time.time() - seconds - microseconds / 1e6)
+
+    def send(self, packets: list[bytes], path: Path) -> None:
         """A packet that the kernel will not take is lost, and QUIC's recovery repairs that."""
-        train: list[bytes] = []
-        size, room, way = 0, 0, None
-        for packet, path in packets:
-            if not (room and len(packet) <= size and (path is way or path == way)):
-                if train:
-                    self._send_train(train, way)
-                train, size, way = [], len(packet), path
-                room = min(_MAX_SEGMENTS, _MAX_PAYLOAD // size) if self._sends_trains else 1
-            train.append(packet)
-            room = room - 1 if len(packet) == size else 0
-        if train:
-            self._send_train(train, way)
+        if len(packets) == 1:
+            self._send_train(packets, path)
+            return
+        start = size = stop = 0
+        for index, length in enumerate(map(len, packets)):
+            if index >= stop or length > size:
+                if index:
+                    self._send_train(packets[start:index], path)
+                start, size = index, length
+                most = min(_MAX_SEGMENTS, _MAX_PAYLOAD // size) if self._sends_trains else 1
+                stop = index + most
+            elif length < size:
+                stop = index + 1
+        self._send_train(packets[start:], path)
 
     def _send_train(self, train: list[bytes], path: Path) -> None:
         peer, ancillary = path
@@ -158,6 +179,19 @@ class UdpSocket:
         if is_fatal and (on_error := self._on_error):
             # Later, so that packets that are already here are read first.
             self._loop.scheduler.last(lambda: on_error(error))
+
+
+def _split(data: bytes, ancillary: list[_Note]) -> tuple[list[bytes], tuple[_Note, ...]]:
+    """Return a train's packets, and what names the address of ours that they came to."""
+    packets: list[bytes] = [data]
+    own: tuple[_Note, ...] = ()
+    for level, kind, value in ancillary:
+        if kind == _UDP_GRO:
+            size = int.from_bytes(value, sys.byteorder)
+            packets = [data[at : at + size] for at in range(0, len(data), size)]
+        else:
+            own = ((level, kind, _without_interface(level, value)),)
+    return packets, own
 
 
 def _without_interface(level: int, packet_info: bytes) -> bytes:

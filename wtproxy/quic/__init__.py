@@ -1,11 +1,8 @@
-"""aioquic made fit for a proxy. No other package touches its private names.
+"""QUIC for a proxy. No other package touches aioquic's private names.
 
-aioquic keeps the handshake, the keys, path validation, the checks on frames and the rules of loss
-recovery. This package decides what credit to give and what to send next, and moves 1-RTT packets
-in bursts:
+aioquic does the handshake, derives the keys and handles rare frames: `handshake` and `border`
+extend it. Every 1-RTT packet is ours, with its acknowledgements, recovery and congestion control:
 
-    in:   server -> connection -> intake -> frames -> reassembly -> stream
-    out:  stream -> lane -> outbox -> burst -> protection
-
-`Handshake` extends aioquic's connection, `PacketLayer` extends that, and `Engine` that in turn.
+    in:   server -> connection -> packet_receiver -> frames -> stream_set -> stream
+    out:  send_stream -> session_queue -> send_scheduler -> packet_builder -> protection
 """

@@ -1,6 +1,5 @@
 """Queues a new client and starts its connection in turn, or tells the client why not."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 from aioquic.buffer import Buffer
@@ -16,9 +15,10 @@ from aioquic.quic.packet import (
 
 from wtproxy.quic import ids, stateless
 from wtproxy.quic.backlog import Backlog, WaitingClient
-from wtproxy.quic.connection import Connection, Packets, Path
+from wtproxy.quic.connection import Connection
 from wtproxy.quic.handshake import Arrival, server_configuration
 from wtproxy.quic.ids import ConnectionIds
+from wtproxy.quic.link import Path, Send
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_server import Identity
@@ -66,7 +66,7 @@ class Acceptor:
     def __init__(
         self,
         policy: AcceptPolicy,
-        send: Callable[[Packets], None],
+        send: Send,
         own_ids: ConnectionIds | None = None,
     ) -> None:
         self._policy = policy
@@ -86,7 +86,8 @@ class Acceptor:
         # Only an id's own worker knows that it is unused, and may give away its token.
         if connection_id and self._ids.owns(connection_id) and self._rejections.spend(now):
             reset = stateless.reset(self._ids.reset_token(connection_id), len(packet))
-            self._send([(reset, path)] if reset else [])
+            if reset:
+                self._send([reset], path)
 
     def receive_long(self, packet: bytes, path: Path, now: float) -> None:
         """Take a packet with a long header."""
@@ -105,7 +106,7 @@ class Acceptor:
                 offer = encode_quic_version_negotiation(
                     header.destination_cid, header.source_cid, _VERSIONS
                 )
-                self._send([(offer, path)])
+                self._send([offer], path)
         elif header.packet_type is not QuicPacketType.INITIAL:
             return
         elif waiting := self._backlog.by_id.get(header.destination_cid):
@@ -173,11 +174,11 @@ class Acceptor:
         retry = encode_quic_retry(
             header.version, retry_id, header.source_cid, header.destination_cid, token
         )
-        self._send([(retry, path)])
+        self._send([retry], path)
 
     def _refuse(self, header: QuicHeader, code: int, path: Path, now: float) -> None:
         if self._rejections.spend(now):
-            self._send([(stateless.refusal(header, code), path)])
+            self._send([stateless.refusal(header, code)], path)
 
     def _start(self, packet_id: bytes, arrival: Arrival, path: Path) -> Connection:
         context = self._policy.context
@@ -193,13 +194,10 @@ class Acceptor:
 class _SharedLink:
     connection: Connection
 
-    def __init__(self, table: dict[bytes, Connection], send: Callable[[Packets], None]) -> None:
+    def __init__(self, table: dict[bytes, Connection], send: Send) -> None:
         self._table = table
-        self._send = send
+        self.send = send
         self._ids: set[bytes] = set()
-
-    def send(self, packets: Packets) -> None:
-        self._send(packets)
 
     def route(self, connection_id: bytes, active: bool) -> None:
         if active:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from aioquic.quic.packet import QuicHeader
 
-from wtproxy.quic.connection import Path
 from wtproxy.quic.handshake import Arrival
+from wtproxy.quic.link import Path
 
 #: Clients. One address can have half of this, which is the default of `connections_per_address`.
 CAPACITY = 4000

@@ -1,39 +1,51 @@
 """A QUIC connection that runs on the scheduler: packets in, calls to a handler, packets out."""
 
-import math
-from typing import Any, Protocol
+from collections.abc import Callable
+from functools import partial
+from math import ceil, inf
+from typing import Protocol
 
-from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy import log
-from wtproxy.quic.engine import Engine, StreamOpened, StreamResetAt
+from wtproxy.quic import acks, frame_types
+from wtproxy.quic.bbr import Bbr
+from wtproxy.quic.border import Border
+from wtproxy.quic.congestion import Controller
+from wtproxy.quic.errors import TransportError
+from wtproxy.quic.frame_budget import FrameBudget
+from wtproxy.quic.frames import FrameReader
 from wtproxy.quic.handshake import Arrival
-from wtproxy.quic.lane import Lane
+from wtproxy.quic.inbox import Inbox
+from wtproxy.quic.link import Link, Path
+from wtproxy.quic.mtu import LARGE_SIZE
+from wtproxy.quic.packet_builder import DATAGRAM_OVERHEAD, PacketBuilder
+from wtproxy.quic.packet_receiver import PacketReceiver
+from wtproxy.quic.packet_sender import LARGEST_OVERHEAD, PacketSender
+from wtproxy.quic.protection import LONG_HEADER, Keys
+from wtproxy.quic.recovery import Recovery
+from wtproxy.quic.reno import Reno
+from wtproxy.quic.send_scheduler import SendScheduler
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.quic.stream import Stream
-from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Failure
+from wtproxy.quic.stream_set import StreamSet
+from wtproxy.quic.trace import Trace
+from wtproxy.session.context import CongestionControl, Context
+from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
-#: Where a packet came from or goes to: the peer's socket address, then the link's own notes.
-Path = Any
-Packets = list[tuple[bytes, Path]]
-
-#: aioquic may name a deadline that rounding keeps it from meeting; never spin on it.
+_CONTROLLERS: dict[CongestionControl, Callable[[float], Controller]] = {
+    CongestionControl.BBR: Bbr,
+    CongestionControl.RENO: Reno,
+}
+#: The datagrams of a handshake that may wait for their turn.
+_MOST_WAITING = 64
+#: A deadline may be one that rounding keeps from being met; never spin on it.
 _MIN_DELAY = 0.0001
-#: A timer may be late by this share of its delay, and at most this long.
-_SLACK, _MOST_SLACK = 1 / 8, 0.25
-
-
-class Link(Protocol):
-    """What a connection needs from its socket."""
-
-    def send(self, packets: Packets) -> None: ...
-
-    def route(self, connection_id: bytes, active: bool) -> None:
-        """Packets with this id are, or are no longer, for this connection."""
-
-    def close(self) -> None: ...
+#: Timers that are further off than a grid's first number keep to that grid, of so many points a
+#: second. Then many connections share a wake-up, and none is late by more than an eighth.
+_COARSE, _FINE = (2.0, 4), (0.032, 256)
+_PING = bytes([frame_types.PING])
 
 
 class ConnectionHandler(Protocol):
@@ -67,194 +79,299 @@ class Connection:
         self.closed = False
         #: How many times packets were sent.
         self.flights = 0
+        self.max_datagram_payload: int | None = None
+        self.recovery = Recovery(_CONTROLLERS[context.congestion_control])
         self._link = link
         self._scheduler = scheduler = context.scheduler
         self._timer = context.timer()
-        self._allowance = 0
-        #: Packets of this batch that have yet to be opened, and the path that they came by.
-        self._arrivals: list[bytes] = []
-        self._arrival_path: Path = None
-        self._engine = Engine(
-            context,
-            configuration,
-            lambda: scheduler.last(self._flush),
-            lambda: scheduler.soon(self._process),
-            arrival,
+        self._agreed_idle_timeout = configuration.idle_timeout
+        #: When the connection last proved to be in use, other than by `heard_at`.
+        self._used_at = scheduler.now()
+        #: Datagrams that wait for the handshake's next step, with their paths and times.
+        self._waiting: list[tuple[bytes, Path, float]] = []
+        self._budget = FrameBudget(self._used_at)
+        self._border = Border(configuration, arrival, self._budget, scheduler.now)
+        self._acks = acks.ReceivedPackets()
+        self._inbox = Inbox(partial(scheduler.soon, self._process))
+        self._output = SendScheduler(context, partial(scheduler.last, self._flush))
+        self._streams = streams = StreamSet(
+            context, self.is_client, self._output, self._inbox, self._budget, self._on_stream
         )
+        self._border.announce(streams.data_window.limit, streams.stream_windows[0].limit)
+        #: These two come with the 1-RTT keys.
+        self._receiver: PacketReceiver | None = None
+        self._sender: PacketSender | None = None
+        #: The receiver, once there is no more of the handshake to look out for.
+        self._established: PacketReceiver | None = None
 
     @property
     def connection_id(self) -> bytes:
-        return self._engine.host_cid
+        return self._border.host_cid
 
     @property
     def has_decrypted(self) -> bool:
-        return self._engine.has_decrypted
+        return self._border.has_decrypted
 
     @property
     def idle_timeout(self) -> float:
-        """The shorter of ours and the peer's."""
-        return self._engine.idle_timeout
+        """The shorter of ours and the peer's (RFC 9000 §10.1)."""
+        return max(self._agreed_idle_timeout, 3 * self.recovery.probe_timeout)
 
     @property
     def heard_at(self) -> float:
         """When the newest 1-RTT packet came."""
-        return self._engine.space.largest_received_time or -math.inf
-
-    @property
-    def max_datagram_payload(self) -> int | None:
-        return self._engine.max_datagram_payload
+        return self._acks.newest_at
 
     # From the socket.
 
     def connect(self, path: Path) -> None:
-        self._engine.connect(path, self._scheduler.now())
-        self._scheduler.last(self._flush)
+        self._border.connect(path, self._scheduler.now())
+        self._output.wake()
 
     def receive(self, packets: list[bytes], path: Path, now: float) -> None:
-        """Take packets of a batch. Handlers hear of them when the scheduler next runs."""
-        if path != self._arrival_path:
-            self._open_arrivals(now)
-            self._arrival_path = path
-        self._arrivals += packets
-        if not self._engine.is_confirmed:  # the server must know at once whether it is real
-            self._open_arrivals(now)
-        self._scheduler.soon(self._process)
-
-    def _open_arrivals(self, now: float) -> None:
-        packets, self._arrivals = self._arrivals, []
-        if packets and not self.closed:
-            try:
-                self._engine.intake.take(packets, self._arrival_path, now)
-            except Exception:
-                log.bug("quic")
-                self.lost(INTERNAL_ERROR)
+        """Take packets that came together. Handlers hear of most when the scheduler next runs."""
+        try:
+            if self._established:
+                self._output.wake()
+                for packet in self._established.receive(packets, path, now):
+                    if packet and packet[0] & LONG_HEADER:
+                        self._receive_in_handshake(packet, path, now)
+                    else:
+                        self._border.on_unreadable(packet, now)
+            elif not (self.is_client or self.has_decrypted):
+                # A new client has had its wait, and the server must know whether it is real.
+                for packet in packets:
+                    self._receive_in_handshake(packet, path, now)
+            elif len(self._waiting) < _MOST_WAITING and not self.closed:
+                self._waiting += [(packet, path, now) for packet in packets]
+                self._scheduler.background(self._continue_handshake)
+        except Exception as error:
+            self._fail(error)
 
     def lost(self, failure: Failure) -> None:
         """End without a word to the peer."""
         if not self.closed:
             self.closed = True
+            self._established = None
             self._timer.cancel()
             self._link.close()
-            self._engine.shelf.close()
-            self._engine.write_qlog()
+            self._inbox.clear()
+            self._streams.held.close()
+            self._border.write_qlog()
             self.handler.on_quic_closed(failure)
 
     # From the handler.
 
     def can_open(self, *, unidirectional: bool) -> bool:
-        return self._engine.can_open(unidirectional)
+        return self._streams.can_open(unidirectional)
 
     def open(self, *, unidirectional: bool) -> Stream:
         """Take the next id, which `can_open` must allow. Set the stream's handler."""
-        return self._engine.open(unidirectional)
+        return self._streams.open(unidirectional)
 
-    def send_datagram(self, lane: Lane, payload: bytes) -> bool:
-        self._engine.outbox.schedule_lane(lane)
-        return lane.datagrams.push(payload)
+    def send_datagram(self, queue: SessionQueue, payload: bytes) -> bool:
+        self._output.queues[queue] = None
+        self._output.wake()
+        return queue.datagrams.push(payload)
 
     def widen(self, data: int, streams: int) -> None:
         """Change what the peer may have outstanding on the connection as a whole."""
-        self._engine.data_window.size += data
-        for window in self._engine.stream_windows:
-            window.size += streams
-        self._scheduler.last(self._flush)
+        windows = self._streams.data_window, *self._streams.stream_windows
+        for window, change in zip(windows, (data, streams, streams), strict=True):
+            window.size += change
+            window.announce()
 
     def ping(self) -> None:
-        self._engine.keep_alive()
-        self._scheduler.last(self._flush)
+        """While anything is in flight, loss recovery keeps asking for a sign of life."""
+        if self._established and not self.recovery.sent:
+            self._output.send_control(_PING, _PING, None)
 
     def close(self, code: int, reason: str) -> None:
-        self._engine.close(code, reason_phrase=reason)
-        self._scheduler.last(self._flush)
+        self._border.close(code, reason_phrase=reason)
+        self._stop_reading()
 
-    # On the scheduler.
+    # The handshake.
 
-    def _process(self) -> None:
-        engine = self._engine
-        self._scheduler.last(self._flush)
-        self._open_arrivals(self._scheduler.now())
+    def _continue_handshake(self) -> None:
+        waiting, self._waiting = self._waiting, []
         try:
-            # A close may share its batch with the capsule that explains it, so read on past it.
-            while not self.closed and (event := engine.next_event()):
-                self._dispatch(event)
-            if engine.is_closing() or self.closed:
-                return
-            touched, engine.touched = engine.touched, {}
-            for stream in touched:
-                stream.settle()
-            if engine.stream_allowance != self._allowance:
-                self._allowance = engine.stream_allowance
-                self.handler.on_quic_streams_allowed()
+            for datagram, path, arrived_at in waiting:
+                self._receive_in_handshake(datagram, path, arrived_at)
         except Exception as error:
             self._fail(error)
 
-    def _dispatch(self, event: events.QuicEvent) -> None:
-        streams = self._engine.streams
-        match event:
-            case events.StreamDataReceived():
-                stream = streams[event.stream_id]
-                stream.handler.on_quic_data(event.data, event.end_stream)
-                stream.touch()
-            case events.DatagramFrameReceived():
-                self.handler.on_quic_datagram(event.data)
-            case StreamOpened():
-                self.handler.on_quic_stream(event.stream)
-            case StreamResetAt():
-                stream = streams[event.stream_id]
-                stream.consume(event.lost)
-                stream.handler.on_quic_reset(
-                    event.error_code, event.reliable_size, event.final_size
-                )
-                stream.touch()
-            case events.StopSendingReceived():
-                streams[event.stream_id].on_stop(event.error_code)
-            case events.ProtocolNegotiated() if not self.is_client:
-                self.handler.on_quic_ready()
-            case events.HandshakeCompleted() if self.is_client:
-                self.handler.on_quic_ready()
-            case events.ConnectionIdIssued() | events.ConnectionIdRetired():
-                self._link.route(event.connection_id, isinstance(event, events.ConnectionIdIssued))
+    def _receive_in_handshake(self, datagram: bytes, path: Path, now: float) -> None:
+        """It may hold packets with long headers, a 1-RTT packet, or both."""
+        border = self._border
+        if self.closed or border.is_closing():
+            return
+        self._output.wake()
+        rest = datagram
+        if datagram and datagram[0] & LONG_HEADER:
+            rest = border.receive_long(datagram, path, now)
+            if not self._established:
+                self._take_up_keys()
+        if not (rest and self._receiver) or self._receiver.receive([rest], path, now):
+            border.on_unreadable(datagram, now)
+        if border.is_confirmed and not self._established and not border.is_closing():
+            self._established, self._used_at = self._receiver, now
+            self.recovery.on_confirmed()
+
+    def _take_up_keys(self) -> None:
+        border = self._border
+        if rtt := border.handshake_rtt:
+            self.recovery.on_handshake_rtt(rtt)
+        if self._sender:
+            self._sender.keys.load()
+        elif (pair := border.keys) and not border.is_closing():
+            self._start(Keys(pair))
+
+    def _start(self, keys: Keys) -> None:
+        """Set up the 1-RTT path, by the peer's transport parameters."""
+        border, recovery, peer = self._border, self.recovery, self._border.peer_parameters
+        frames = FrameReader(
+            self._streams,
+            recovery,
+            self._acks,
+            self._budget,
+            border.on_rare_frame,
+            self.handler.on_quic_streams_allowed,
+        )
+        frames.on_datagram = self.handler.on_quic_datagram
+        if peer.ack_delay_exponent is not None:
+            frames.ack_delay_unit = 2**peer.ack_delay_exponent / 1e6
+        builder = PacketBuilder(self._output, recovery, self._acks)
+        builder.peer_max_size = min(LARGE_SIZE, peer.max_udp_payload_size or LARGE_SIZE)
+        recovery.longest_ack_delay = recovery.max_ack_delay = (peer.max_ack_delay or 0) / 1000
+        if (
+            border.peer_min_ack_delay is not None
+            and border.peer_min_ack_delay <= acks.REQUESTED_DELAY
+        ):
+            builder.asks_for_acks = True
+            recovery.longest_ack_delay = max(recovery.max_ack_delay, acks.REQUESTED_DELAY)
+            self._output.send_reliably(acks.frequency_request())
+        if peer.max_idle_timeout:
+            self._agreed_idle_timeout = min(self._agreed_idle_timeout, peer.max_idle_timeout / 1000)
+        if peer.max_datagram_frame_size:
+            room = min(builder.peer_max_size - LARGEST_OVERHEAD, peer.max_datagram_frame_size)
+            self.max_datagram_payload = room - DATAGRAM_OVERHEAD
+        self._streams.on_parameters(peer)
+        trace = Trace(border.qlog, recovery) if border.qlog else None
+        tally = self.context.tally
+        self._receiver = PacketReceiver(
+            keys, frames, self._acks, self._budget, border, tally, trace
+        )
+        self._sender = PacketSender(keys, builder, recovery, border, self._receiver, trace)
+        self._inbox.add(self.handler.on_quic_ready)
+
+    # On the scheduler.
+
+    def _on_stream(self, stream: Stream) -> None:
+        self.handler.on_quic_stream(stream)
+
+    def _process(self) -> None:
+        """A close may share its batch with the capsule that explains it, so all is delivered."""
+        try:
+            self._inbox.deliver()
+            if not (self.closed or self._border.is_closing()):
+                self._inbox.finish()
+        except Exception as error:
+            self._inbox.clear()
+            self._fail(error)
 
     def _flush(self) -> None:
         if self.closed:
             return
-        engine, now = self._engine, self._scheduler.now()
+        border, sender, recovery = self._border, self._sender, self.recovery
+        now, deadline = self._scheduler.now(), inf
         try:
-            if packets := engine.packets(now):
+            if border.is_active:
+                if self._waiting and not border.is_closing():
+                    return  # the handshake's next step will flush
+                self._flush_with_border(now)
+                if self.closed:
+                    return
+                deadline = border.deadline
+            elif sender and (packets := sender.packets(now, None)):
                 self.flights += 1
-                self._link.send(packets)
-            if engine.is_closing():
-                self.lost(engine.failure())
-                return
-            if engine.has_events:
-                self._scheduler.soon(self._process)
-            if (deadline := engine.get_timer()) is not None:
-                self._timer.start_at(_with_slack(deadline, now), self._on_timer)
+                self._link.send(packets, sender.path)
         except Exception:
             log.bug("quic")
             self.lost(INTERNAL_ERROR)
+            return
+        if recovery.deadline < deadline:
+            deadline = recovery.deadline
+        if sender and sender.can_send:
+            if self._acks.due_at < deadline:
+                deadline = self._acks.due_at
+            if self._output.queues or self._output.control:
+                deadline = min(deadline, recovery.resume_at())
+        if recovery.timeouts or deadline == inf:
+            deadline = min(deadline, self._idle_at())
+        delay = deadline - now
+        if delay > _COARSE[0]:
+            deadline = ceil(deadline * _COARSE[1]) / _COARSE[1]
+        elif delay > _FINE[0]:
+            deadline = ceil(deadline * _FINE[1]) / _FINE[1]
+        elif delay < _MIN_DELAY:
+            deadline = now + _MIN_DELAY
+        self._timer.start_at(deadline, self._on_timer)
+
+    def _flush_with_border(self, now: float) -> None:
+        border, sender = self._border, self._sender
+        datagrams, frames, path_packets = border.take_output(self.recovery.next_number, now)
+        for connection_id, is_active in border.take_id_changes():
+            self._link.route(connection_id, is_active)
+        packets = [datagram for datagram, _ in datagrams]
+        if sender and not border.is_closing():
+            for frame, delivery in frames:
+                self._output.control[frame] = frame, delivery
+            sender.follow_path()
+            for each in path_packets:
+                if packet := sender.path_packet(each, now):
+                    self._link.send(packet, each.path.addr)
+            packets = sender.after_handshake(packets, now)
+        if packets:
+            self.flights += 1
+            self._link.send(packets, border.path.addr)
+        if border.is_closing():
+            self.lost(border.failure())
+
+    def _idle_at(self) -> float:
+        """The first packet that we send into a silence starts the wait again (RFC 9000 §10.1)."""
+        heard_at, asked_at = self._acks.newest_at, self.recovery.unanswered_since
+        if self._used_at <= heard_at < asked_at:
+            self._used_at = asked_at
+        return max(heard_at, self._used_at) + self.idle_timeout
 
     def _on_timer(self) -> None:
-        self._scheduler.soon(self._process)
-        # An acknowledgement may be among them, which would make a loss timer moot.
-        self._open_arrivals(now := self._scheduler.now())
+        now, border, recovery = self._scheduler.now(), self._border, self.recovery
+        if now >= self._idle_at():
+            self.lost(Failure(Cause.READ_TIMEOUT, "no packet within the idle timeout"))
+            return
+        self._output.wake()
+        if self._waiting:  # the answer that a loss timer waits for may be there
+            return
         try:
-            self._engine.on_timer(now)
+            if border.is_active and now >= border.deadline:
+                border.handle_timer(now)
+            if now >= recovery.deadline and recovery.on_timeout(now) and self._sender:
+                self._output.send_control(_PING, _PING, None)
+                self._sender.builder.is_probe_due = True
         except Exception as error:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
         """Whatever goes wrong costs this connection and nothing else."""
-        if isinstance(error, ConnectionViolation):
+        if isinstance(error, TransportError):
+            self._border.close(error.code, error.frame_type, str(error))
+            self._stop_reading()
+        elif isinstance(error, ConnectionViolation):
             self.close(error.code, str(error))
         else:
             log.bug("quic")
             self.close(H3Error.H3_INTERNAL_ERROR, INTERNAL_ERROR.detail)
-        self._flush()
 
-
-def _with_slack(deadline: float, now: float) -> float:
-    """Round up to a grid, so that the timers of many connections share a wake-up."""
-    delay = max(deadline - now, _MIN_DELAY)
-    grain = min(_MOST_SLACK, 2.0 ** math.floor(math.log2(delay * _SLACK)))
-    return math.ceil((now + delay) / grain) * grain
+    def _stop_reading(self) -> None:
+        self._established, self._border.is_active = None, True
+        self._output.wake()

@@ -1,119 +1,182 @@
-"""Reads the frames that make up nearly all traffic, and leaves the others to aioquic.
+"""Reads the frames of a 1-RTT packet, and hands each to the part that it is for."""
 
-STREAM frames that continue each other are joined, so that aioquic checks and delivers one large
-frame for a whole burst.
-"""
+from collections.abc import Callable
 
-from __future__ import annotations
+from aioquic.buffer import Buffer, BufferReadError
+from aioquic.quic.packet import QuicErrorCode
 
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from wtproxy.quic import frame_types as types
+from wtproxy.quic.acks import ReceivedPackets
+from wtproxy.quic.errors import TransportError
+from wtproxy.quic.frame_budget import AT_ONCE, PER_PACKET, FrameBudget
+from wtproxy.quic.frame_types import (
+    ACK,
+    ACK_ECN,
+    DATAGRAM,
+    DATAGRAM_WITH_LENGTH,
+    FIN,
+    HAS_LENGTH,
+    HAS_OFFSET,
+    PADDING,
+    STREAM,
+)
+from wtproxy.quic.recovery import Recovery
+from wtproxy.quic.stream import Stream
+from wtproxy.quic.stream_set import StreamSet
+from wtproxy.session.scheduler import Callback
+from wtproxy.wire import varint
 
-from aioquic.buffer import UINT_VAR_MAX, Buffer, BufferReadError, encode_uint_var
-from aioquic.quic.connection import QuicReceiveContext
-from aioquic.quic.events import DatagramFrameReceived
-from aioquic.quic.stream import StreamFinishedError
-
-if TYPE_CHECKING:
-    from wtproxy.quic.packets import PacketLayer
-
-_ACKS = 0x02, 0x03
-_DATAGRAM, _DATAGRAM_WITH_LENGTH = 0x30, 0x31
-_STREAM, _HAS_OFFSET, _HAS_LENGTH, _FIN = 0x08, 0x04, 0x02, 0x01
-_STREAM_FLAGS = _HAS_OFFSET | _HAS_LENGTH | _FIN
-#: A shorter frame may be a request or a capsule, whose place among other streams' bytes matters.
-_BULK = 512
-#: No window reaches this far, and aioquic has its own error for the very end.
-_FAR = UINT_VAR_MAX // 2
-
-
-class _Joined:
-    __slots__ = ("end", "parts")
-
-    def __init__(self, stream_id: int, offset: int) -> None:
-        self.end = offset
-        self.parts = [encode_uint_var(stream_id), encode_uint_var(offset)]
+#: What a packet holds, as bits: a frame that asks for an ACK, one that its sender would repeat,
+#: one that does not merely probe a path (RFC 9000 §9.1), and one that aioquic handled.
+ELICITING, RELIABLE, NOT_PROBING, RARE = 1, 2, 4, 8
+_ORDINARY = ELICITING | RELIABLE | NOT_PROBING
+_PROBING_TYPES = types.PATH_CHALLENGE, types.PATH_RESPONSE, types.NEW_CONNECTION_ID
+_STREAM_FLAGS = HAS_OFFSET | HAS_LENGTH | FIN
+_MOST_STREAMS = 2**60
 
 
 class FrameReader:
-    """Both methods may raise `QuicConnectionError`."""
+    on_datagram: Callable[[bytes], None]
 
-    context: QuicReceiveContext
+    def __init__(
+        self,
+        streams: StreamSet,
+        recovery: Recovery,
+        acks: ReceivedPackets,
+        budget: FrameBudget,
+        on_rare_frame: Callable[[int, Buffer], None],
+        on_streams_allowed: Callback,
+    ) -> None:
+        #: The seconds in one unit of the peer's ACK delays.
+        self.ack_delay_unit = 8e-6
+        #: If the last packet held only a stream's bytes, with no length: that stream, their
+        #: offset, and the size of the frame's header. The next packets are likely to be alike.
+        self.bulk: tuple[Stream, int, int] | None = None
+        self._streams = streams
+        self._inbox = streams.inbox
+        self._recovery = recovery
+        self._acks = acks
+        self._budget = budget
+        self._on_rare_frame = on_rare_frame
+        self._on_streams_allowed = on_streams_allowed
 
-    def __init__(self, engine: PacketLayer) -> None:
-        self._engine = engine
-        self._effort = engine.effort
-        self._joined: dict[int, _Joined] = {}
-        # A packet that holds only the next bytes of the last stream needs no parsing. Its header,
-        # read as one number, is a base plus the offset, for as long as that fits the same varint.
-        self._last: _Joined | None = None
-        self._header_size = self._header_base = self._offset_limit = 0
-
-    def read(self, payload: bytes) -> bool:
-        """Return whether the packet asks for an acknowledgement. Call `flush` after the last."""
-        if (joined := self._last) and (count := len(payload) - self._header_size) >= _BULK:
-            header = int.from_bytes(payload[: self._header_size])
-            if header - self._header_base == joined.end < self._offset_limit:
-                joined.parts.append(payload[self._header_size :])
-                joined.end += count
-                return True
+    def read(self, payload: bytes, now: float) -> int:
+        """Return what the packet holds. May raise `TransportError` or `NoRoom`."""
         buffer, size = Buffer(data=payload), len(payload)
-        eliciting, at = False, 0
+        pull = buffer.pull_uint_var
+        holds = cost = kind = at = 0
         try:
-            while True:
-                kind = buffer.pull_uint_var()
-                if kind & ~_STREAM_FLAGS == _STREAM:
-                    if not self._join(kind, buffer, payload):
-                        break
-                    eliciting = True
-                elif kind in _ACKS:
-                    self._engine._handle_ack_frame(self.context, kind, buffer)
-                elif kind in (_DATAGRAM, _DATAGRAM_WITH_LENGTH):
-                    length = size - buffer.tell() if kind == _DATAGRAM else buffer.pull_uint_var()
-                    data = buffer.pull_bytes(length)
-                    if self._joined:
-                        self.flush()
-                    self._engine._events.append(DatagramFrameReceived(data))
-                    self._effort.left -= 1
-                    eliciting = True
+            while at < size:
+                kind = pull()
+                cost += 1
+                if kind == DATAGRAM_WITH_LENGTH or kind == DATAGRAM:  # noqa: SIM109
+                    data = buffer.pull_bytes(size - buffer.tell() if kind == DATAGRAM else pull())
+                    holds |= ELICITING | NOT_PROBING
+                    if self._inbox.events:
+                        self._inbox.add(self.on_datagram, data)
+                    else:
+                        self.on_datagram(data)
+                elif kind == ACK or kind == ACK_ECN:  # noqa: SIM109
+                    cost += self._read_ack(kind, pull, now)
+                    holds |= NOT_PROBING
+                elif kind & ~_STREAM_FLAGS == STREAM:
+                    self._read_stream(kind, buffer, size, not at)
+                    holds |= _ORDINARY
+                elif kind == PADDING:
+                    buffer.seek(size - len(payload[buffer.tell() :].lstrip(b"\0")))
                 else:
-                    break
-                if (at := buffer.tell()) == size:
-                    return eliciting
+                    holds |= self._read_control(kind, buffer, now)
+                at = buffer.tell()
+            if not size:
+                raise TransportError(QuicErrorCode.PROTOCOL_VIOLATION, "a packet with no frames")
         except BufferReadError:
-            pass  # aioquic will find the same, and knows the error for it
-        if at and payload.count(0, at) == size - at:  # PADDING
-            return eliciting
-        self.flush()
-        return self._engine._payload_received(self.context, payload[at:])[0] or eliciting
+            error = TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, "a frame is cut short")
+            error.frame_type = kind
+            raise error from None
+        except TransportError as error:
+            error.frame_type = kind
+            raise
+        finally:
+            if cost > PER_PACKET or self._budget.left < AT_ONCE:
+                self._budget.left += PER_PACKET - cost
+        return holds
 
-    def _join(self, kind: int, buffer: Buffer, payload: bytes) -> bool:
-        """Hold a STREAM frame back, or return False if aioquic is to have it now."""
-        is_first = buffer.tell() == 1
-        stream_id, offset_at = buffer.pull_uint_var(), buffer.tell()
-        offset, data_at = buffer.pull_uint_var() if kind & _HAS_OFFSET else 0, buffer.tell()
-        length = buffer.pull_uint_var() if kind & _HAS_LENGTH else len(payload) - data_at
-        # On a full shelf a frame may be refused, which is possible only before its packet counts.
-        if kind & _FIN or length < _BULK or offset > _FAR or self._engine.shelf.is_full:
-            return False
-        data = buffer.pull_bytes(length)
-        joined = self._joined.get(stream_id)
-        if joined is None or joined.end != offset:
-            if joined:
-                self.flush()
-            joined = self._joined[stream_id] = _Joined(stream_id, offset)
-        joined.parts.append(data)
-        joined.end += length
-        if is_first and kind == _STREAM | _HAS_OFFSET:
-            self._last, self._header_size = joined, data_at
-            self._header_base = int.from_bytes(payload[:data_at]) - offset
-            self._offset_limit = 256 ** (data_at - offset_at) // 4
-        return True
+    def _read_ack(self, kind: int, pull: Callable[[], int], now: float) -> int:
+        """Return what it costs, in further frames."""
+        stop, delay, count = pull() + 1, pull(), pull()
+        start = stop - 1 - pull()
+        ranges = [(start, stop)]
+        if count:
+            for _ in range(count):
+                end = start - pull() - 1
+                ranges.append((start := end - 1 - pull(), end))
+            ranges.reverse()
+        if kind == ACK_ECN:
+            pull(), pull(), pull()
+        if start < 0:
+            raise TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, "an ACK below zero")
+        if stop > self._recovery.next_number:
+            raise TransportError(QuicErrorCode.PROTOCOL_VIOLATION, "an ACK of an unsent packet")
+        self._recovery.on_ack(ranges, delay * self.ack_delay_unit, now)
+        return 2 + count // 8
 
-    def flush(self) -> None:
-        if self._joined:
-            streams, self._joined, self._last = self._joined, {}, None
-            for joined in streams.values():
-                frame = Buffer(data=b"".join(joined.parts))
-                with suppress(StreamFinishedError):
-                    self._engine._handle_stream_frame(self.context, _STREAM | _HAS_OFFSET, frame)
+    def _read_stream(self, kind: int, buffer: Buffer, size: int, is_first: bool) -> None:
+        stream_id = buffer.pull_uint_var()
+        offset = buffer.pull_uint_var() if kind & HAS_OFFSET else 0
+        data = buffer.pull_bytes(
+            buffer.pull_uint_var() if kind & HAS_LENGTH else size - buffer.tell()
+        )
+        if offset + len(data) > varint.MAX:
+            raise TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, "an offset beyond 2^62")
+        if stream := self._streams.find(stream_id, peer_writes=True):
+            stream.on_data(offset, data, kind & FIN != 0)
+            if is_first and kind == STREAM | HAS_OFFSET:
+                self.bulk = stream, offset, size - len(data)
+
+    def _read_control(self, kind: int, buffer: Buffer, now: float) -> int:
+        pull, streams = buffer.pull_uint_var, self._streams
+        match kind:
+            case types.IMMEDIATE_ACK:
+                self._acks.due_at = now
+            case types.PING:
+                pass
+            case types.MAX_STREAM_DATA:
+                stream_id, limit = pull(), pull()
+                if stream := streams.find(stream_id, peer_writes=False):
+                    stream.on_max_stream_data(limit)
+            case types.MAX_DATA:
+                streams.scheduler.on_max_data(pull())
+            case types.MAX_STREAMS_BIDI | types.MAX_STREAMS_UNI:
+                if streams.on_max_streams(kind == types.MAX_STREAMS_UNI, _count(pull())):
+                    self._inbox.settle(self._on_streams_allowed)
+            case types.RESET_STREAM | types.RESET_STREAM_AT:
+                stream_id, code, final_size = pull(), pull(), pull()
+                reliable_size = pull() if kind == types.RESET_STREAM_AT else None
+                if (reliable_size or 0) > final_size:
+                    reason = "a reliable size above the final size"
+                    raise TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, reason)
+                if stream := streams.find(stream_id, peer_writes=True):
+                    stream.on_reset(code, final_size, reliable_size)
+            case types.STOP_SENDING:
+                stream_id, code = pull(), pull()
+                if stream := streams.find(stream_id, peer_writes=False):
+                    stream.on_stop(code)
+            case types.DATA_BLOCKED:
+                pull()
+            case types.STREAM_DATA_BLOCKED:
+                stream_id, _ = pull(), pull()
+                streams.find(stream_id, peer_writes=True)
+            case types.STREAMS_BLOCKED_BIDI | types.STREAMS_BLOCKED_UNI:
+                _count(pull())
+            case types.ACK_FREQUENCY:
+                self._acks.on_frequency(pull(), pull(), pull(), pull())
+            case _:
+                self._on_rare_frame(kind, buffer)
+                return RARE | _ORDINARY & ~(NOT_PROBING if kind in _PROBING_TYPES else 0)
+        return _ORDINARY
+
+
+def _count(streams: int) -> int:
+    if streams > _MOST_STREAMS:
+        raise TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, "more than 2^60 streams")
+    return streams

@@ -125,7 +125,6 @@ def _configuration(
 
 
 class Handshake(QuicConnection):
-    peer_max_udp_payload = 65527
     #: The whole reason for a close that began at this end.
     _own_reason: str | None = None
     _was_reset = False
@@ -194,8 +193,6 @@ class Handshake(QuicConnection):
             return Failure(Cause.TLS, f"TLS alert {describe(_Alert, alert)}: {reason}")
         if own is not None:
             return Failure(Cause.PROTOCOL, reason)
-        if reason == "Idle timeout":
-            return Failure(Cause.READ_TIMEOUT, "no packet within the idle timeout")
         name = describe(H3Error if event.frame_type is None else QuicErrorCode, code)
         return Failure(Cause.TERMINATED, f"connection closed with {name} {reason}".rstrip())
 
@@ -326,7 +323,6 @@ class Handshake(QuicConnection):
         ids = {kind for kind, _, _ in records.RecordReader(lambda *_: True).feed(encoded)}
         if EARLIER_RESET_STREAM_AT in ids:
             parameters.reset_stream_at = True
-        self.peer_max_udp_payload = parameters.max_udp_payload_size or self.peer_max_udp_payload
         if limit := parameters.active_connection_id_limit:
             parameters.active_connection_id_limit = min(limit, _ACTIVE_IDS)
         return parameters

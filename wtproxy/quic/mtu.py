@@ -18,8 +18,6 @@ _RAISE_AFTER = 600.0
 class PathMtu:
     """`size` is the largest packet that the path is known to carry."""
 
-    __slots__ = ("_losses", "_lost_at", "_lost_size", "_probe_at", "_untried", "carried", "size")
-
     def __init__(self) -> None:
         self.restart()
 
@@ -30,6 +28,7 @@ class PathMtu:
         #: The probes still to send, the next one last.
         self._untried: list[int] = []
         self._probe_at = -math.inf
+        self._probing = 0
         self._losses = 0
         self._lost_size = LARGE_SIZE
         self._lost_at = -math.inf
@@ -47,16 +46,16 @@ class PathMtu:
         return self._untried[-1]
 
     def on_probe_sent(self) -> None:
-        self._untried.pop()
+        self._probing = self._untried.pop()
         self._probe_at = math.inf
 
-    def on_probe_acked(self, size: int, now: float) -> None:
-        self.size = size
-        self._untried.clear()
-        self._probe_at = now + _RAISE_AFTER
-
-    def on_probe_lost(self, now: float) -> None:
-        self._probe_at = now if self._untried else now + _RAISE_AFTER
+    def on_probe_delivery(self, is_acked: bool, size: int, sent_at: float) -> None:
+        if size == self._probing:  # or else it is from before a restart
+            self._probing = 0
+            if is_acked:
+                self.size = size
+                self._untried.clear()
+            self._probe_at = sent_at if self._untried else sent_at + _RAISE_AFTER
 
     def on_acked(self, size: int) -> None:
         self.carried = max(self.carried, size)

@@ -1,90 +1,113 @@
-"""Packet protection (RFC 9001 §5) for many 1-RTT packets at once, with aioquic's keys."""
+"""Packet protection (RFC 9001 §5) and key updates (§6) for 1-RTT packets, with aioquic's keys."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from copy import copy
+from collections.abc import Callable
+from functools import partial
 from struct import Struct
 
-from aioquic.quic.crypto import CryptoContext, CryptoError, CryptoPair
+from aioquic.quic.crypto import CryptoContext, CryptoPair, next_key_phase
+from cryptography.exceptions import InvalidTag
 
 #: The bits of a short header's first byte (RFC 9000 §17.3.1).
-FIXED_BIT, SPIN_BIT, KEY_PHASE_BIT, NUMBER_SIZE_BITS = 0x40, 0x20, 0x04, 0x03
-PROTECTED_BITS = 0x1F
+LONG_HEADER, FIXED_BIT, SPIN_BIT, RESERVED_BITS, KEY_PHASE_BIT = 0x80, 0x40, 0x20, 0x18, 0x04
+NUMBER_SIZE_BITS, PROTECTED_BITS = 0x03, 0x1F
 TAG_SIZE = SAMPLE_SIZE = 16
 NONCE_SIZE = 12
 #: We send two bytes of each packet number, as aioquic does.
 NUMBER_SIZE = 2
-#: With less, a packet would be too short to sample (RFC 9001 §5.4.2).
+#: With less, a packet would be too short to sample (§5.4.2).
 MIN_PAYLOAD = 4 - NUMBER_SIZE
+#: Well below AES-GCM's limit of 2**23 packets under one key (§6.6).
+KEY_LIFETIME = 2**22
 
-_MASK = Struct("!BI11x")
+#: Of a sample's mask: the part for the first byte, and that for four bytes of packet number.
+MASK = Struct("!BI11x")
+_SAMPLE = slice(MIN_PAYLOAD, MIN_PAYLOAD + SAMPLE_SIZE)
+_HEADERS = [Struct(f"!B{size}sH").pack for size in range(21)]
 
-#: (nonce, data, header) to data.
+#: (nonce, data, header) to data. Decrypting may raise `InvalidTag`.
 Cipher = Callable[[bytes, bytes, bytes], bytes]
+#: Any number of samples, joined, to their masks.
+Masker = Callable[[bytes], bytes]
 
 
-class Keys(CryptoPair):
-    """aioquic forgets the old read key at an update, when the peer still uses it (§6.1, §6.5)."""
+class Keys:
+    """Made once there is a key to send with. `decrypt` is None until there is one to read with."""
 
-    def __init__(self, plain: CryptoPair) -> None:
-        super().__init__()
-        self.recv, self.send = plain.recv, plain.send
-        self._old: CryptoContext | None = None
+    def __init__(self, pair: CryptoPair) -> None:
+        self.decrypt: Cipher | None = None
+        self._pair = pair
+        self._previous: CryptoContext | None = None
+        self._next: CryptoContext | None = None
+        self._expires_at = KEY_LIFETIME
+        self.load()
 
-    def decrypt_packet(
-        self, packet: bytes, encrypted_offset: int, expected_packet_number: int
-    ) -> tuple[bytes, bytes, int]:
-        if (old := self._old) and old.hp:
-            header, _ = old.hp.remove(packet, encrypted_offset)
-            if bool(header[0] & KEY_PHASE_BIT) == old.key_phase:
-                with suppress(CryptoError):  # or else it is of the next phase
-                    return old.decrypt_packet(packet, encrypted_offset, expected_packet_number)[:3]
-        return super().decrypt_packet(packet, encrypted_offset, expected_packet_number)
+    def load(self) -> None:
+        """Take up the keys that aioquic has now."""
+        send, receive = self._pair.send, self._pair.recv
+        assert send.aead is not None
+        self._encrypt, self._send_iv = send.aead._aead.encrypt, send.aead._iv
+        self._mask = _masker(send)
+        self.phase_bit = KEY_PHASE_BIT * send.key_phase
+        if receive.aead:
+            self.decrypt, self.receive_iv = receive.aead._aead.decrypt, receive.aead._iv
+            self.unmask = _masker(receive)
 
-    def _update_key(self, trigger: str) -> None:
-        self._old = copy(self.recv)
-        super()._update_key(trigger)
+    def update(self, trigger: str = "local_update") -> None:
+        """The old read key stays, since the peer uses it until it hears of the update."""
+        self._previous, self._next = CryptoContext(), None
+        self._previous.aead = self._pair.recv.aead
+        self._pair._update_key(trigger)
+        self.load()
+
+    def decrypt_other_phase(self, number: int, body: bytes, header: bytes) -> bytes:
+        """It is late, or else the peer has updated its keys. May raise `InvalidTag`."""
+        if self._previous:
+            try:
+                return _decrypt(self._previous, number, body, header)
+            except InvalidTag:
+                pass
+        self._next = self._next or next_key_phase(self._pair.recv)
+        payload = _decrypt(self._next, number, body, header)
+        self.update("remote_update")
+        return payload
+
+    def seal(self, payloads: list[bytes], number: int, peer_id: bytes, spin: int) -> list[bytes]:
+        """Make a packet of each payload, numbered from `number` on."""
+        if number >= self._expires_at:
+            self._expires_at = number + KEY_LIFETIME
+            self.update()
+        encrypt, iv, header = self._encrypt, self._send_iv, _HEADERS[len(peer_id)]
+        first = FIXED_BIT | spin | self.phase_bit | NUMBER_SIZE - 1
+        if len(payloads) == 1:  # the same as below, without the lists
+            short = number & 0xFFFF
+            nonce = (iv ^ number).to_bytes(NONCE_SIZE)
+            body = encrypt(nonce, payloads[0], header(first, peer_id, short))
+            flags, mask = MASK.unpack(self._mask(body[_SAMPLE]))
+            return [header(first ^ flags & PROTECTED_BITS, peer_id, short ^ mask >> 16) + body]
+        bodies = [
+            encrypt((iv ^ n).to_bytes(NONCE_SIZE), payload, header(first, peer_id, n & 0xFFFF))
+            for n, payload in enumerate(payloads, number)
+        ]
+        masks = MASK.iter_unpack(self._mask(b"".join([body[_SAMPLE] for body in bodies])))
+        numbers = range(number, number + len(bodies))
+        return [
+            header(first ^ flags & PROTECTED_BITS, peer_id, n & 0xFFFF ^ mask >> 16) + body
+            for n, body, (flags, mask) in zip(numbers, bodies, masks, strict=True)
+        ]
 
 
-def masks(keys: CryptoContext, samples: list[bytes]) -> Iterator[tuple[int, int]]:
-    """Return each sample's masks: for the first byte, and for four bytes of packet number."""
-    protection = keys.hp
-    assert protection is not None
-    if protection._is_chacha20:
-        joined = b"".join([protection._mask(sample).ljust(SAMPLE_SIZE) for sample in samples])
-    else:  # AES-ECB takes any number of blocks in one call
-        joined = protection._mask(b"".join(samples))
-    return _MASK.iter_unpack(joined)
-
-
-def opener(keys: CryptoContext) -> tuple[Cipher, int]:
-    """Return a function that may raise `InvalidTag`, and the IV from which nonces are made."""
+def _decrypt(keys: CryptoContext, number: int, body: bytes, header: bytes) -> bytes:
     assert keys.aead is not None
-    return keys.aead._aead.decrypt, keys.aead._iv
+    return keys.aead._aead.decrypt((keys.aead._iv ^ number).to_bytes(NONCE_SIZE), body, header)
 
 
-def seal(
-    crypto: CryptoPair, peer_id: bytes, spin: bool, first_number: int, payloads: list[bytes]
-) -> list[bytes]:
-    """Make a packet of each payload, with consecutive numbers."""
-    if crypto._update_key_requested:
-        crypto._update_key("local_update")
-    keys = crypto.send
-    assert keys.aead is not None
-    encrypt, iv = keys.aead._aead.encrypt, keys.aead._iv
-    first = FIXED_BIT | SPIN_BIT * spin | KEY_PHASE_BIT * keys.key_phase | NUMBER_SIZE - 1
-    header = Struct(f"!B{len(peer_id)}sH").pack
-    numbers = range(first_number, first_number + len(payloads))
-    bodies = [
-        encrypt(
-            (iv ^ number).to_bytes(NONCE_SIZE), payload, header(first, peer_id, number & 0xFFFF)
-        )
-        for number, payload in zip(numbers, payloads, strict=True)
-    ]
-    samples = [body[MIN_PAYLOAD : MIN_PAYLOAD + SAMPLE_SIZE] for body in bodies]
-    return [
-        header(first ^ flags_mask & PROTECTED_BITS, peer_id, number & 0xFFFF ^ mask >> 16) + body
-        for number, body, (flags_mask, mask) in zip(
-            numbers, bodies, masks(keys, samples), strict=True
-        )
-    ]
+def _masker(keys: CryptoContext) -> Masker:
+    assert keys.hp is not None
+    if keys.hp._is_chacha20:
+        return partial(_mask_one_by_one, keys.hp._mask)
+    return keys.hp._encryptor.update  # AES-ECB takes any number of blocks in one call
+
+
+def _mask_one_by_one(mask: Masker, samples: bytes) -> bytes:
+    starts = range(0, len(samples), SAMPLE_SIZE)
+    return b"".join([mask(samples[at : at + SAMPLE_SIZE]).ljust(SAMPLE_SIZE) for at in starts])

@@ -1,123 +1,240 @@
-"""aioquic's loss recovery (RFC 9002), on records that may stand for many packets each.
+"""Loss detection for 1-RTT packets (RFC 9002), and how much may be sent when."""
 
-A run is cut up before aioquic sees anything that does not treat all its packets alike. So losses
-are found and repaired packet by packet, and only a clean path gets the cheap bookkeeping.
-"""
+from collections import deque
+from collections.abc import Callable
+from math import inf
 
-import math
-from collections.abc import Callable, Iterable
+from wtproxy.quic.congestion import Controller
+from wtproxy.quic.mtu import LARGE_SIZE, SAFE_SIZE, PathMtu
+from wtproxy.quic.sent import Probe, Sent
 
-from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.logger import QuicLoggerTrace
-from aioquic.quic.packet_builder import QuicSentPacket
-from aioquic.quic.rangeset import RangeSet
-from aioquic.quic.recovery import QuicPacketRecovery, QuicPacketSpace
+#: A packet is lost once one this many numbers later is acknowledged, or any later one and this
+#: many round trips have passed (§6.1).
+_PACKET_THRESHOLD, _TIME_THRESHOLD = 3, 9 / 8
+_GRANULARITY = 0.001
+#: Congestion is persistent when all is lost for this many probe timeouts (§7.6.1).
+_PERSISTENT = 3
+INITIAL_RTT = 0.1
+#: No round trip counts as shorter, which keeps rates finite.
+_LEAST_RTT = 0.0001
+#: The pacer lets this many seconds' worth go at once, so that a late timer costs no rate.
+_BURST_TIME, _SMALLEST_BURST = 0.003, 10 * LARGE_SIZE
+#: Two bytes name a packet only within 2**15 of the last that arrived (RFC 9000 §17.1).
+_MOST_AHEAD = 2**14
+_MOST_BARE_ACKS = 256
 
-from wtproxy.quic.congestion import Pacer, Reno
-from wtproxy.quic.mtu import SAFE_SIZE, PathMtu
-from wtproxy.quic.sent import Probe, Run, largest_size
 
-#: Packets that hold only an ACK need no answer, so a peer could make us remember any number.
-_MOST_UNANSWERED = 256
-
-
-class Recovery(QuicPacketRecovery):
-    def __init__(
-        self,
-        configuration: QuicConfiguration,
-        send_probe: Callable[[], None],
-        trace: QuicLoggerTrace | None,
-    ) -> None:
-        super().__init__(
-            congestion_control_algorithm="reno",
-            initial_rtt=configuration.initial_rtt,
-            max_datagram_size=SAFE_SIZE,
-            peer_completed_address_validation=not configuration.is_client,
-            send_probe=send_probe,
-            quic_logger=trace,
-        )
+class Recovery:
+    def __init__(self, new_controller: Callable[[float], Controller]) -> None:
         self.mtu = PathMtu()
-        self._cc = self._reno = Reno(self.mtu)
-        self._pacer = self.pacer = Pacer(self._reno)
+        self.controller = new_controller(INITIAL_RTT)
+        self.next_number = self.largest_acked = 0
+        self.in_flight = 0
+        #: The oldest first.
+        self.sent: deque[Sent] = deque()
+        #: When `sent` last ceased to be empty.
+        self.unanswered_since = -inf
+        #: When to call `on_timeout`.
+        self.deadline = inf
+        #: Probe timeouts since the last ACK.
+        self.timeouts = 0
+        self.latest_rtt = self.smoothed_rtt = INITIAL_RTT
+        self.min_rtt = inf
+        #: How long the peer may sit on an ACK that it is not asked to send at once, and on any.
+        self.longest_ack_delay = self.max_ack_delay = 0.025
+        self._new_controller = new_controller
+        self._rtt_variance = INITIAL_RTT / 4
+        #: (number, time) of the packets with only an ACK, which may give a round trip too.
+        self._bare_acks: deque[tuple[int, float]] = deque(maxlen=_MOST_BARE_ACKS)
+        self._is_confirmed = False
+        #: The smoothed round trip with an allowance for its variance.
+        self._patience = 2 * INITIAL_RTT
+        #: When the newest packet was sent, and how long the peer may sit on its ACK.
+        self._sent_at = self._ack_delay = 0.0
+        self._loss_at = inf
+        #: When all that was sent will have left at the pacing rate.
+        self._paced_until = 0.0
+        #: The first packet on the present path. Earlier ones say nothing of it (RFC 9000 §9.4).
+        self._path_began = 0
 
-    def on_new_path(self, now: float, *, is_same_host: bool) -> None:
+    @property
+    def probe_timeout(self) -> float:
+        return self._patience + self.max_ack_delay
+
+    def on_handshake_rtt(self, rtt: float) -> None:
+        if self.min_rtt == inf:
+            self._on_rtt(rtt, 0.0)
+            if not self.sent:
+                self.controller = self._new_controller(rtt)
+
+    def on_confirmed(self) -> None:
+        """Until now the peer may have been unable to read our packets (§6.2.1)."""
+        self._is_confirmed = True
+        self._set_deadline()
+
+    def on_new_path(self, *, is_same_host: bool) -> None:
         """A new port alone is most likely a NAT's doing, on the same path (RFC 9000 §9.4)."""
         self.mtu.restart()
         if not is_same_host:
-            self._reno.restart(now)
-            self._rtt_initialized, self._rtt_min = False, math.inf
+            self.controller = self._new_controller(self.smoothed_rtt)
+            self.min_rtt, self._path_began = inf, self.next_number
 
-    @property
-    def room(self) -> int:
-        """The bytes that the congestion window has left."""
-        return self._cc.congestion_window - self._cc.bytes_in_flight
+    # Sending.
 
-    def on_packet_sent(self, *, packet: QuicSentPacket, space: QuicPacketSpace) -> None:
-        unanswered = len(space.sent_packets) - space.ack_eliciting_in_flight
-        if packet.in_flight or unanswered < _MOST_UNANSWERED:
-            super().on_packet_sent(packet=packet, space=space)
+    def allowance(self, now: float) -> int:
+        """The bytes that the congestion window and the pacer let go now."""
+        controller = self.controller
+        room = controller.window - self.in_flight
+        if self.sent and self.next_number - self.largest_acked > _MOST_AHEAD:
+            return 0
+        if room <= _SMALLEST_BURST and self._paced_until <= now:
+            return room
+        rate = controller.pacing_rate
+        burst = max(_SMALLEST_BURST, rate * _BURST_TIME) - max(0, self._paced_until - now) * rate
+        return min(room, int(burst))
+
+    def resume_at(self) -> float:
+        """When to try again after `allowance` ran out. Infinite if an ACK must come first."""
+        controller = self.controller
+        is_far_ahead = self.sent and self.next_number - self.largest_acked > _MOST_AHEAD
+        if controller.window - self.in_flight < LARGE_SIZE or is_far_ahead:
+            return inf
+        rate = controller.pacing_rate
+        wanted = max(2 * LARGE_SIZE, rate * _BURST_TIME / 2)
+        return self._paced_until - (max(_SMALLEST_BURST, rate * _BURST_TIME) - wanted) / rate
+
+    def on_sent(
+        self, packets: list[Sent], size: int, is_app_limited: bool, is_urgent: bool, now: float
+    ) -> None:
+        """They are urgent if the last one asks for an immediate ACK."""
+        controller = self.controller
+        if not self.sent:
+            self.unanswered_since = now
+        self.in_flight += size
+        stamp = controller.on_sent(size, self.in_flight, is_app_limited, now)
+        for packet in packets:
+            packet.time, packet.stamp = now, stamp
+        self.sent += packets
+        self.next_number = packet.stop
+        paced_until = self._paced_until
+        self._paced_until = (
+            paced_until if paced_until > now else now
+        ) + size / controller.pacing_rate
+        self._sent_at = now
+        self._ack_delay = self.max_ack_delay if is_urgent else self.longest_ack_delay
+        self._set_deadline()
+
+    def on_bare_ack_sent(self, now: float) -> None:
+        if self.sent:
+            self._bare_acks.append((self.next_number, now))
+        self.next_number += 1
+
+    # Acknowledgements and loss.
+
+    def on_ack(self, ranges: list[tuple[int, int]], delay: float, now: float) -> None:
+        """`ranges` has each range's first number and the one after its last, the oldest first."""
+        sent, size = self.sent, 0
+        newest: Sent | None = None
+        missing: list[Sent] = []
+        for start, stop in ranges:
+            while sent and (packet := sent[0]).first < stop:
+                boundary = start if packet.first < start else stop
+                packet = packet.cut(boundary) if packet.stop > boundary else sent.popleft()
+                if packet.first < start:
+                    missing.append(packet)
+                    continue
+                size += packet.size
+                newest = packet
+                if packet.size > SAFE_SIZE:
+                    self.mtu.on_acked(packet.largest_size)
+                for report, arguments in packet.deliveries:
+                    report(True, *arguments)
+        if missing:
+            sent.extendleft(reversed(missing))
+        largest = stop - 1
+        if largest > self.largest_acked:
+            self.largest_acked = largest
+        elif newest is None:
+            return
+        self.in_flight -= size
+        is_on_path = newest is not None and newest.first >= self._path_began
+        if newest and is_on_path:
+            if newest.stop == stop:
+                self._on_rtt(now - newest.time, delay)
+            bare_acks = self._bare_acks
+            while bare_acks and bare_acks[0][0] <= largest:
+                number, time = bare_acks.popleft()
+                if number == largest:
+                    self._on_rtt(now - time, delay)
+        self._loss_at = inf
+        if sent and sent[0].first < self.largest_acked:
+            self._detect_loss(now)
+        if newest and is_on_path:
+            self.controller.on_acked(size, newest, self.in_flight, self.latest_rtt, now)
+        self.timeouts = 0
+        self._set_deadline()
+
+    def on_timeout(self, now: float) -> bool:
+        """Return whether to send a probe. It carries the oldest packet's frames again (§6.2.4)."""
+        is_probe_due = self._loss_at == inf
+        if is_probe_due:
+            self.timeouts += 1
+            self._sent_at = now
+            self._give_up(self._take_below(self.sent[0].first + 1), now)
         else:
-            space.largest_sent_packet = packet.packet_number
+            self._detect_loss(now)
+        self._set_deadline()
+        return is_probe_due
 
-    def on_ack_received(
-        self, *, ack_rangeset: RangeSet, ack_delay: float, now: float, space: QuicPacketSpace
-    ) -> None:
-        newest = ack_rangeset[-1]
-        _cut_runs(space, newest.start, newest.stop)
-        super().on_ack_received(
-            ack_rangeset=ack_rangeset, ack_delay=ack_delay, now=now, space=space
-        )
+    def _set_deadline(self) -> None:
+        if self._loss_at < inf or not (self.sent and self._is_confirmed):
+            self.deadline = self._loss_at
+        else:
+            self.deadline = self._sent_at + (self._patience + self._ack_delay) * 2**self.timeouts
 
-    def reschedule_data(self, *, now: float, speed_up_handshake: bool = False) -> None:
-        # aioquic sends the oldest record again, which must be one packet (RFC 9002 §6.2.4).
-        space = self.spaces[-1]
-        oldest = next((sent for sent in space.sent_packets.values() if sent.is_ack_eliciting), None)
-        if isinstance(oldest, Run):
-            _cut_runs(space, oldest.first, oldest.first + 1)
-        super().reschedule_data(now=now, speed_up_handshake=speed_up_handshake)
+    def _on_rtt(self, rtt: float, delay: float) -> None:
+        """§5."""
+        if rtt < self.min_rtt:
+            rtt = max(rtt, _LEAST_RTT)
+            if self.min_rtt == inf:
+                self.smoothed_rtt, self._rtt_variance = rtt, rtt * 2 / 3
+            self.min_rtt = rtt
+        else:
+            rtt = max(self.min_rtt, rtt - min(delay, self.longest_ack_delay))
+        error = rtt - self.smoothed_rtt
+        self.latest_rtt = rtt
+        self.smoothed_rtt += error / 8
+        self._rtt_variance += (abs(error) - self._rtt_variance) / 4
+        self._patience = self.smoothed_rtt + max(4 * self._rtt_variance, _GRANULARITY)
 
-    def _on_packets_lost(
-        self,
-        *,
-        congestion_event: bool = True,
-        now: float,
-        packets: Iterable[QuicSentPacket],
-        persistent_congestion: bool = False,
-        space: QuicPacketSpace,
-    ) -> None:
-        ordinary = []
-        for sent in packets:
-            assert sent.sent_time is not None
-            if isinstance(sent, Probe):  # RFC 9000 §14.4
-                super()._on_packets_lost(
-                    congestion_event=False, now=now, packets=[sent], space=space
-                )
+    def _detect_loss(self, now: float) -> None:
+        sent, largest = self.sent, self.largest_acked
+        delay = max(_TIME_THRESHOLD * max(self.latest_rtt, self.smoothed_rtt), _GRANULARITY)
+        lost: list[Sent] = []
+        self._loss_at = inf
+        while sent and (packet := sent[0]).first < largest:
+            if packet.time + delay <= now:
+                packet = self._take_below(largest)
+            elif packet.first <= largest - _PACKET_THRESHOLD:
+                packet = self._take_below(largest - _PACKET_THRESHOLD + 1)
             else:
-                ordinary.append(sent)
-                self.mtu.on_lost(largest_size(sent), sent.sent_time, now)
-        if ordinary:
-            super()._on_packets_lost(
-                congestion_event=congestion_event,
-                now=now,
-                packets=ordinary,
-                persistent_congestion=persistent_congestion,
-                space=space,
-            )
+                self._loss_at = packet.time + delay
+                break
+            self._give_up(packet, now)
+            if not isinstance(packet, Probe) and packet.first >= self._path_began:
+                lost.append(packet)
+        if lost:
+            size = sum(packet.size for packet in lost)
+            self.controller.on_lost(size, lost[-1], self.in_flight, now)
+            if self.timeouts and lost[-1].time - lost[0].time > _PERSISTENT * self.probe_timeout:
+                self.controller.on_persistent_congestion()
 
+    def _take_below(self, number: int) -> Sent:
+        return self.sent[0].cut(number) if self.sent[0].stop > number else self.sent.popleft()
 
-def _cut_runs(space: QuicPacketSpace, start: int, stop: int) -> None:
-    """Leave no run with more than one packet below `start`, and none that straddles `stop`."""
-    front: dict[int, QuicSentPacket] = {}
-    cuts = 0
-    for number, sent in space.sent_packets.items():
-        if isinstance(sent, Run):
-            while sent.first < min(stop, number) and (sent.first < start or number >= stop):
-                head = sent.cut(1 if sent.first < start else stop - sent.first)
-                front[head.packet_number] = head
-                cuts += 1
-        front[number] = sent
-        if number >= stop:
-            break
-    if cuts:  # aioquic relies on the records being in order
-        space.sent_packets = front | space.sent_packets
-        space.ack_eliciting_in_flight += cuts
+    def _give_up(self, packet: Sent, now: float) -> None:
+        self.in_flight -= packet.size
+        if not isinstance(packet, Probe):
+            self.mtu.on_lost(packet.largest_size, packet.time, now)
+        for report, arguments in packet.deliveries:
+            report(False, *arguments)

@@ -1,72 +1,68 @@
-"""What loss recovery remembers of the packets that a burst sent."""
+"""What loss recovery remembers of the packets that are in flight."""
 
+from collections.abc import Callable
 from typing import Any
 
-from aioquic.quic.packet import QuicPacketType
-from aioquic.quic.packet_builder import QuicDeliveryHandler, QuicSentPacket
-from aioquic.quic.stream import QuicStreamSender
-from aioquic.tls import Epoch
+#: What to call when a frame's packet is acknowledged (with True) or lost, and with what else.
+Delivery = tuple[Callable[..., None], tuple[Any, ...]]
 
 
-class Sent(QuicSentPacket):
-    """aioquic's record of a packet, with what never varies left to the class."""
+class Sent:
+    """The packets numbered from `first` up to `stop`: just one, unless it is a `Run`."""
 
-    epoch = Epoch.ONE_RTT
-    packet_type = QuicPacketType.ONE_RTT
-    is_crypto_packet = False
+    __slots__ = ("deliveries", "first", "size", "stamp", "stop", "time")
+    time: float
+    #: Whatever the congestion controller wanted to remember of that moment.
+    stamp: Any
 
-    def __init__(self, number: int) -> None:
-        self.packet_number = number
-        self.in_flight = self.is_ack_eliciting = False
-        self.delivery_handlers = []
+    def __init__(self, number: int, size: int, deliveries: list[Delivery]) -> None:
+        self.first = number
+        self.stop = number + 1
+        self.size = size
+        self.deliveries = deliveries
+
+    @property
+    def largest_size(self) -> int:
+        return self.size
+
+    def cut(self, number: int) -> "Sent":
+        """Split off and return the packets below `number`, which must be some but not all."""
+        raise NotImplementedError
 
 
 class Probe(Sent):
-    """A packet of a size that the path has yet to carry. Its loss says nothing of congestion."""
+    """A packet that tries a new size or a new path. Its loss says nothing of congestion."""
+
+    __slots__ = ()
 
 
 class Run(Sent):
-    """Consecutive packets, which aioquic takes for one large one with the number of the last.
+    """Packets that hold only one stream's bytes, `step` in each but the last.
 
-    They hold datagrams, or else a stream's bytes from `start` to `stop`, `step` in each.
+    One record stands for them all, until an ACK or a loss tells them apart.
     """
 
-    in_flight = is_ack_eliciting = True
+    __slots__ = ("_overhead", "_step")
 
-    def __init__(
-        self,
-        first: int,
-        sizes: list[int],
-        sender: QuicStreamSender | None = None,
-        start: int = 0,
-        stop: int = 0,
-        step: int = 0,
-        fin: bool = False,
-    ) -> None:
-        self.first = first
-        self.packet_number = first + len(sizes) - 1
-        self.sizes = sizes
-        self.sent_bytes = sum(sizes)
-        self._sender = sender
-        self._start, self._stop, self._step, self._fin = start, stop, step, fin
+    def __init__(self, number: int, step: int, overhead: int, delivery: Delivery) -> None:
+        """`delivery` takes the offsets at which the bytes start and stop, and whether they end."""
+        start, stop, _ = delivery[1]
+        count = -((start - stop) // step)
+        self.first = number
+        self.stop = number + count
+        self.size = stop - start + count * overhead
+        self.deliveries = [delivery]
+        self._step, self._overhead = step, overhead
 
     @property
-    def delivery_handlers(self) -> list[tuple[QuicDeliveryHandler, Any]]:  # type: ignore[override]
-        if self._sender is None:
-            return []
-        return [(self._sender.on_data_delivery, (self._start, self._stop, self._fin))]
+    def largest_size(self) -> int:
+        return min(self.size, self._step + self._overhead)
 
-    def cut(self, count: int) -> "Run":
-        """Split off the first `count` packets, which must not be all."""
-        middle = self._start + count * self._step
-        head = Run(self.first, self.sizes[:count], self._sender, self._start, middle, self._step)
-        head.sent_time = self.sent_time
-        self.first += count
-        del self.sizes[:count]
-        self.sent_bytes -= head.sent_bytes
-        self._start = middle
+    def cut(self, number: int) -> "Run":
+        [(report, (start, stop, fin))] = self.deliveries
+        middle = start + (number - self.first) * self._step
+        head = Run(self.first, self._step, self._overhead, (report, (start, middle, False)))
+        head.time, head.stamp = self.time, self.stamp
+        self.first, self.deliveries = number, [(report, (middle, stop, fin))]
+        self.size -= head.size
         return head
-
-
-def largest_size(sent: QuicSentPacket) -> int:
-    return max(sent.sizes) if isinstance(sent, Run) else sent.sent_bytes

@@ -1,8 +1,8 @@
 """Many connections on one UDP socket: finds each packet's connection."""
 
 from wtproxy.quic.acceptor import Acceptor
-from wtproxy.quic.connection import Path
 from wtproxy.quic.ids import IN_SHORT_HEADER
+from wtproxy.quic.link import Path
 
 _LONG_HEADER = 0x80
 

@@ -41,6 +41,12 @@ class DatagramQueue:
         while times and now - times[0] >= self._patience:
             self.drop(Drop.EXPIRED)
 
+    def peek(self, now: float) -> bytes | None:
+        """Return the next one to send, if any has not expired."""
+        if now - self._times[0] >= self._patience:
+            self.expire(now)
+        return self.items[0] if self.items else None
+
     def pop(self) -> bytes:
         self._times.popleft()
         payload = self.items.popleft()

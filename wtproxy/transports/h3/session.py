@@ -1,7 +1,7 @@
 """A session on HTTP/3: native streams and datagrams, and capsules for the rest."""
 
 from wtproxy.quic.connection import Connection
-from wtproxy.quic.lane import Lane
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.session import events
 from wtproxy.session.scheduler import Callback
 from wtproxy.session.states import Phase
@@ -30,7 +30,7 @@ class H3Session(ControlSession):
         request: Request,
         block: Fields | None,
     ) -> None:
-        self.lane = Lane(connection.context, self.on_progress)
+        self.queue = SessionQueue(connection.context)
         super().__init__(connection, terms, stream, request, block)
         self.id = stream.id
         self.quic = quic
@@ -111,7 +111,7 @@ class H3Session(ControlSession):
 
     def on_priority(self, value: bytes | None) -> None:
         super().on_priority(value)
-        self.lane.weight = self.weight
+        self.queue.weight = self.weight
 
     def _on_stream_capsule(self, kind: int, body: bytes, last: bool) -> None:
         raise Violation(Code.FLOW_CONTROL, f"WT_{Capsule(kind).name} on HTTP/3")  # H3 §5.4
@@ -124,7 +124,7 @@ class H3Session(ControlSession):
         return None if size is None else size - len(self._datagram_prefix)
 
     def room(self) -> int:
-        unacknowledged = self.lane.unacknowledged
+        unacknowledged = self.queue.unacknowledged
         return min(self.credit.available, self.context.limits.session_window - unacknowledged)
 
     def _new_stream(self, unidirectional: bool) -> H3Stream:
@@ -135,14 +135,15 @@ class H3Session(ControlSession):
         return can_open and self.credit.claim_stream(unidirectional)
 
     def _send_datagram(self, payload: bytes) -> bool:
-        return self.quic.send_datagram(self.lane, self._datagram_prefix + payload)
+        return self.quic.send_datagram(self.queue, self._datagram_prefix + payload)
 
     def _native_streams(self) -> list[H3Stream]:
         return [stream for stream in self.streams.values() if isinstance(stream, H3Stream)]
 
     def _undelivered(self) -> int:
+        self.queue.on_datagrams_sent = self.on_progress
         endings = sum(stream.end_in_flight for stream in self._native_streams())
-        return self.lane.unacknowledged + len(self.lane.datagrams.items) + endings
+        return self.queue.unacknowledged + len(self.queue.datagrams.items) + endings
 
     def _send_close(self, close: events.Closed) -> None:
         super()._send_close(close)
@@ -157,7 +158,7 @@ class H3Session(ControlSession):
         super()._shut(code)
         self._premature_timer.cancel()
         self._premature.clear()
-        self.lane.datagrams.clear()
+        self.queue.datagrams.clear()
         self._remains = self._native_streams()
         if not self.sent_close or self._stream.closed:
             self.end_streams()

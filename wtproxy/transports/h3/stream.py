@@ -24,7 +24,7 @@ class H3Stream(Stream):
     _header_out = 0
 
     def attach(self, quic: QuicStream) -> None:
-        self.quic, quic.handler, quic.lane = quic, self, self.session.lane
+        self.quic, quic.handler, quic.queue = quic, self, self.session.queue
 
     # From the peer.
 
@@ -53,7 +53,7 @@ class H3Stream(Stream):
     def on_quic_progress(self) -> None:
         if self.quic.delivered and not self._all_sent:
             # Bytes that a reset kept off the wire never counted against the peer's limit.
-            sent = max(0, self.quic.final_size - self._header_out)
+            sent = max(0, self.quic.sent - self._header_out)
             self.session.credit.spend(sent - self.written)
             self.on_all_sent()
         self.on_room()

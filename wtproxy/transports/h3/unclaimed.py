@@ -51,12 +51,12 @@ class Unclaimed:
         self._fin = fin
         self.on_change(self)
         if self.stream.handler is self:
-            if self.stream.shelf.is_full and len(self.data) > _ALWAYS_KEPT:
+            if self.stream.held.is_full and len(self.data) > _ALWAYS_KEPT:
                 raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "no room for early streams")
             self._count(len(self.data))
 
     def _count(self, held: int) -> None:
-        self.stream.shelf.count(held - self._counted)
+        self.stream.held.count(held - self._counted)
         self._counted = held
 
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:

@@ -1,0 +1,80 @@
+"""Downloads that share one slow link with a drop-tail queue, on the fake clock."""
+
+import random
+from dataclasses import replace
+from functools import partial
+
+from tests.quic.lab import SERVER, Lab, Ours
+from tests.support import sim_quic
+from tests.support.sim_network import Weather
+from wtproxy.config import Address
+from wtproxy.quic.handshake import client_configuration
+from wtproxy.session.context import CongestionControl
+from wtproxy.session.limits import MIB, Limits
+
+MBIT = 125_000
+
+
+class Bottleneck(Lab):
+    """`rate` is in bytes a second, and the queue holds `depth` seconds at that rate."""
+
+    def __init__(self, certificate, rate, rtt=0.05, depth=0.05, loss=0.0, seed=0):
+        super().__init__(certificate, seed, limits=Limits(8 * MIB, 16 * MIB))
+        random.seed(seed)  # BBR's own chance
+        self.rate, self.loss = rate, loss
+        #: How long each packet stood in the queue.
+        self.waits = []
+        self.weather[SERVER] = Weather(latency=rtt / 2)
+        self._capacity = rate * depth
+        self._free_at = 0.0
+        self.our_server()
+
+    def send_packet(self, packet, source, destination, server):
+        deliver = partial(self._deliver_packet, packet, source, destination)
+        latency, wait = self.weather[SERVER].latency, max(0, self._free_at - self.now)
+        if self.random.random() < self.loss:
+            return
+        if source != SERVER:
+            self.later(latency, deliver)
+        elif wait * self.rate + len(packet) <= self._capacity:
+            self._free_at = self.now + wait + len(packet) / self.rate
+            self.waits.append(wait)
+            self.later(self._free_at - self.now + latency, deliver)
+
+    def join(self, control="bbr", stock=False):
+        """Return both ends of a new connection."""
+        self.context = replace(self.context, congestion_control=CongestionControl(control))
+        address = Address("192.0.2.2", 5000 + len(self.accepted))
+        if stock:
+            client = self.stock_client(address=address, max_data=10**8, max_stream_data=10**8)
+        else:
+            configuration = client_configuration(self.context, "localhost", self._trusted.decode())
+            client = Ours(sim_quic.connect(self, self.context, configuration, address, SERVER))
+        self.until(lambda: client.engine._handshake_confirmed)
+        return client, self.accepted[-1]
+
+    def download(self, control="bbr", stock=False):
+        """Start an endless one, and return its client."""
+        client, server = self.join(control, stock)
+        stream = server.streams[server.send(b"", fin=False)]
+
+        def refill():
+            if stream.written - stream.sent < MIB:
+                stream.write(bytes(MIB))
+            self.later(0.02, refill)
+
+        refill()
+        return client
+
+    def shares(self, seconds, *clients):
+        """Run, and return the share of the link that each client got. `waits` starts anew."""
+
+        def totals():
+            return [sum(map(len, client.data.values())) for client in clients]
+
+        before, self.waits = totals(), []
+        self.run(seconds)
+        return [(b - a) / seconds / self.rate for a, b in zip(before, totals(), strict=True)]
+
+    def wait(self, percentile):
+        return sorted(self.waits)[len(self.waits) * percentile // 100]

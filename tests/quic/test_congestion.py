@@ -1,0 +1,141 @@
+"""What a congestion controller makes of slow, lossy and shared links."""
+
+import pytest
+
+from tests.quic.bottleneck import MBIT, Bottleneck
+from wtproxy.quic import bbr
+from wtproxy.quic.session_queue import SessionQueue
+from wtproxy.session.tally import Drop
+
+
+@pytest.fixture
+def link(own_certificate):
+    return lambda *rate, **options: Bottleneck(own_certificate, *rate, **options)
+
+
+@pytest.mark.parametrize("stock", [False, True], ids=["ours", "stock"])
+@pytest.mark.parametrize("loss", [0, 0.01, 0.03])
+def test_random_loss_leaves_the_link_full(link, loss, stock):
+    path = link(12 * MBIT, loss=loss)
+    client = path.download(stock=stock)
+    path.run(1.5)
+    assert path.shares(3, client)[0] > 0.85
+
+
+def test_reno_takes_random_loss_for_congestion(link):
+    path = link(12 * MBIT, loss=0.01)
+    client = path.download("reno")
+    path.run(1.5)
+    assert path.shares(3, client)[0] < 0.4
+
+
+@pytest.mark.parametrize(("control", "is_short"), [("bbr", True), ("reno", False)])
+def test_a_deep_buffer_stays_nearly_empty(link, control, is_short):
+    path = link(5 * MBIT, depth=1)
+    client = path.download(control)
+    path.run(2)
+    assert path.shares(12, client)[0] > 0.9
+    assert (path.wait(99) < 0.05) == is_short
+
+
+@pytest.mark.parametrize("depth", [0.05, 0.5])
+def test_a_rate_that_drops_and_returns_is_followed(link, depth):
+    path = link(20 * MBIT, depth=depth)
+    client = path.download()
+    path.run(2)
+    path.rate /= 10
+    path.run(5)
+    assert path.shares(2, client)[0] > 0.9
+    assert path.wait(50) < 0.05
+    path.rate *= 10
+    path.run(1.5)
+    assert path.shares(1, client)[0] > 0.9
+
+
+def test_a_longer_path_is_noticed(link):
+    path = link(10 * MBIT, rtt=0.02)
+    client = path.download()
+    path.run(2)
+    next(iter(path.weather.values())).latency = 0.05
+    path.run(13)
+    assert path.shares(2, client)[0] > 0.85
+
+
+def test_the_link_fills_again_after_an_outage(link):
+    path = link(10 * MBIT)
+    client = path.download()
+    path.run(2)
+    path.loss = 1
+    path.run(2)
+    path.loss = 0
+    path.run(4)
+    assert path.shares(1, client)[0] > 0.85
+
+
+def test_a_flow_that_uses_little_of_the_link_neither_forgets_it_nor_pauses(link):
+    path = link(20 * MBIT)
+    client, server = path.join()
+
+    def time_for(size):
+        began, stream_id = path.now, server.send(bytes(size))
+        path.until(lambda: stream_id in client.finished)
+        return path.now - began
+
+    time_for(3_000_000)
+    path.run(0.2)
+    for _ in range(25 * 30):  # through two times at which a busy flow would probe the round trip
+        assert time_for(4000) < 0.03
+        assert server.recovery.controller.phase is not bbr.PROBE_RTT
+        path.run(0.005)
+    assert time_for(100_000) < 0.025 + 1.2 * 100_000 / path.rate
+
+
+@pytest.mark.parametrize("depth", [0.05, 0.1, 0.25])
+@pytest.mark.parametrize("order", [("reno", "bbr"), ("bbr", "reno")], ids="-then-".join)
+def test_a_reno_flow_on_the_same_link_keeps_a_quarter(link, depth, order):
+    path = link(10 * MBIT, depth=depth)
+    first = path.download(order[0])
+    path.run(2)
+    second = path.download(order[1])
+    path.run(3)
+    assert min(path.shares(12, first, second)) > 0.25
+
+
+def test_datagrams_beyond_the_links_rate_expire_and_the_rest_are_fresh(link):
+    path = link(50_000, depth=0.12)
+    client, server = path.join()
+    ages, sent = [], []
+    client.connection._receiver._frames.on_datagram = lambda n: ages.append(path.now - sent[int(n)])
+    for number in range(600):
+        sent.append(path.now)
+        server.send_datagram(b"%1000d" % number)
+        path.run(0.01)
+    print(path.now, vars(server.recovery.controller), path.context.tally)
+    path.settle()
+    assert max(ages) < 0.3 + 0.12 + 0.05
+    assert 250 < len(ages) <= 600 - path.context.tally.dropped_datagrams[Drop.EXPIRED] < 350
+
+
+def test_frames_on_a_slow_link_end_in_order_and_early(link):
+    path = link(300_000, depth=0.5)
+    client, server = path.join()
+    began, queue, frames = path.now, SessionQueue(path.context), []
+    for _ in range(30):
+        frames.append(server.send(bytes(60_000), queue=queue))
+        path.run(0.02)
+    for count, frame in enumerate(frames[:10], 1):
+        path.until(lambda frame=frame: frame in client.finished)
+        assert client.finished == set(frames[:count])
+        assert path.now - began < 0.5 + count * 0.22
+
+
+@pytest.mark.parametrize("crowd", [[3_000_000], [60_000] * 30], ids=["bulk", "frames"])
+def test_a_small_message_passes_whatever_is_ahead_of_it(link, crowd):
+    path = link(300_000)
+    client, server = path.join()
+    for size in crowd:
+        server.send(bytes(size))
+    for _ in range(6):
+        path.run(0.4)
+        message = server.send(b"hello")
+        path.until(lambda message=message: message in client.finished, patience=0.15)

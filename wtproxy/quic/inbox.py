@@ -1,0 +1,64 @@
+"""What a batch of packets has brought, kept in order until all of them are read."""
+
+from collections.abc import Callable
+from typing import Any
+
+from wtproxy.session.scheduler import Callback
+
+#: A shorter frame may be a request or a capsule, whose place among other streams' bytes matters.
+BULK = 512
+
+
+class Inbox:
+    """`wake` is called when `deliver` has something to do."""
+
+    __slots__ = ("_joinable", "_to_settle", "_wake", "events")
+
+    def __init__(self, wake: Callback) -> None:
+        self.events: list[tuple[Callable[..., None], tuple[Any, ...]]] = []
+        self._wake = wake
+        #: For each stream's reader, the pieces of an event that more may be added to.
+        self._joinable: dict[Callable[[list[bytes]], None], list[bytes]] = {}
+        self._to_settle: dict[Callback, None] = {}
+
+    def add(self, call: Callable[..., None], *arguments: Any) -> None:
+        if not self.events:
+            self._wake()
+        self.events.append((call, arguments))
+        self._joinable.clear()
+
+    def add_data(self, read: Callable[[list[bytes]], None], data: bytes) -> None:
+        """Pieces of one stream are joined, so that its handler is called once for many packets."""
+        pieces = self._joinable.get(read)
+        if pieces and (len(data) >= BULK or self.events[-1][1][0] is pieces):
+            pieces.append(data)
+        elif len(data) >= BULK and self.events:
+            self._joinable[read] = pieces = [data]
+            self.events.append((read, (pieces,)))
+        else:
+            self.add(read, pieces := [data])
+            if len(data) >= BULK:
+                self._joinable[read] = pieces
+
+    def settle(self, callback: Callback) -> None:
+        """Call `callback` once, after the events."""
+        if not self._to_settle:
+            self._wake()
+        self._to_settle[callback] = None
+
+    def deliver(self) -> None:
+        """A handler may call `clear`, which ends this too."""
+        self._joinable.clear()
+        for call, arguments in self.events:
+            call(*arguments)
+        self.events.clear()
+
+    def finish(self) -> None:
+        callbacks, self._to_settle = self._to_settle, {}
+        for callback in callbacks:
+            callback()
+
+    def clear(self) -> None:
+        self.events.clear()
+        self._joinable.clear()
+        self._to_settle.clear()
