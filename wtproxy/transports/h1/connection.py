@@ -65,7 +65,8 @@ class H1Connection(TcpConnection):
         if stream := self._stream:
             if data:
                 stream.listener.on_drained()
-            stream.check_closed()
+            if stream.sent_end:
+                stream.check_closed()
         return data
 
     # For the stream.
@@ -88,7 +89,8 @@ class H1Connection(TcpConnection):
     def _receive(self, data: bytes) -> None:
         try:
             if self._tunnelling:
-                self._on_tunnel_data(data)
+                if data and self._stream:
+                    self._stream.on_body(data)
                 return
             if self.is_client and data and self._stream is None:
                 raise Violation(Code.MALFORMED, "a response to no request")
@@ -113,7 +115,7 @@ class H1Connection(TcpConnection):
             if self._paused:
                 if self._stream and self._stream.is_tunnel:
                     self._tunnelling, self._paused, self._unparsed = True, False, 0
-                    self._on_tunnel_data(self.parser.trailing_data[0])
+                    self._receive(self.parser.trailing_data[0])
                 return
             if event is h11.NEED_DATA or isinstance(event, h11.ConnectionClosed):
                 self._unparsed = 0
@@ -144,10 +146,6 @@ class H1Connection(TcpConnection):
             if trailers := heads.end_to_end(list(event.headers)):
                 stream.listener.on_headers(trailers)
             stream.on_end()
-
-    def _on_tunnel_data(self, data: bytes) -> None:
-        if data and self._stream:
-            self._stream.on_body(data)
 
     def _await_head(self) -> None:
         begun = self._stream is None and self.parser.trailing_data[0]

@@ -24,6 +24,9 @@ class Wire(Protocol):
     out: bytearray
     on_output: Callback
 
+    @property
+    def wants_input(self) -> bool: ...
+
     def resume(self) -> None:
         """The parser may have more events, or want more input."""
 
@@ -91,9 +94,9 @@ class H1Stream(RequestStream):
             self.end()
 
     def release(self, count: int) -> None:
-        self.unreleased -= count
-        if not self.closed:
+        if not (self.closed or self._wire.wants_input):
             self._wire.on_output()
+        self.unreleased -= count
 
     def finish(self, patience: float | None = None) -> None:
         super().finish(patience)

@@ -71,15 +71,19 @@ class H2Connection(TcpConnection):
         for kind, flags, stream_id, payload in self._reader.feed(data):
             if self.failure:
                 return
+            is_plain_data = kind == Frame.DATA and payload and not flags
             try:
-                self._on_frame(kind, flags, stream_id, payload)
+                if is_plain_data and self.ready and not self._blocks.unfinished:
+                    self._streams.on_data(flags, stream_id, payload)
+                else:
+                    self._on_frame(kind, flags, stream_id, payload)
             except Violation as violation:
                 if stream := self._streams.streams.get(stream_id):
                     stream.reject(violation)
-            if self._engine.pending > _MAX_CONTROL_BACKLOG:
+            if (pending := self._engine.pending) > _MAX_CONTROL_BACKLOG:
                 raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
-        if self._engine.pending:
-            self.on_output()
+            if pending:
+                self.on_output()
 
     def take_output(self) -> bytes:
         return self._streams.take_output()

@@ -66,6 +66,10 @@ class Engine(H2Connection):
     def send_raw(self, data: bytes) -> None:
         self._data_to_send += data
 
+    def move_output(self, out: bytearray) -> None:
+        if self._data_to_send:
+            out += self.data_to_send()
+
     def receive_frame(self, frame: bytes) -> list[Event]:
         try:
             return self.receive_data(frame)

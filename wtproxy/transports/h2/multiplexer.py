@@ -82,7 +82,7 @@ class Multiplexer:
     def widen(self, amount: int) -> None:
         """Change what the peer may have outstanding on the connection as a whole."""
         self._window.size += amount
-        self.send_window_update(0, self._window)
+        self.release(0)
 
     def reserve(self, stream_id: int, amount: int) -> None:
         """Have the connection's window larger by `amount`, for as long as the stream lives."""
@@ -93,15 +93,16 @@ class Multiplexer:
 
     def release(self, count: int) -> None:
         self._window.release(count)
-        self.send_window_update(0, self._window)
+        if gain := self._window.grant():
+            self.send_window_update(0, gain)
 
     def on_data(self, flags: int, stream_id: int, payload: bytes) -> None:
         try:
             self._window.use(len(payload))
         except Violation as violation:
             raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, str(violation)) from None
-        data = frames.unpad(flags, payload)
-        if stream := self.find(stream_id):
+        data = frames.unpad(flags, payload) if flags else payload
+        if stream := self.streams.get(stream_id) or self.find(stream_id):
             stream.on_data(data, len(payload), bool(flags & frames.END_STREAM))
         else:
             self.release(len(payload))
@@ -145,9 +146,8 @@ class Multiplexer:
         self.engine.send_reset(stream_id, code)
         self.wake()
 
-    def send_window_update(self, stream_id: int, window: Window) -> None:
-        if gain := window.grant():
-            self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
+    def send_window_update(self, stream_id: int, gain: int) -> None:
+        self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
 
     def schedule(self, stream: H2Stream) -> None:
         self._ready.setdefault(stream, _TURN * self.budget.share)
@@ -161,7 +161,8 @@ class Multiplexer:
             self.send_raw(bytes(out))
 
     def take_output(self) -> bytes:
-        out = bytearray(self.engine.data_to_send())
+        out = bytearray()
+        self.engine.move_output(out)
         for stream in list(self._ready):
             if len(out) >= self.budget.size:  # what is not framed yet can still be overtaken
                 self.wake()
@@ -178,4 +179,5 @@ class Multiplexer:
             else:
                 del self._ready[stream]
                 self.schedule(stream)
-        return bytes(out + self.engine.data_to_send())
+        self.engine.move_output(out)
+        return bytes(out)

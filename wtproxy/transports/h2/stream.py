@@ -69,8 +69,8 @@ class H2Stream(RequestStream):
             self.grant()
 
     def grant(self) -> None:
-        if not self.closed and not self.received_end:
-            self._multiplexer.send_window_update(self.id, self.window)
+        if not self.closed and not self.received_end and (gain := self.window.grant()):
+            self._multiplexer.send_window_update(self.id, gain)
 
     def reset(self, code: int) -> None:
         """Like `abort`, with any code."""
@@ -106,14 +106,19 @@ class H2Stream(RequestStream):
         del self._out[:total]
         self.send_window -= total
         if not self._out:
-            if self.ending and self._trailers:
-                self.send_headers(self._trailers, end=True)
-            elif self.ending:
-                self._end_written = True
-                out += frames.header(Frame.DATA, frames.END_STREAM, self.id, 0)
+            if self.sent_end:
+                self._write_end(out)
             self.listener.on_drained()
-            self._check_closed()
+            if self._end_written:
+                self._check_closed()
         return total
+
+    def _write_end(self, out: bytearray) -> None:
+        if self.ending and self._trailers:
+            self.send_headers(self._trailers, end=True)
+        elif self.ending:
+            self._end_written = True
+            out += frames.header(Frame.DATA, frames.END_STREAM, self.id, 0)
 
     def on_headers(self, block: Fields, end_stream: bool) -> None:
         self._check_open()
@@ -129,9 +134,13 @@ class H2Stream(RequestStream):
         except Violation:
             self._multiplexer.release(size)
             raise
-        self.release(size - len(data))
+        if size > len(data):
+            self.release(size - len(data))
+        released = self.window.released
         if data:
             self.listener.on_body(data)
+        if self.window.released == released:
+            self.release(0)  # the peer may be running low on a window that unread bytes hold
         if end_stream:
             self.on_end()
 

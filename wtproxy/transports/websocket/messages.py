@@ -1,6 +1,6 @@
 """Capsules as WebSocket messages: a type and a body, with no length."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from wtproxy.wire import capsules, varint
 from wtproxy.wire.errors import Code, Violation
@@ -18,24 +18,26 @@ class MessageReader:
         self._held = bytearray()
         self._passing = False
 
-    def feed(self, data: bytes, last: bool) -> Iterator[tuple[int, bytes, bool]]:
-        """Yield (type, body or piece, whether the capsule ends with it)."""
+    def feed(self, data: bytes, last: bool) -> tuple[int, bytes, bool] | None:
+        """Return (type, body or piece, whether the capsule ends with it), if there is any."""
+        if last and self._kind is None and not self._held and (found := varint.decode(data)):
+            self._collect(found[0], len(data) - found[1])  # a message that came whole
+            return found[0], data[found[1] :], True
         if not self._passing:
             self._held += data
             if self._kind is None and not self._read_type(last):
-                return
+                return None
         kind = self._kind
         assert kind is not None
         if not self._passing:
             too_long = len(self._held) > capsules.MAX_UNKNOWN_SIZE
             if not (last or too_long or kind in capsules.STREAM_DATA):
-                return
+                return None
             self._collect(kind, len(self._held))
             data, self._held, self._passing = bytes(self._held), bytearray(), True
         if last:
             self._kind, self._passing = None, False
-        if data or last:
-            yield kind, data, last
+        return (kind, data, last) if data or last else None
 
     def _read_type(self, last: bool) -> bool:
         if found := varint.decode(self._held):

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from wsproto import events as ws
-from wsproto.connection import Connection, ConnectionState, ConnectionType
-from wsproto.frame_protocol import CloseReason, FrameProtocol
+from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
 
 from wtproxy.session import events
 from wtproxy.session.budget import Flood
@@ -14,7 +12,7 @@ from wtproxy.transports.capsules.session import CapsuleSession
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.transports.send_budget import SendBudget
-from wtproxy.transports.websocket import handshake
+from wtproxy.transports.websocket import frames, handshake
 from wtproxy.transports.websocket.messages import MessageReader
 from wtproxy.wire import varint
 from wtproxy.wire.errors import Code, Violation
@@ -38,11 +36,9 @@ class WebSocketSession(CapsuleSession):
     ) -> None:
         super().__init__(connection, budget, terms, stream, request, block)
         self._request_fields = block or ()
-        self._socket = Connection(
-            ConnectionType.CLIENT if self.is_client else ConnectionType.SERVER
-        )
-        # Apart from `_socket`, which refuses to frame anything once it has read a close.
-        self._framer = FrameProtocol(client=self.is_client, extensions=[])
+        self._frames = frames.FrameReader(masked=not self.is_client)
+        self._control = FrameProtocol(client=self.is_client, extensions=[])
+        self._socket_closed = False
         self._messages = MessageReader(self._collects)
         self._idle_frames = Flood(self.context, _IDLE_FRAMES)
         self._accepted = False
@@ -51,7 +47,7 @@ class WebSocketSession(CapsuleSession):
 
     def ping(self) -> None:
         if self._accepted and self.phase is not Phase.ENDED:
-            self._send_raw(bytes(self._framer.ping()))
+            self._send_raw(bytes(self._control.ping()))
 
     def on_end(self) -> None:
         self.fail(Failure(Cause.TERMINATED, "its WebSocket ended without a close"))
@@ -70,36 +66,44 @@ class WebSocketSession(CapsuleSession):
         super()._on_accepted(block)
 
     def _frame(self, kind: int, body: bytes) -> bytes:
-        return bytes(self._framer.send_data(varint.encode(kind) + body))
+        return frames.encode_binary(varint.encode(kind) + body, masked=self.is_client)
 
     def _unframe(self, data: bytes) -> Iterator[tuple[int, bytes, bool]]:
-        if self._socket.state is not ConnectionState.OPEN:
+        if self._socket_closed:
             return
-        self._socket.receive_data(data)
-        for event in self._socket.events():
-            if not (isinstance(event, ws.Message) and event.data) and self._idle_frames.exceeded():
+        for is_control, piece, last in self._frames.feed(data):
+            if (is_control or not piece) and self._idle_frames.exceeded():
                 raise Violation(Code.EXCESSIVE_LOAD, "a flood of WebSocket frames that do nothing")
-            if isinstance(event, ws.BytesMessage):
-                yield from self._messages.feed(bytes(event.data), event.message_finished)
-            elif isinstance(event, ws.TextMessage):
-                raise Violation(Code.MALFORMED, "a text message on its WebSocket")
-            elif isinstance(event, ws.Ping) and self._accepted and self.phase is not Phase.ENDED:
-                self._send_raw(bytes(self._framer.pong(event.payload)))
-            elif isinstance(event, ws.CloseConnection):
-                self._on_socket_close(event)
-                return
+            if is_control:
+                self._on_control_frame(piece)
+                if self._socket_closed:
+                    return
+            elif capsule := self._messages.feed(piece, last):
+                yield capsule
 
-    def _on_socket_close(self, close: ws.CloseConnection) -> None:
-        if self._socket.state is ConnectionState.OPEN:  # wsproto reports a bad frame as a close
-            raise Violation(Code.MALFORMED, f"bad WebSocket frame: {close.reason}")
-        if close.code in (CloseReason.NORMAL_CLOSURE, CloseReason.NO_STATUS_RCVD):
+    def _on_control_frame(self, data: bytes) -> None:
+        self._control.receive_bytes(data)
+        try:
+            frame = next(self._control.received_frames())
+        except ParseFailed as error:
+            raise frames.bad_frame(error) from None
+        if frame.opcode is Opcode.CLOSE:
+            assert isinstance(frame.payload, tuple)
+            self._on_socket_close(frame.payload[0])
+        elif frame.opcode is Opcode.PING and self._accepted and self.phase is not Phase.ENDED:
+            assert isinstance(frame.payload, bytes | bytearray)
+            self._send_raw(bytes(self._control.pong(bytes(frame.payload))))
+
+    def _on_socket_close(self, code: int) -> None:
+        self._socket_closed = True
+        if code in (CloseReason.NORMAL_CLOSURE, CloseReason.NO_STATUS_RCVD):
             self.on_close(events.Closed())
         else:
             # Abrupt for the session, but the close frame still gets its answer (RFC 6455 §5.5.1).
-            detail = f"it closed its WebSocket with {int(close.code)}"
+            detail = f"it closed its WebSocket with {int(code)}"
             self.fail(Failure(Cause.TERMINATED, detail), Code.NONE)
 
     def _shut(self, code: Code) -> None:
         if code is Code.NONE and self._accepted:
-            self._stream.send_body(bytes(self._framer.close(CloseReason.NORMAL_CLOSURE)))
+            self._stream.send_body(bytes(self._control.close(CloseReason.NORMAL_CLOSURE)))
         super()._shut(code)
