@@ -10,9 +10,10 @@ from wtproxy.net.loop import Loop
 from wtproxy.net.reception import Reception
 from wtproxy.net.tcp_server_handshake import ServerHandshake
 
-#: While `limits.handshakes` is reached, clients are left in the backlog for this long in all.
-#: No longer, since nobody can tell who waits there: one address could keep all others out.
-_LONGEST_WAIT = 3.0
+#: While `limits.handshakes` is reached, clients are left in the backlog for this many seconds,
+#: and a little longer for each handshake that is completed meanwhile. It has to end, since nobody
+#: can tell who waits there: one address with silent connections could keep all others out.
+_WAIT, _WAIT_FOR_EACH = 3.0, 0.01
 #: Between looks at whether there is room again.
 _PAUSE = 0.02
 _PAUSE_AFTER_ERROR = 0.1
@@ -29,8 +30,9 @@ class TcpAcceptor:
         self._listener = listener
         self._sock = sock
         self._spare = _SpareDescriptor()
-        #: For how long we have paused since the backlog was last empty with room to spare.
-        self._waited = 0.0
+        #: When the limit was reached, and how many handshakes had been completed by then.
+        #: None again once the backlog is empty and there is room.
+        self._full_since: tuple[float, int] | None = None
         self._timer = reception.context.timer()
         self._closed = False
         loop.closers.add(self.close)
@@ -59,19 +61,24 @@ class TcpAcceptor:
         reception = self._reception
         return len(reception.census.handshakes) < reception.context.limits.handshakes
 
+    def _may_wait(self) -> bool:
+        now, completed = self._loop.scheduler.now(), self._reception.accepted.total()
+        since, before = self._full_since = self._full_since or (now, completed)
+        patience = _WAIT + _WAIT_FOR_EACH * (completed - before)
+        return now - since < min(patience, self._reception.context.timeouts.handshake)
+
     def _accept(self) -> None:
         if self._closed:
             return
         has_room = self._has_room()
-        if not has_room and self._waited < _LONGEST_WAIT:
-            self._waited += _PAUSE
+        if not has_room and self._may_wait():
             self._pause(_PAUSE)
             return
         try:
             sock, peer = self._sock.accept()
         except BlockingIOError:
             if has_room:
-                self._waited = 0.0
+                self._full_since = None
             return
         except ConnectionError:
             return

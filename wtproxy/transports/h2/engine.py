@@ -23,6 +23,7 @@ from wtproxy.wire.errors import ConnectionViolation, H2Error
 from wtproxy.wire.fields import Field, Fields
 
 _COMPRESSION_ERROR = 0x9
+_KNOWN_SETTINGS = frozenset(SettingCodes)
 #: The default, which is also the most that we spend on a table for a peer.
 _HPACK_TABLE_SIZE = 4096
 
@@ -79,7 +80,7 @@ class Engine(H2Connection):
 
     def receive_settings(self, settings: Mapping[int, int]) -> None:
         """h2 would remember any number of unknown ids, and honour any table size."""
-        known = {key: value for key, value in settings.items() if key in set(SettingCodes)}
+        known = {key: value for key, value in settings.items() if key in _KNOWN_SETTINGS}
         if known.get(SettingCodes.HEADER_TABLE_SIZE, 0) > _HPACK_TABLE_SIZE:
             known[SettingCodes.HEADER_TABLE_SIZE] = _HPACK_TABLE_SIZE
         if known.get(SettingCodes.INITIAL_WINDOW_SIZE, 0) > frames.MAX_WINDOW:

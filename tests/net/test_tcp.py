@@ -1,0 +1,87 @@
+"""Accepting and writing on real TCP sockets."""
+
+import socket
+from dataclasses import replace
+
+import pytest
+import trio
+
+from tests.support.live import PATIENCE, eventually
+from wtproxy.net import tcp_options
+from wtproxy.net.tcp import TcpLink
+from wtproxy.session.failure import Cause
+from wtproxy.session.limits import KIB, MIB, Limits, Timeouts
+from wtproxy.transports.h1.connection import H1Connection
+
+
+async def test_more_clients_than_limits_handshakes_wait_their_turn_and_all_get_in(live):
+    context = replace(live.context, limits=Limits(handshakes=4))
+    port, reception = live.serve(context=context)
+    async with trio.open_nursery() as nursery:
+        for _ in range(30):
+            nursery.start_soon(live.connect, port, "h2")
+    assert (reception.accepted.total(), context.tally.limited["handshakes"]) == (30, 0)
+
+
+async def test_handshakes_are_background_calls(live, monkeypatch):
+    port, reception = live.serve()
+    held, scheduler = {}, live.loop.scheduler
+    monkeypatch.setattr(scheduler, "background", held.setdefault)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(live.connect, port, "h2")
+        await eventually(lambda: len(held) == 2)  # the server's accept, and the client's hello
+        assert not reception.census.places
+        monkeypatch.undo()
+        for callback in held:
+            scheduler.background(callback)
+    assert reception.accepted.total() == 1
+
+
+class Endless(H1Connection):
+    def take_output(self):
+        self.on_output()
+        return b"" if self.failure else bytes(self.send_budget.size)
+
+
+@pytest.fixture
+def pair():
+    """A socket to write to, and its peer, which has a small window."""
+    with socket.create_server(("127.0.0.1", 0)) as listening, socket.socket() as reader:
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 * KIB)
+        reader.settimeout(PATIENCE)
+        reader.connect(listening.getsockname())
+        with listening.accept()[0] as writer:
+            writer.setblocking(False)
+            yield writer, reader
+
+
+def write_endlessly(live, sock, **timeouts):
+    connection = Endless(replace(live.context, timeouts=Timeouts(**timeouts)))
+    link = TcpLink(live.loop, sock, None, connection)
+    with live.loop:
+        link.start()
+    return connection, link
+
+
+async def test_the_kernel_holds_little_for_a_reader_that_takes_little(live, pair):
+    writer, reader = pair
+    _, link = write_endlessly(live, writer)
+    await eventually(lambda: link._awaiting_room)
+    assert 0 < tcp_options.unsent(writer) < 48 * KIB
+
+    received = 0
+    while received < MIB:
+        received += len(await trio.to_thread.run_sync(reader.recv, MIB))
+    link.close()
+
+
+async def test_a_reset_ends_a_connection_that_waits_for_room_and_reads_nothing(live, pair):
+    writer, reader = pair
+    connection, link = write_endlessly(live, writer, linger=0.05)
+    connection._unparsed = MIB  # so that it wants no input
+    reader.send(b"unread")
+    await eventually(lambda: link._awaiting_room and not link._reading)
+    tcp_options.reset_on_close(reader)
+    reader.close()
+    assert (await eventually(lambda: connection.failure)).cause is Cause.TERMINATED
+    assert writer.fileno() == -1
