@@ -1,6 +1,5 @@
 """A gateway that is asked for more than it can do at once, on a fake clock."""
 
-
 from tests.gateway.farm import Farm, carries, verdict
 from tests.support.sim import World
 from tests.support.sim_apps import App

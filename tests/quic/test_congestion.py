@@ -110,7 +110,6 @@ def test_datagrams_beyond_the_links_rate_expire_and_the_rest_are_fresh(link):
         sent.append(path.now)
         server.send_datagram(b"%1000d" % number)
         path.run(0.01)
-    print(path.now, vars(server.recovery.controller), path.context.tally)
     path.settle()
     assert max(ages) < 0.3 + 0.12 + 0.05
     assert 250 < len(ages) <= 600 - path.context.tally.dropped_datagrams[Drop.EXPIRED] < 350
@@ -120,13 +119,12 @@ def test_frames_on_a_slow_link_end_in_order_and_early(link):
     path = link(300_000, depth=0.5)
     client, server = path.join()
     began, queue, frames = path.now, SessionQueue(path.context), []
-    for _ in range(30):
-        frames.append(server.send(bytes(60_000), queue=queue))
-        path.run(0.02)
-    for count, frame in enumerate(frames[:10], 1):
-        path.until(lambda frame=frame: frame in client.finished)
+    for number in range(30):
+        path.later(0.02 * number, lambda: frames.append(server.send(bytes(60_000), queue=queue)))
+    for count in range(1, 11):
+        path.until(lambda count=count: len(client.finished) >= count)
         assert client.finished == set(frames[:count])
-        assert path.now - began < 0.5 + count * 0.22
+        assert path.now - began < 0.1 + count * 0.22
 
 
 @pytest.mark.parametrize("crowd", [[3_000_000], [60_000] * 30], ids=["bulk", "frames"])

@@ -3,6 +3,7 @@
 import os
 import select
 import threading
+import time
 from collections import deque
 from contextlib import suppress
 
@@ -12,6 +13,8 @@ from wtproxy.session.limits import MIB
 _MOST_HELD = 4 * MIB
 #: How long `flush` waits for a reader that takes nothing.
 _PATIENCE = 1.0
+#: Lines that come this soon after a write go together, as waking a thread costs more than a line.
+_REST = 0.02
 
 
 class Spool:
@@ -46,6 +49,8 @@ class Spool:
             with self._changed:
                 self._held -= len(batch)
                 self._changed.notify_all()
+            if not self._lines:
+                time.sleep(_REST)
 
     def _take(self) -> bytes:
         """Whole lines, and no more than a pipe keeps apart from other workers' writes."""

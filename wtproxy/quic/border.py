@@ -4,25 +4,23 @@ aioquic is shown no 1-RTT packet, and makes none but the one that closes the con
 given the rare frames one by one, and those that it writes are collected for our own packets.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import inf
 from typing import Any, ClassVar
 
-from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnectionError, QuicNetworkPath, QuicReceiveContext
 from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.logger import QuicLoggerTrace
-from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters, pull_quic_header
+from aioquic.quic.packet import QuicErrorCode, pull_quic_header
 from aioquic.quic.packet_builder import QuicDeliveryHandler, QuicDeliveryState
 from aioquic.tls import Epoch
 
 from wtproxy.quic import frame_types, ids
-from wtproxy.quic.acks import MAX_ACK_DELAY, MIN_ACK_DELAY
 from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_budget import PER_PACKET, FrameBudget
 from wtproxy.quic.handshake import Arrival, Handshake
@@ -30,9 +28,7 @@ from wtproxy.quic.link import Path
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.protection import LONG_HEADER
 from wtproxy.quic.sent import Delivery
-from wtproxy.wire import records, varint
 
-_MAX_ACK_DELAY_ID, _MIN_ACK_DELAY_ID = 0x0B, 0xFF04DE1B
 #: How far ahead of a gap CRYPTO bytes may lie. aioquic holds all that is in between.
 _MOST_CRYPTO_AHEAD = 32 * 1024
 #: The most that one rare frame takes, which leaves an ACK room beside it.
@@ -50,9 +46,6 @@ class PathPacket:
 
 
 class Border(Handshake):
-    #: What the peer announced, once its part of the handshake has come.
-    peer_parameters: QuicTransportParameters
-    peer_min_ack_delay: float | None = None
     _handler_names: ClassVar[dict[int, tuple[str, frozenset[Epoch]]]] = {}
 
     def __init__(
@@ -129,29 +122,6 @@ class Border(Handshake):
         """It may be a stateless reset."""
         self.end_if_reset(datagram, now)
         self.is_active |= self.is_closing()
-
-    def _serialize_transport_parameters(self) -> bytes:
-        parameters = _by_id(super()._serialize_transport_parameters())
-        parameters[_MAX_ACK_DELAY_ID] = varint.encode(int(MAX_ACK_DELAY * 1e3))
-        parameters[_MIN_ACK_DELAY_ID] = varint.encode(int(MIN_ACK_DELAY * 1e6))
-        return b"".join([records.encode(*each) for each in parameters.items()])
-
-    def _parse_transport_parameters(
-        self, extensions: Iterable[tls.Extension], from_session_ticket: bool = False
-    ) -> QuicTransportParameters:
-        by_type = dict(extensions)
-        parameters = super()._parse_transport_parameters(by_type.items(), from_session_ticket)
-        encoded = _by_id(by_type[tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS])
-        if parameters.max_ack_delay is None:
-            parameters.max_ack_delay = 25  # RFC 9000 §18.2
-        if (value := encoded.get(_MIN_ACK_DELAY_ID)) is not None:
-            least, size = varint.decode(value) or (0, -1)
-            if size != len(value) or least > 1000 * parameters.max_ack_delay:
-                code = QuicErrorCode.TRANSPORT_PARAMETER_ERROR
-                raise QuicConnectionError(code, frame_types.CRYPTO, "an invalid min_ack_delay")
-            self.peer_min_ack_delay = least / 1e6
-        self.peer_parameters = parameters
-        return parameters
 
     def _confirm_handshake(self) -> None:
         super()._confirm_handshake()
@@ -348,9 +318,3 @@ class _Collector:
 
 def _call(handler: QuicDeliveryHandler, arguments: Sequence[Any], state: QuicDeliveryState) -> None:
     handler(state, *arguments)
-
-
-def _by_id(parameters: bytes) -> dict[int, bytes]:
-    return {
-        kind: value for kind, value, _ in records.RecordReader(lambda *_: True).feed(parameters)
-    }

@@ -4,12 +4,13 @@ import hmac
 import ssl
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 from aioquic import tls
 from aioquic.buffer import Buffer
+from aioquic.quic import connection
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import CRYPTO_BUFFER_SIZE, QuicConnection
+from aioquic.quic.connection import CRYPTO_BUFFER_SIZE, QuicConnection, QuicConnectionError
 from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.logger import QuicFileLogger
 from aioquic.quic.packet import (
@@ -25,7 +26,9 @@ from aioquic.tls import Epoch
 
 from wtproxy import log
 from wtproxy.quic import ids, trust
+from wtproxy.quic.acks import MAX_ACK_DELAY, MIN_ACK_DELAY
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
+from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.server_cache import ServerCache, VerifiedServer
 from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_client import ClientTls
@@ -33,11 +36,18 @@ from wtproxy.quic.tls_server import ChooseIdentity, Identity, ServerTls
 from wtproxy.quic.tokens import AddressTokens
 from wtproxy.session.context import Context
 from wtproxy.session.failure import Cause, Failure
-from wtproxy.wire import records
+from wtproxy.wire import varint
 from wtproxy.wire.errors import H3Error, describe
 
 #: The id of `reset_stream_at` in the draft that H3 cites. aioquic knows only its successor, 0x1d.
 EARLIER_RESET_STREAM_AT = 0x17F7586D2CB571
+_MAX_ACK_DELAY_ID, _MIN_ACK_DELAY_ID = 0x0B, 0xFF04DE1B
+#: The transport parameters that we add to aioquic's, or put in their place.
+_OURS = {
+    EARLIER_RESET_STREAM_AT: b"",
+    _MAX_ACK_DELAY_ID: varint.encode(int(MAX_ACK_DELAY * 1e3)),
+    _MIN_ACK_DELAY_ID: varint.encode(int(MIN_ACK_DELAY * 1e6)),
+}
 #: A longer reason may not fit its packet, and then aioquic can never send the close.
 MAX_REASON = 200
 #: Connection ids that each end holds of the other's: one in use, and two for changes of address.
@@ -52,6 +62,9 @@ _CIPHER_SUITES = [
 ]
 _Alert = tls.AlertDescription
 _CERTIFICATE_ALERTS = range(_Alert.bad_certificate, _Alert.certificate_unknown + 1)
+
+# aioquic builds the same 34 constant sets for every connection, which is 2% of a handshake.
+connection.EPOCHS = cache(connection.EPOCHS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,6 +138,9 @@ def _configuration(
 
 
 class Handshake(QuicConnection):
+    #: What the peer announced, once its part of the handshake has come.
+    peer_parameters: QuicTransportParameters
+    peer_min_ack_delay: float | None = None
     #: The whole reason for a close that began at this end.
     _own_reason: str | None = None
     _was_reset = False
@@ -312,20 +328,41 @@ class Handshake(QuicConnection):
                 each.stateless_reset_token = self._arrival.ids.reset_token(each.cid)
 
     def _serialize_transport_parameters(self) -> bytes:
-        return super()._serialize_transport_parameters() + records.encode(EARLIER_RESET_STREAM_AT)
+        buffer = Buffer(capacity=SAFE_SIZE)
+        for kind, value in (_by_id(super()._serialize_transport_parameters()) | _OURS).items():
+            buffer.push_uint_var(kind)
+            buffer.push_uint_var(len(value))
+            buffer.push_bytes(value)
+        return buffer.data
 
     def _parse_transport_parameters(
         self, extensions: Iterable[tls.Extension], from_session_ticket: bool = False
     ) -> QuicTransportParameters:
         by_type = dict(extensions)
         parameters = super()._parse_transport_parameters(by_type.items(), from_session_ticket)
-        encoded = by_type[tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS]
-        ids = {kind for kind, _, _ in records.RecordReader(lambda *_: True).feed(encoded)}
-        if EARLIER_RESET_STREAM_AT in ids:
+        encoded = _by_id(by_type[tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS])
+        if EARLIER_RESET_STREAM_AT in encoded:
             parameters.reset_stream_at = True
         if limit := parameters.active_connection_id_limit:
             parameters.active_connection_id_limit = min(limit, _ACTIVE_IDS)
+        if parameters.max_ack_delay is None:
+            parameters.max_ack_delay = 25  # RFC 9000 §18.2
+        if (value := encoded.get(_MIN_ACK_DELAY_ID)) is not None:
+            least, size = varint.decode(value) or (0, -1)
+            if size != len(value) or least > 1000 * parameters.max_ack_delay:
+                code = QuicErrorCode.TRANSPORT_PARAMETER_ERROR
+                raise QuicConnectionError(code, QuicFrameType.CRYPTO, "an invalid min_ack_delay")
+            self.peer_min_ack_delay = least / 1e6
+        self.peer_parameters = parameters
         return parameters
+
+
+def _by_id(parameters: bytes) -> dict[int, bytes]:
+    buffer, found = Buffer(data=parameters), {}
+    while not buffer.eof():
+        kind = buffer.pull_uint_var()
+        found[kind] = buffer.pull_bytes(buffer.pull_uint_var())
+    return found
 
 
 class _OnDemand(dict[int, CryptoPair]):

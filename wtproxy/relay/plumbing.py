@@ -20,6 +20,11 @@ class Plumbing:
         match event:
             case events.StreamData():
                 self._by_source[event.stream].on_data(event.data)
+            case events.StreamClosed():
+                self._by_source.pop(event.stream, None)
+                # The peer may open another only when this one has ended on both hops.
+                if pipe := self._by_sink.pop(event.stream, None):
+                    pipe.source.release()
             case events.StreamWritable() if event.stream in self._by_sink:
                 self._by_sink[event.stream].on_writable()
             case events.StreamFinished():
@@ -28,11 +33,6 @@ class Plumbing:
                 self._by_source[event.stream].on_reset(event.code, event.reliable_size)
             case events.StreamStopped():
                 self._by_sink[event.stream].on_stop(event.code)
-            case events.StreamClosed():
-                self._by_source.pop(event.stream, None)
-                # The peer may open another only when this one has ended on both hops.
-                if pipe := self._by_sink.pop(event.stream, None):
-                    pipe.source.release()
 
     def into(self, sink: Session | None) -> list[Pipe]:
         """The pipes that write to one session, or to any."""

@@ -31,6 +31,8 @@ class Relay:
         self._timer = client.context.timer()
         client.handler = partial(self._on_event, client, upstream, self.up, self.down)
         upstream.handler = partial(self._on_event, upstream, client, self.down, self.up)
+        client.datagram_handler = partial(_send_datagram, upstream, self.up)
+        upstream.datagram_handler = partial(_send_datagram, client, self.down)
 
     @property
     def held(self) -> int:
@@ -47,27 +49,26 @@ class Relay:
     def _on_event(
         self, near: Session, far: Session, forth: Flow, back: Flow, event: events.Event
     ) -> None:
+        if isinstance(event, events.StreamEvent):
+            if isinstance(event, events.StreamOpened):
+                self._open_onward(event.stream, far, forth, back)
+            else:
+                self._plumbing.on_event(event)
+            if self._closing:
+                near.context.scheduler.soon(self._close_if_drained)
+            if near.unopened or far.unopened or near.loan or far.loan:
+                for loan in self._loans:
+                    loan.on_change()
+            return
         match event:
             case events.Datagram():
-                forth.datagrams += far.send_datagram(event.payload)
-            case events.StreamOpened():
-                self._open_onward(event.stream, far, forth, back)
-                self._on_stream_change()
+                _send_datagram(far, forth, event.payload)
             case events.UnknownCapsule():
                 far.send_capsule(event.kind, event.body)
             case events.Draining():
                 far.drain()
             case events.Closed() | events.Aborted():
                 self._on_session_end(near, far, event)
-            case _:
-                self._plumbing.on_event(event)
-                self._on_stream_change()
-
-    def _on_stream_change(self) -> None:
-        if self._closing:
-            self._closing[0].context.scheduler.soon(self._close_if_drained)
-        for loan in self._loans:
-            loan.on_change()
 
     def _open_onward(self, stream: Stream, far: Session, forth: Flow, back: Flow) -> None:
         onward = far.open_stream(unidirectional=stream.unidirectional)
@@ -109,3 +110,7 @@ class Relay:
         self._plumbing.abandon(far, reason)
         self._plumbing.clear(Drop.NO_SESSION)
         self._on_end(near, close)
+
+
+def _send_datagram(session: Session, flow: Flow, payload: bytes) -> None:
+    flow.datagrams += session.send_datagram(payload)

@@ -21,54 +21,50 @@ class Answered:
 
 
 @dataclass(frozen=True, slots=True)
-class StreamOpened:
-    """The peer opened a stream. Its place under the stream limit is taken until `release`."""
-
+class StreamEvent:
     stream: Stream
 
 
 @dataclass(frozen=True, slots=True)
-class StreamData:
+class StreamOpened(StreamEvent):
+    """The peer opened a stream. Its place under the stream limit is taken until `release`."""
+
+
+@dataclass(frozen=True, slots=True)
+class StreamData(StreamEvent):
     """Bytes arrived. They count against the peer's credit until `consume` or `discard`."""
 
-    stream: Stream
     data: bytes
 
 
 @dataclass(frozen=True, slots=True)
-class StreamFinished:
-    stream: Stream
+class StreamFinished(StreamEvent):
+    """The peer has written all that it will."""
 
 
 @dataclass(frozen=True, slots=True)
-class StreamReset:
+class StreamReset(StreamEvent):
     """The peer gave up writing. The first `reliable_size` bytes came before this event."""
 
-    stream: Stream
     code: int
     reliable_size: int = 0
 
 
 @dataclass(frozen=True, slots=True)
-class StreamStopped:
+class StreamStopped(StreamEvent):
     """The peer gave up reading. The session has already answered with a reset."""
 
-    stream: Stream
     code: int
 
 
 @dataclass(frozen=True, slots=True)
-class StreamWritable:
+class StreamWritable(StreamEvent):
     """A stream that took less than it was offered can take more."""
-
-    stream: Stream
 
 
 @dataclass(frozen=True, slots=True)
-class StreamClosed:
+class StreamClosed(StreamEvent):
     """Both directions have ended on this hop: the stream's last event."""
-
-    stream: Stream
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,7 +26,7 @@ class Mailbox:
 
     def __init__(self, context: Context) -> None:
         self._tally = context.tally
-        self._items: deque[Item] = deque()
+        self.items: deque[Item] = deque()
         self._early_datagrams: DatagramQueue | None = DatagramQueue(context)
         self._early_capsule_bytes = 0
 
@@ -41,30 +41,34 @@ class Mailbox:
                     self._tally.dropped_capsules[Drop.QUEUE_FULL] += 1
                     return
                 self._early_capsule_bytes += size
-        self._items.append(item)
+        self.items.append(item)
 
     def open(self, first: events.Event | None) -> None:
         """Stop holding. `first` goes ahead of all that was held."""
         early, self._early_datagrams = self._early_datagrams, None
         if early is not None:
-            self._items.extend(map(events.Datagram, early.items))
+            self.items.extend(map(events.Datagram, early.items))
         if first is not None:
-            self._items.appendleft(first)
+            self.items.appendleft(first)
 
     def take(self) -> Iterator[events.Event]:
-        while self._items and self._early_datagrams is None:
-            item = self._items[0]
-            # A stream keeps its place until it is empty, so that `clear` can still find it.
-            event = item.take_unread() if isinstance(item, Stream) else item
-            if not isinstance(item, Stream) or not item.has_unread:
-                self._items.popleft()
-            if event is not None:
-                yield event
+        while self.items and self._early_datagrams is None:
+            item = self.items[0]
+            if isinstance(item, Stream):
+                # It keeps its place until it is empty, so that `clear` can still find it.
+                event = item.take_unread()
+                if not item.has_unread:
+                    self.items.popleft()
+                if event is not None:
+                    yield event
+            else:
+                self.items.popleft()
+                yield item
 
     def clear(self) -> None:
         self.open(None)
-        while self._items:
-            self.drop(self._items.popleft())
+        while self.items:
+            self.drop(self.items.popleft())
 
     def drop(self, item: Item) -> None:
         """Account for something that the handler will never see."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 
 from wtproxy import log
 from wtproxy.session import events
@@ -37,6 +38,9 @@ class Session(ABC):
         self.live = True
         #: Set this in the call that creates or hands over the session.
         self.handler: events.Handler | None = None
+        #: If set, datagrams that no other event is ahead of go straight here, and not to
+        #: `handler`. It is called while input is being read, so it may only send them on.
+        self.datagram_handler: Callable[[bytes], None] | None = None
         #: The streams that have an id and are not closed.
         self.streams: dict[int, Stream] = {}
         #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
@@ -44,6 +48,8 @@ class Session(ABC):
         self.reserve = Reserve(context)
         #: By how much the peer's credit for the session exceeds `limits.session_window`.
         self.loan = 0
+        #: How many of our streams wait for the peer to allow them.
+        self.unopened = 0
         self._mailbox = Mailbox(context)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
@@ -60,11 +66,6 @@ class Session(ABC):
     def unread(self) -> int:
         """The stream bytes that have arrived and have not been reported."""
         return sum(stream.unread for stream in self.streams.values())
-
-    @property
-    def unopened(self) -> int:
-        """How many of our streams wait for the peer to allow them."""
-        return len(self._unopened[0]) + len(self._unopened[1])
 
     def lend(self, loan: int) -> None:
         """Set `loan`. Lowering it takes no credit back, but withholds some of what returns."""
@@ -88,6 +89,7 @@ class Session(ABC):
         stream = self._new_stream(unidirectional)
         if self._may_send():
             self._unopened[unidirectional].append(stream)
+            self.unopened += 1
             self._open_streams()
         return stream
 
@@ -166,6 +168,12 @@ class Session(ABC):
         self._hungry.remove(stream)
         self.post(events.StreamClosed(stream))
 
+    def on_datagram(self, payload: bytes) -> None:
+        if self.datagram_handler and self.phase is Phase.OPEN and not self._mailbox.items:
+            self.datagram_handler(payload)
+        else:
+            self.post(events.Datagram(payload))
+
     def on_response(self, response: Response) -> None:
         if self.phase is not Phase.PENDING:
             return
@@ -202,7 +210,8 @@ class Session(ABC):
 
     def _dispatch(self) -> None:
         try:
-            self._open_streams()
+            if self.unopened:
+                self._open_streams()
             for event in self._mailbox.take():
                 self._tell(event)
             while self._hungry.streams and self.room() > 0:
@@ -219,7 +228,7 @@ class Session(ABC):
             self.wake()
         else:
             if self.phase is Phase.ENDED:
-                self.handler = None
+                self.handler = self.datagram_handler = None
 
     def _tell(self, event: events.Event) -> None:
         if self.handler is None:
@@ -229,6 +238,7 @@ class Session(ABC):
     def _open_streams(self) -> None:
         for waiting in self._unopened:
             while waiting and self._claim_stream(waiting[0].unidirectional):
+                self.unopened -= 1
                 waiting.popleft().begin()
 
     def _ahead_of_close(self) -> int:
@@ -250,10 +260,9 @@ class Session(ABC):
             self.post(last)
         self.phase, self.live = Phase.ENDED, False
         self._close_timer.cancel()
-        for waiting in self._unopened:
-            if waiting:
-                self.context.tally.dropped_streams[Drop.NO_SESSION] += len(waiting)
-                waiting.clear()
+        if self.unopened:
+            self.context.tally.dropped_streams[Drop.NO_SESSION] += self.unopened
+            self._unopened, self.unopened = (deque(), deque()), 0
         self._hungry.clear()
         self._shut(code)
         self.streams.clear()

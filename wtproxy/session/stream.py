@@ -45,7 +45,7 @@ class Stream(ABC):
         self.closed = False
         self._tally = session.context.tally
         self._growth = Growth(session.reserve)
-        self._inbox = bytearray()
+        self._inbox: bytes | bytearray = b""
         self._inbox_ending: events.Event | None = None
         #: What the last write left over, until the user is told to write again.
         self._wanted_room = 0
@@ -135,10 +135,13 @@ class Stream(ABC):
             self.discard(len(data), Drop.STOPPED)
         elif not self.session.live:
             self.discard(len(data), Drop.NO_SESSION)
-        else:
-            if not self._inbox:
-                self.session.post(self)
+        elif not self._inbox:
+            self.session.post(self)
+            self._inbox = data  # mostly it is the only piece, and need not be copied
+        elif isinstance(self._inbox, bytearray):
             self._inbox += data
+        else:
+            self._inbox = bytearray(self._inbox) + data
 
     def on_fin(self) -> None:
         self._end_receiving(events.StreamFinished(self))
@@ -182,13 +185,13 @@ class Stream(ABC):
 
     def take_unread(self) -> events.Event | None:
         if self._inbox:
-            data, self._inbox = bytes(self._inbox), bytearray()
+            data, self._inbox = bytes(self._inbox), b""
             return events.StreamData(self, data)
         ending, self._inbox_ending = self._inbox_ending, None
         return ending
 
     def drop_unread(self, reason: Drop) -> None:
-        count, self._inbox, self._inbox_ending = len(self._inbox), bytearray(), None
+        count, self._inbox, self._inbox_ending = len(self._inbox), b"", None
         self.discard(count, reason)
 
     def _may_send(self) -> bool:

@@ -26,7 +26,9 @@ def decode(data: bytes | bytearray, start: int = 0) -> tuple[int, int] | None:
     """Return the varint at `start` and the position after it, or None if it is not all there."""
     if start >= len(data):
         return None
-    size = 1 << (data[start] >> 6)
+    if (first := data[start]) < 0x40:
+        return first, start + 1
+    size = 1 << (first >> 6)
     end = start + size
     if end > len(data):
         return None

@@ -137,7 +137,7 @@ class ControlSession(HttpSession):
 
     def _on_capsule(self, kind: int, body: bytes, last: bool) -> None:
         if kind == Capsule.DATAGRAM:
-            self.post(events.Datagram(body))
+            self.on_datagram(body)
         elif kind not in self.known:
             self.post(events.UnknownCapsule(kind, body))
         elif kind not in COMMON_TYPES:

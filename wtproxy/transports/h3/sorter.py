@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 
 from wtproxy.quic.stream import Stream
-from wtproxy.session import events
 from wtproxy.session.context import Context
 from wtproxy.session.tally import Drop
 from wtproxy.transports.h3.control import (
@@ -61,7 +60,7 @@ class Sorter:
             raise ConnectionViolation(H3Error.H3_DATAGRAM_ERROR, "a datagram names no stream")
         session_id = 4 * found[0]
         if session := self._sessions.get(session_id):
-            session.post(events.Datagram(datagram[found[1] :]))
+            session.on_datagram(datagram[found[1] :])
         elif self._may_come(session_id):
             self._early.datagrams.push(datagram)
         else:
