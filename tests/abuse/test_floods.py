@@ -191,7 +191,7 @@ async def test_100_mb_of_datagrams_for_a_client_that_reads_nothing(live, custom)
     async with custom(live.serve(Recording)[0]) as gateway, h2.raw_h2(live, gateway.port) as client:
         assert await client.ask(1, "/deaf") == 200
         before, payload = gateway.metric("process_resident_memory_bytes"), bytes(1000)
-        session, backend_drops = sessions[b"/deaf"], live.context.tally.dropped_datagrams
+        session, backend_drops = sessions[b"/deaf"], live.context.counters.dropped_datagrams
         sent = 0
         while sent - backend_drops.total() < 100_000:
             kept = [session.send_datagram(payload) for _ in range(100)]

@@ -5,8 +5,8 @@ from ipaddress import ip_network
 
 import pytest
 
-from wtproxy.config import Balance, HeaderEdits, Health, Log, Way, load
-from wtproxy.session.context import CongestionControl
+from wtproxy.config import Balance, HeaderEdits, Health, Log, UpstreamProtocol, load
+from wtproxy.core.context import CongestionControl
 
 
 def app(keys):
@@ -48,7 +48,7 @@ def test_they_load_and_survive_the_trip_to_a_worker(save, certificate, tmp_path)
     chat = copy.upstreams["chat"]
     assert copy.listeners[0].congestion_control is chat.congestion_control is CongestionControl.RENO
     assert (chat.protocol, chat.balance, chat.hash_header) == (
-        Way.HTTP1,
+        UpstreamProtocol.HTTP1,
         Balance.HASH_HEADER,
         "x-room",
     )

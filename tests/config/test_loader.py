@@ -15,7 +15,7 @@ from wtproxy.config import (
     load,
 )
 from wtproxy.config.devcert import make_certificate
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import Carriage
 
 FULL = """\

@@ -22,7 +22,7 @@ from wtproxy.config import (
 from wtproxy.config.document import parse
 from wtproxy.config.keys import CONFIG
 from wtproxy.config.schema import ListOf, Named, Section, Setting, Source
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import H2_DIALECT_NAMES
 
 PAGE = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")

@@ -19,7 +19,7 @@ from tests.support.processes import TIMEOUT, Process
 from tests.support.programs import on_path
 from tests.support.site import upstream
 from tests.support.stage import free_port, wait_until
-from wtproxy.transports.request_stream import Ignore
+from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire.messages import HttpRequest, write_http_request
 
 RULES = yaml.safe_load(adapted("prometheus/alerts.yml", {}))["groups"][0]["rules"]
@@ -42,7 +42,7 @@ def gateway(stage, own_certificate):
     async def use():
         async with open_live(own_certificate) as live:
             connection = await live.connect(gateway.port, "h2")
-            request = Ignore(connection.open_request()).stream
+            request = NullListener(connection.open_request()).stream
             request.send_headers(write_http_request(HttpRequest(b"localhost")), end=True)
             await live.ask(connection, "/gone")
             await (await live.ask(connection))[0].echo(5000)

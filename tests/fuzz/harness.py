@@ -65,11 +65,11 @@ def gateway_under_attack(client_hop, backend_hop):
 
 
 def _check_recovery(world, gateway, backend):
-    for connection in (*gateway.reception.connections, *gateway.upstream_connections):
+    for connection in (*gateway.acceptor.connections, *gateway.upstream_connections):
         connection.close()
     world.settle()
     assert (gateway.visits, gateway.fetches) == (set(), set())
-    assert gateway.context.tally.buffered == 0
+    assert gateway.context.counters.buffered == 0
     link = world.join(backend, gateway.address, "websocket")
     link.client.open(b"still there?")
     world.settle()

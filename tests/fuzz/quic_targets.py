@@ -4,9 +4,9 @@ from tests.abuse import raw_h3 as h3
 from tests.abuse.raw_h2 import connect_fields
 from tests.fuzz.harness import CUT, choose, gateway_under_attack, pieces, target
 from tests.fuzz.tcp_targets import CAPSULES, busy_link
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.session_queue import SessionQueue
-from wtproxy.session.failure import Cause, Failure
 
 
 class _Deaf:
@@ -90,7 +90,7 @@ def quic_packets(data):
         quic = busy_link(world, gateway, backend, "h3").connection.quic
         source, keys = quic._link._source, quic._sender.keys
         payloads = [piece[:1300].ljust(2, b"\0") for piece in pieces(data)]
-        packets = keys.seal(payloads, quic.recovery.next_number, quic._border.peer_id, 0)
+        packets = keys.seal(payloads, quic.recovery.next_number, quic._adapter.peer_id, 0)
         server = world.quic_servers[gateway.address]
         quic.lost(Failure(Cause.TERMINATED, "the fuzzer speaks for it now"))
         for start in range(0, len(packets), train):

@@ -14,7 +14,7 @@ from tests.fuzz.harness import target
 from tests.support.sim import certificate
 from wtproxy.config import ConfigError, PemError, Route, load
 from wtproxy.config.pem import load_certificate
-from wtproxy.gateway.answers import Refusal
+from wtproxy.gateway.outcomes import Refusal
 from wtproxy.gateway.routing import Router
 from wtproxy.net import proxy_protocol
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from tests.support.sim import Backend, World
-from wtproxy.config import Upstream, Way
+from wtproxy.config import Upstream, UpstreamProtocol
 
 
 class Farm:
@@ -13,7 +13,7 @@ class Farm:
         self.world = world = World()
         self.backends = [world.backend(limits=limits) for _ in range(count)]
         servers = keys.pop("servers", tuple(backend.address for backend in self.backends))
-        way = None if protocol == "auto" else Way(protocol)
+        way = None if protocol == "auto" else UpstreamProtocol(protocol)
         self.gateway = world.gateway(Upstream(servers, way, tls=world.tls, **keys))
 
     @property
@@ -42,7 +42,7 @@ class Farm:
         """Close a backend's TCP port, and return what opens it again."""
         address, accept = self.backends[index].address, self.world.tcp
         door = accept.pop(address)
-        for connection in self.backends[index].reception.connections:
+        for connection in self.backends[index].acceptor.connections:
             connection.close()
         self.world.settle()
         return lambda: accept.update({address: door})
@@ -53,7 +53,7 @@ class Farm:
 
     def add(self, address):
         backend = Backend()
-        backend.address, backend.reception = self.world.serve(lambda _: backend, address=address)
+        backend.address, backend.acceptor = self.world.serve(lambda _: backend, address=address)
         self.backends.append(backend)
 
     def reconfigure(self, **keys):

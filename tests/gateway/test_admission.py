@@ -6,7 +6,7 @@ from ipaddress import ip_network
 import pytest
 
 from tests.gateway.farm import Farm, verdict
-from wtproxy.session.limits import KIB, Limits
+from wtproxy.core.limits import KIB, Limits
 
 
 def limited(farm, trusted=(), **limits):

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from tests.gateway.farm import Farm, carries
-from wtproxy.config import Balance, Way
-from wtproxy.session.limits import Limits
+from wtproxy.config import Balance, UpstreamProtocol
+from wtproxy.core.limits import Limits
 
 ROOMS = [f"/room/{number}" for number in range(24)]
 
@@ -64,7 +64,7 @@ def test_a_burst_shares_as_few_connections_as_the_server_allows(protocol, connec
     apps = [farm.world.ask(connection, wait=False) for _ in range(10)]
     farm.world.settle()
     assert [app.response.status for app in apps] == [200] * 10
-    assert farm.backends[0].reception.accepted.total() == connections
+    assert farm.backends[0].acceptor.accepted.total() == connections
 
 
 @pytest.mark.parametrize("protocol", ["h3", "h2"])
@@ -73,7 +73,7 @@ def test_an_unused_connection_is_used_again_and_in_time_closed(protocol):
     for _ in range(2):
         farm.ask().session.close()
         farm.world.run(5)
-    assert farm.backends[0].reception.accepted.total() == 1
+    assert farm.backends[0].acceptor.accepted.total() == 1
     farm.world.run(31)
     assert not farm.gateway.upstream_connections
     assert not farm.world.timers
@@ -82,7 +82,7 @@ def test_an_unused_connection_is_used_again_and_in_time_closed(protocol):
 def test_a_server_that_is_going_away_keeps_its_sessions_and_gets_no_new_ones():
     farm = Farm(2)
     first, _ = farm.ask(), farm.ask()
-    farm.backends[0].reception.drain()
+    farm.backends[0].acceptor.drain()
     farm.world.settle()
     assert [farm.served_by() for _ in range(3)] == [1, 1, 1]
     assert first.draining
@@ -94,7 +94,7 @@ def test_a_reload_that_changes_nothing_keeps_the_connections():
     farm.ask()
     farm.reconfigure()
     farm.ask()
-    assert farm.backends[0].reception.accepted.total() == 1
+    assert farm.backends[0].acceptor.accepted.total() == 1
 
 
 @pytest.mark.parametrize("change", ["protocol", "servers"])
@@ -103,7 +103,9 @@ def test_after_a_reload_an_old_connection_lasts_as_long_as_its_session(change):
     old = farm.ask()
     (connection,) = farm.gateway.upstream_connections
     farm.add(farm.world.address())
-    farm.reconfigure(**{change: Way.H3 if change == "protocol" else (farm.backends[1].address,)})
+    farm.reconfigure(
+        **{change: UpstreamProtocol.H3 if change == "protocol" else (farm.backends[1].address,)}
+    )
     farm.ask()
     assert len(connection.sessions) == 1
     assert carries(old, farm.backends[0].apps[0], farm.world)

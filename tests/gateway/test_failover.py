@@ -4,7 +4,7 @@ import pytest
 
 from tests.gateway.farm import Farm, verdict
 from wtproxy.config import Health
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.wire.errors import Code
 from wtproxy.wire.messages import Response
 
@@ -74,7 +74,7 @@ def test_a_request_that_crosses_a_goaway_is_sent_again(protocol):
     farm.ask()
     farm.world.weather[farm.backends[0].address].latency = 0.1
     farm.world.settle()
-    for connection in farm.backends[0].reception.connections:
+    for connection in farm.backends[0].acceptor.connections:
         connection.go_away()
     assert farm.served_by() == 0
     assert farm.gateway.stats.upstream_failures == {("app", "connection_limit_reached"): 1}
@@ -99,7 +99,7 @@ def test_a_request_that_may_have_been_processed_is_never_repeated(protocol, faul
     if fault == "reset":
         backend.apps[0].session.abort()
     elif fault == "close":
-        next(backend.reception.connections).close()
+        next(backend.acceptor.connections).close()
     farm.world.until(lambda: app.response, patience=5.1)
     assert verdict(app) == expected
     assert farm.shares == [1, 0]
@@ -144,7 +144,7 @@ def test_a_failing_server_is_ejected_and_probed_back_in(logged):
     changes = [event for event, _ in logged if event.startswith("server_")]
     assert changes == ["server_ejected", "server_restored"]
     farm.world.run(60)
-    assert farm.backends[0].reception.accepted.total() == 2  # one check, and the session
+    assert farm.backends[0].acceptor.accepted.total() == 2  # one check, and the session
 
 
 def test_without_active_checks_an_ejected_server_is_better_than_none():
@@ -169,7 +169,7 @@ def test_active_checks_follow_a_server_with_no_traffic(protocol):
     farm.world.run(2.5)
     assert farm.served_by() == 0
     farm.world.run(20)
-    assert len(list(backend.reception.connections)) <= 2
+    assert len(list(backend.acceptor.connections)) <= 2
 
 
 def test_a_check_that_gets_no_answer_fails():
@@ -198,4 +198,4 @@ def test_a_removed_server_is_checked_no_more():
     farm.world.run(1)
     farm.reconfigure(servers=(farm.backends[1].address,))
     farm.world.run(10)
-    assert [backend.reception.accepted.total() for backend in farm.backends] == [1, 6]
+    assert [backend.acceptor.accepted.total() for backend in farm.backends] == [1, 6]

@@ -4,7 +4,7 @@ import pytest
 
 from tests.gateway.farm import Farm, carries, verdict
 from wtproxy.config import Address
-from wtproxy.gateway.server import REMEMBER
+from wtproxy.gateway.endpoint import REMEMBER
 
 NAME = Address("app.test", 443)
 IPS = ["192.0.2.1", "192.0.2.2", "2001:db8::3"]
@@ -86,7 +86,7 @@ def fresh_carriage(farm):
 def test_auto_opens_no_tcp_connection_where_udp_works():
     farm = Farm(1, "auto")
     assert fresh_carriage(farm) == ("h3", 0)
-    assert farm.backends[0].reception.accepted == {"h3": 1}
+    assert farm.backends[0].acceptor.accepted == {"h3": 1}
 
 
 def test_auto_remembers_for_a_while_that_udp_got_nowhere():

@@ -3,11 +3,12 @@
 from tests.gateway.farm import Farm, carries, verdict
 from tests.support.sim import World
 from tests.support.sim_apps import App
-from wtproxy.config import Way
+from wtproxy.config import UpstreamProtocol
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.gateway import dial
-from wtproxy.net.reception import QuicAcceptPolicy
-from wtproxy.ops import metrics, readings
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.net.acceptor import QuicAcceptPolicy
+from wtproxy.ops import metrics
+from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.wire.messages import Request
 
 
@@ -25,7 +26,7 @@ def test_while_the_lag_stays_high_new_sessions_get_503_and_open_ones_go_on():
     refused = farm.ask()
     assert verdict(refused) == (503, "connection_limit_reached")
     assert (b"retry-after", b"1") in refused.response.fields
-    snapshot = readings.read(farm.gateway)
+    snapshot = take_snapshot(farm.gateway)
     assert snapshot["wtproxy_limit_hits_total"]["loop_lag",] == 1
     assert 0.15 < snapshot["wtproxy_loop_lag_seconds"][()] < 0.2
     assert carries(first, farm.backends[0].apps[0], farm.world)
@@ -52,12 +53,12 @@ def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(m
     gateway = world.gateway(upstream, limits=limits, timeouts=timeouts)
 
     def accept_slowly(policy, connection, path):
-        world.now += 0.02 * (policy.reception is gateway.reception)
+        world.now += 0.02 * (policy.acceptor is gateway.acceptor)
         accept(policy, connection, path)
 
     def join():
         connection = dial.connect(
-            world, world.context(), dial.Target(gateway.address, world.tls), Way.H3
+            world, world.context(), dial.DialTarget(gateway.address, world.tls), UpstreamProtocol.H3
         )
 
         def ask():
@@ -74,4 +75,4 @@ def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(m
     world.until(lambda: len(apps) == 150 and all(app.response for app in apps))
     assert {app.response.status for app in apps} == {200}
     assert world.now > 3 * timeouts.connect
-    assert not gateway.context.tally.limited
+    assert not gateway.context.counters.limited

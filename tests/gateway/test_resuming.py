@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from tests.gateway.farm import Farm
 from wtproxy.config.devcert import make_certificate
-from wtproxy.ops import readings
+from wtproxy.ops.snapshot import take_snapshot
 
 
 def handshakes(farm):
@@ -14,7 +14,7 @@ def handshakes(farm):
     farm.world.settle()
     status = farm.ask().response.status
     farm.world.settle()
-    counts = readings.read(farm.gateway)["wtproxy_quic_handshakes_total"]
+    counts = take_snapshot(farm.gateway)["wtproxy_quic_handshakes_total"]
     return status, counts["upstream", "full"], counts["upstream", "resumed"]
 
 

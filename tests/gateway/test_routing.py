@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from wtproxy.config import Route
-from wtproxy.gateway.answers import Refusal
+from wtproxy.gateway.outcomes import Refusal
 from wtproxy.gateway.routing import Router, strip_prefix
 
 ROUTES = [

@@ -1,14 +1,14 @@
 """An ordinary request's two ends with a gateway between them, in the simulated world."""
 
 from tests.support.sim import World
-from wtproxy.transports.request_stream import Ignore
+from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire import messages
 from wtproxy.wire.messages import HttpRequest
 
 VERSIONS = ["http1", "h2", "h3"]
 
 
-class Party(Ignore):
+class Party(NullListener):
     """Remembers what came on a stream."""
 
     def __init__(self, stream, request=None):
@@ -89,5 +89,5 @@ class Route:
     def assert_clean(self):
         self.world.settle()
         gateway = self.gateway
-        assert (gateway.fetches, gateway.context.tally.buffered) == (set(), 0)
+        assert (gateway.fetches, gateway.context.counters.buffered) == (set(), 0)
         assert [server.load for server in gateway.upstreams["app"].servers] == [0]

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.http.parties import VERSIONS, Route
-from wtproxy.session.limits import KIB, MIB
+from wtproxy.core.limits import KIB, MIB
 from wtproxy.wire.errors import Code
 
 BLOB = random.Random(1).randbytes(3 * MIB)
@@ -63,7 +63,7 @@ def test_responses_without_a_body_keep_their_length_and_both_connections(route):
         origin.answer(status, fields=length(5000))
         route.world.settle()
         assert (client.blocks[0][b"content-length"], client.ended) == (b"5000", True)
-    assert route.origin.accepted.total() == route.gateway.reception.accepted.total() == 1
+    assert route.origin.accepted.total() == route.gateway.acceptor.accepted.total() == 1
 
 
 @pytest.mark.parametrize("direction", ["download", "upload"])
@@ -79,7 +79,7 @@ def test_a_reader_that_pauses_holds_up_its_writer(route, direction):
             break
     else:
         pytest.fail("the writer was never held up")
-    assert route.gateway.context.tally.buffered <= MIB
+    assert route.gateway.context.counters.buffered <= MIB
     route.world.run(20)
     reader.resume()
     route.world.settle()

@@ -6,7 +6,7 @@ import pytest
 
 from tests.http.parties import VERSIONS, Party, Route
 from wtproxy import config
-from wtproxy.session.limits import KIB, Limits, Timeouts
+from wtproxy.core.limits import KIB, Limits, Timeouts
 from wtproxy.transports.h1.connection import H1Connection
 from wtproxy.wire.messages import HttpRequest, write_http_request
 

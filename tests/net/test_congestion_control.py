@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 from tests.support.sim import World
-from wtproxy.config import Address, Config, Listener, Route, Upstream, Way
+from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamProtocol
+from wtproxy.core.context import CongestionControl
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.net import tcp_options
-from wtproxy.net.listening import Listening
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.sockets import bind
-from wtproxy.session.context import CongestionControl
 
 BBR, RENO = CongestionControl.BBR, CongestionControl.RENO
 
@@ -46,10 +46,10 @@ async def test_the_kernel_is_asked_on_both_hops(live, to_clients, to_servers):
     backend, _ = live.serve()
     listener = Listener(Address("127.0.0.1", 0), congestion_control=to_clients)
     servers = (Address("127.0.0.1", backend),)
-    upstream = Upstream(servers, Way.H2, tls=live.tls, congestion_control=to_servers)
+    upstream = Upstream(servers, UpstreamProtocol.H2, tls=live.tls, congestion_control=to_servers)
     config = Config((listener,), (live.certificate,), (Route("app"),), {"app": upstream})
     bound = bind(listener)
-    Listening(live.loop, Gateway(live.network, live.context, config).reception, bound)
+    ListenerSockets(live.loop, Gateway(live.network, live.context, config).acceptor, bound)
     await (await live.session(bound.address.port, "h2")).echo(1000)
 
     assert algorithms(socket.socket.getsockname, bound.address.port) == [granted(to_clients)]
@@ -80,7 +80,7 @@ def test_connections_get_it_in_their_context_and_a_reload_changes_an_upstream_s(
     listener = Listener(world.address(), congestion_control=RENO)
     gateway = world.gateway(upstream, listeners=(listener,))
     world.join(backend, gateway.address, hop)
-    assert [each.context.congestion_control for each in gateway.reception.connections] == [RENO]
+    assert [each.context.congestion_control for each in gateway.acceptor.connections] == [RENO]
     [first] = gateway.upstream_connections
     assert first.context.congestion_control is BBR
 

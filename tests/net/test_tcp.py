@@ -7,34 +7,34 @@ import pytest
 import trio
 
 from tests.support.live import PATIENCE, eventually
+from wtproxy.core.failure import Cause
+from wtproxy.core.limits import KIB, MIB, Limits, Timeouts
 from wtproxy.net import tcp_options
 from wtproxy.net.tcp import TcpLink
-from wtproxy.session.failure import Cause
-from wtproxy.session.limits import KIB, MIB, Limits, Timeouts
 from wtproxy.transports.h1.connection import H1Connection
 
 
 async def test_more_clients_than_limits_handshakes_wait_their_turn_and_all_get_in(live):
     context = replace(live.context, limits=Limits(handshakes=4))
-    port, reception = live.serve(context=context)
+    port, acceptor = live.serve(context=context)
     async with trio.open_nursery() as nursery:
         for _ in range(30):
             nursery.start_soon(live.connect, port, "h2")
-    assert (reception.accepted.total(), context.tally.limited["handshakes"]) == (30, 0)
+    assert (acceptor.accepted.total(), context.counters.limited["handshakes"]) == (30, 0)
 
 
 async def test_handshakes_are_background_calls(live, monkeypatch):
-    port, reception = live.serve()
+    port, acceptor = live.serve()
     held, scheduler = {}, live.loop.scheduler
     monkeypatch.setattr(scheduler, "background", held.setdefault)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(live.connect, port, "h2")
         await eventually(lambda: len(held) == 2)  # the server's accept, and the client's hello
-        assert not reception.census.places
+        assert not acceptor.limiter.places
         monkeypatch.undo()
         for callback in held:
             scheduler.background(callback)
-    assert reception.accepted.total() == 1
+    assert acceptor.accepted.total() == 1
 
 
 class Endless(H1Connection):

@@ -15,11 +15,11 @@ from tests.support import pki
 from tests.support.live import PATIENCE, DialFailed
 from tests.support.programs import on_path
 from wtproxy.config import Address, UpstreamTls
+from wtproxy.core.context import Tracing
+from wtproxy.core.failure import Cause
 from wtproxy.net import certificates, tls, tls_sessions
-from wtproxy.net.tls_sessions import Saved, SessionCache
-from wtproxy.session.context import Tracing
-from wtproxy.session.failure import Cause
-from wtproxy.transports.request_stream import Ignore
+from wtproxy.net.tls_sessions import SavedSession, SessionCache
+from wtproxy.transports.request_stream import NullListener
 
 VERSIONS = [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3]
 both_versions = pytest.mark.parametrize("version", VERSIONS, ids=lambda each: each.name)
@@ -67,18 +67,18 @@ class Visitor:
 async def test_a_client_resumes_under_any_name_and_after_a_change_of_certificates(
     live, version, name
 ):
-    authority, (port, reception) = pki.Authority(), live.serve()
+    authority, (port, acceptor) = pki.Authority(), live.serve()
     visitor, resumed = Visitor(port, authority, version, name), []
     for kind in "ecdsa", "rsa":
         issued = [authority.issue(each, kind) for each in ("first.test", "second.test")]
-        reception.configure(live.context, issued, ())
+        acceptor.configure(live.context, issued, ())
         resumed += [await visitor.resumes(), await visitor.resumes()]
     assert resumed == [False, True, True, True]
 
 
 async def test_the_ticket_key_is_replaced_after_a_day(live, monkeypatch):
-    authority, (port, reception) = pki.Authority(), live.serve()
-    reception.configure(live.context, [authority.issue("localhost")], ())
+    authority, (port, acceptor) = pki.Authority(), live.serve()
+    acceptor.configure(live.context, [authority.issue("localhost")], ())
     visitor = Visitor(port, authority, ssl.TLSVersion.TLSv1_3, "localhost")
     await visitor.resumes()
     skip_ahead(monkeypatch, certificates, 24 * 3600)
@@ -136,7 +136,7 @@ class Origin:
     async def is_resumed(self):
         connection = await self._live.connect(self._port, "http1", tls=self.tls, sessions=False)
         stream, answered = connection.open_request(), trio.Event()
-        Ignore(stream).on_end = answered.set
+        NullListener(stream).on_end = answered.set
         head = {b":method": b"GET", b":scheme": b"https", b":authority": b"a", b":path": b"/"}
         stream.send_headers(list(head.items()), end=True)
         with trio.fail_after(PATIENCE):
@@ -180,7 +180,7 @@ async def test_resuming_extends_no_trust_past_the_certificate_or_an_hour(
 
 
 def test_the_cache_is_bounded():
-    cache, saved = SessionCache(), Saved(None, time.time() + 1000)
+    cache, saved = SessionCache(), SavedSession(None, time.time() + 1000)
     keys = [(Address("127.0.0.1", port), None) for port in range(1, 2000)]
     for key in keys:
         cache.save(key, saved)

@@ -9,8 +9,8 @@ import pytest
 import trio
 
 from tests.support.live import eventually
+from wtproxy.core.failure import Cause
 from wtproxy.net import udp
-from wtproxy.session.failure import Cause
 
 SIZES = [1200] * 70 + [300, 300, 1452, 1200, 1200, 40, 1452] + [1452] * 50 + [30] * 70
 PACKETS = [bytes([index]) * size for index, size in enumerate(SIZES)]
@@ -43,7 +43,7 @@ class End:
         udp.ask_for_destinations(self.sock)
         self.sock.bind((host, 0))
         self.path = self.sock.getsockname(), ()
-        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.tally, on_error)
+        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.counters, on_error)
         self.packets, self.paths = [], []
         self.udp.start(self._take)
 
@@ -112,7 +112,7 @@ async def test_packets_that_the_kernel_has_no_room_for_are_counted(live, new_end
     sender = new_end()
     sender.sock.refuse = lambda train: errno.EAGAIN
     sender.udp.send(PACKETS, sender.path)
-    assert live.context.tally.limited["udp_send_buffer"] == len(PACKETS)
+    assert live.context.counters.limited["udp_send_buffer"] == len(PACKETS)
 
 
 async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):

@@ -7,11 +7,11 @@ from pathlib import Path
 from textwrap import dedent
 
 from tests.support.processes import run_wtproxy
-from wtproxy.gateway.answers import Outcome
+from wtproxy.core.counters import LIMITS, Drop
+from wtproxy.core.limits import Limits, Timeouts
+from wtproxy.gateway.outcomes import Outcome
 from wtproxy.ops import reloading
 from wtproxy.ops.metrics import METRICS
-from wtproxy.session.limits import Limits, Timeouts
-from wtproxy.session.tally import LIMITS, Drop
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/metrics.md").read_text()

@@ -4,7 +4,7 @@ from tests.support.site import upstream
 from wtproxy import config
 from wtproxy.config.devcert import make_certificate
 from wtproxy.ops import reloading
-from wtproxy.ops.logs import LineWriter
+from wtproxy.ops.logs import LogHandler
 
 
 async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(site, monkeypatch, logged):
@@ -14,7 +14,7 @@ async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(site, m
     site.cert.write_bytes(renewed.chain_pem)
     site.key.write_bytes(renewed.key_pem)
 
-    class Crew:
+    class Workers:
         async def configure(self, new):
             offered.append(new.certificates[0].sha256)
             if len(offered) == 1:
@@ -22,6 +22,6 @@ async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(site, m
             watching.cancel()
 
     with trio.fail_after(10), trio.CancelScope() as watching:
-        await reloading.Reloader(before, None, Crew(), LineWriter()).watch_certificates()
+        await reloading.Reloader(before, None, Workers(), LogHandler()).watch_certificates()
     assert offered == [renewed.sha256] * 2
     assert [event for event, _ in logged] == ["reload_failed", "certificates_renewed"]

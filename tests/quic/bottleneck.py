@@ -8,9 +8,9 @@ from tests.quic.lab import SERVER, Lab, Ours
 from tests.support import sim_quic
 from tests.support.sim_network import Weather
 from wtproxy.config import Address
+from wtproxy.core.context import CongestionControl
+from wtproxy.core.limits import MIB, Limits
 from wtproxy.quic.handshake import client_configuration
-from wtproxy.session.context import CongestionControl
-from wtproxy.session.limits import MIB, Limits
 
 MBIT = 125_000
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.quic.lab import Lab
-from wtproxy.session.context import CongestionControl
+from wtproxy.core.context import CongestionControl
 
 
 @pytest.fixture

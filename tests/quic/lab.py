@@ -12,10 +12,10 @@ from aioquic.quic.packet import pull_quic_header
 from tests.support import sim_quic
 from tests.support.sim_network import SimNetwork
 from wtproxy.config import Address
+from wtproxy.core.context import Context
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.server import Server
 from wtproxy.quic.session_queue import SessionQueue
-from wtproxy.session.context import Context
 
 SERVER, CLIENT = Address("192.0.2.1", 443), Address("192.0.2.2", 5000)
 
@@ -37,7 +37,7 @@ class Ours(Received):
     def __init__(self, connection):
         super().__init__()
         self.connection, connection.handler = connection, self
-        self.engine = connection._border
+        self.engine = connection._adapter
         self.recovery = connection.recovery
         self.streams = connection._streams.streams
         self.failure = None

@@ -9,10 +9,10 @@ from aioquic.tls import CipherSuite, Epoch
 
 from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import STORM, Weather
+from wtproxy.core.context import Tracing
 from wtproxy.quic import protection
 from wtproxy.quic.mtu import LARGE_SIZE
 from wtproxy.quic.session_queue import SessionQueue
-from wtproxy.session.context import Tracing
 
 ROLES = pytest.mark.parametrize("roles", [("ours", "stock"), ("stock", "ours")], ids="-".join)
 WEATHERS = {
@@ -52,7 +52,7 @@ def exchange(lab, ends, size=300_000, key_updates=0):
         assert set(end.datagrams) <= set(datagrams)
         assert end.in_flight == 0
         assert not end.engine.is_closing()
-    assert lab.context.tally.buffered == 0
+    assert lab.context.counters.buffered == 0
 
 
 @ROLES

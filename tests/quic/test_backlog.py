@@ -45,10 +45,10 @@ def test_other_work_is_done_between_two_handshakes(lab):
     for address, flight in flights.items():
         for datagram in flight:
             lab.udp[SERVER](datagram, address)
-    counts = [(len(lab.accepted), lab.context.tally.queued_handshakes)]
+    counts = [(len(lab.accepted), lab.context.counters.queued_handshakes)]
     for _ in flights:
         lab.scheduler.run()
-        counts.append((len(lab.accepted), lab.context.tally.queued_handshakes))
+        counts.append((len(lab.accepted), lab.context.counters.queued_handshakes))
     assert counts == [(0, 3), (1, 2), (2, 1), (3, 0)]
 
 
@@ -82,16 +82,16 @@ def test_a_client_that_has_gone_quiet_is_dropped_and_counted(lab, repeats):
             lab.udp[SERVER](flight[0], CLIENT)
         lab.now += 0.6 * lab.context.timeouts.handshake
     lab.scheduler.run()
-    assert (len(lab.accepted), lab.context.tally.limited["handshake"]) == (repeats, not repeats)
+    assert (len(lab.accepted), lab.context.counters.limited["handshake"]) == (repeats, not repeats)
 
 
 def test_forged_addresses_get_few_places_and_then_only_retries(lab):
     for n in range(1000):
         knock(lab, Address(f"10.0.{n // 256}.{n % 256}", 1), proven=False)
-    tally = lab.context.tally
-    assert (tally.queued_handshakes, tally.retries) == (64, 936)
+    counters = lab.context.counters
+    assert (counters.queued_handshakes, counters.retries) == (64, 936)
     knock(lab, CLIENT, proven=True)
-    assert tally.queued_handshakes == 65
+    assert counters.queued_handshakes == 65
 
 
 def test_an_unproven_client_gets_a_retry_if_load_has_come_while_it_waited(lab):
@@ -104,18 +104,21 @@ def test_an_unproven_client_gets_a_retry_if_load_has_come_while_it_waited(lab):
 
 
 def test_one_address_gets_half_of_the_places_and_takes_turns_with_the_others(lab):
-    taken, tally = [], lab.context.tally
+    taken, counters = [], lab.context.counters
     lab.admits = lambda path: taken.append(path[0][0])
     for port in range(backlog.CAPACITY):
         knock(lab, Address("192.0.2.9", port), proven=True)
-    assert tally.queued_handshakes == tally.limited["handshake_queue"] == backlog.CAPACITY / 2
+    assert counters.queued_handshakes == counters.limited["handshake_queue"] == backlog.CAPACITY / 2
     knock(lab, CLIENT, proven=True)
-    lab.until(lambda: not tally.queued_handshakes)
+    lab.until(lambda: not counters.queued_handshakes)
     assert (taken.index(CLIENT.host), len(taken)) == (1, backlog.CAPACITY / 2 + 1)
 
 
 def test_the_queue_has_a_bound(lab):
     for n in range(backlog.CAPACITY + 5):
         knock(lab, Address(f"10.0.{n // 256}.{n % 256}", 1), proven=True)
-    tally = lab.context.tally
-    assert (tally.queued_handshakes, tally.limited["handshake_queue"]) == (backlog.CAPACITY, 5)
+    counters = lab.context.counters
+    assert (counters.queued_handshakes, counters.limited["handshake_queue"]) == (
+        backlog.CAPACITY,
+        5,
+    )

@@ -12,8 +12,8 @@ from aioquic.quic.packet import QuicErrorCode
 from tests.quic.forger import PING, Forger, datagram, stream
 from tests.quic.lab import SERVER, Lab
 from wtproxy.config import Address
+from wtproxy.core.limits import Limits
 from wtproxy.quic import packet_receiver
-from wtproxy.session.limits import Limits
 from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.wire.varint import encode
 
@@ -36,7 +36,7 @@ def test_a_gap_costs_only_the_bytes_that_came(lab, ends):
     tracemalloc.stop()
     assert server.failure is None
     assert held < WINDOW / 4
-    assert lab.context.tally.buffered == 15
+    assert lab.context.counters.buffered == 15
 
 
 def test_tls_bytes_far_ahead_of_a_gap_end_the_connection(ends):
@@ -49,9 +49,9 @@ def test_tls_bytes_far_ahead_of_a_gap_end_the_connection(ends):
 def test_bytes_behind_a_gap_are_counted_once_until_a_reset_or_the_close(lab, ends, ending):
     forger, _ = ends
     forger.send(*[stream(0, offset, bytes(1000)) for offset in (500, 1000, 700, 500)])
-    assert lab.context.tally.buffered == 1500
+    assert lab.context.counters.buffered == 1500
     forger.send(ending)
-    assert lab.context.tally.buffered == 0
+    assert lab.context.counters.buffered == 0
 
 
 def test_gaps_are_limited_in_number(ends):
@@ -70,7 +70,7 @@ def test_a_full_process_leaves_bytes_behind_a_gap_unacknowledged(own_certificate
     forger.send(frames[1], frames[2])
     forger.send(frames[5])
     assert forger.number - 1 not in server.connection._acks
-    assert (lab.context.tally.buffered, lab.context.tally.limited["buffered"]) == (2000, 1)
+    assert (lab.context.counters.buffered, lab.context.counters.limited["buffered"]) == (2000, 1)
     forger.send(frames[0], frames[3], frames[4], frames[5])
     assert server.data[0] == data
 
@@ -90,7 +90,7 @@ def test_overlapping_pieces_in_any_order_are_put_together(lab, ends, size):
             assert server.data[stream_id] == data or stream_id not in server.finished
             forger.send(frame)
         assert (server.data[stream_id], stream_id in server.finished) == (data, True)
-    assert lab.context.tally.buffered == 0
+    assert lab.context.counters.buffered == 0
 
 
 def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
@@ -119,7 +119,7 @@ def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(lab, ends, pay
     for _ in range(30):
         forger.send(*[payload] * 30)
     assert server.connection._acks.expected < forger.number - 300
-    assert lab.context.tally.limited["flood"]
+    assert lab.context.counters.limited["flood"]
     lab.run(1)
     forger.send(datagram(b"still here"))
     assert server.datagrams[-1] == b"still here"
@@ -171,7 +171,7 @@ def test_a_refused_packet_leaves_something_to_acknowledge(lab, ends):
     forger.send(PING, PING)
     server.send(b"x")
     lab.scheduler.run()
-    lab.context.tally.buffered = Limits().buffered // 2
+    lab.context.counters.buffered = Limits().buffered // 2
     sent = server.recovery.next_number - 1
     forger.deliver([late])
     forger.send(encode(0x02, sent, 0, 0, sent) + stream(0, 50, b"y"))
@@ -191,9 +191,9 @@ def test_streams_that_wait_for_their_session_count_as_buffered(own_certificate, 
     client.send(encode(0x54, 400).ljust(200_000, b"x"))
     lab.settle()
     if buffered > 2 * 200_000:
-        assert lab.context.tally.buffered == 200_000
+        assert lab.context.counters.buffered == 200_000
         client.connection.close(0, "")
         lab.settle()
     else:
         assert "early streams" in accepted[0].failure.detail
-    assert lab.context.tally.buffered == 0
+    assert lab.context.counters.buffered == 0

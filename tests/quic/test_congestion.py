@@ -3,9 +3,9 @@
 import pytest
 
 from tests.quic.bottleneck import MBIT, Bottleneck
+from wtproxy.core.counters import Drop
 from wtproxy.quic import bbr
 from wtproxy.quic.session_queue import SessionQueue
-from wtproxy.session.tally import Drop
 
 
 @pytest.fixture
@@ -112,7 +112,7 @@ def test_datagrams_beyond_the_links_rate_expire_and_the_rest_are_fresh(link):
         path.run(0.01)
     path.settle()
     assert max(ages) < 0.3 + 0.12 + 0.05
-    assert 250 < len(ages) <= 600 - path.context.tally.dropped_datagrams[Drop.EXPIRED] < 350
+    assert 250 < len(ages) <= 600 - path.context.counters.dropped_datagrams[Drop.EXPIRED] < 350
 
 
 def test_frames_on_a_slow_link_end_in_order_and_early(link):

@@ -9,8 +9,8 @@ from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import Weather
 from wtproxy.config import Address
 from wtproxy.config.devcert import make_certificate
+from wtproxy.core.limits import Timeouts
 from wtproxy.quic.mtu import LARGE_SIZE, SAFE_SIZE
-from wtproxy.session.limits import Timeouts
 
 ELSEWHERE = Address("192.0.2.3", 6000)
 

@@ -20,7 +20,7 @@ OURS, THEIRS = Path(wtproxy.quic.__file__).parent, Path(aioquic.__file__).parent
 #: The only files that may use a private name of aioquic's, or extend one of its classes.
 BORDER = [
     OURS / f"{name}.py"
-    for name in ["border", "handshake", "protection", "tls_client", "tls_server"]
+    for name in ["adapter", "handshake", "protection", "tls_client", "tls_server"]
 ]
 
 #: Each is overridden, called, read or set.

@@ -14,12 +14,12 @@ from aioquic.tls import Epoch
 
 from tests.quic.lab import CLIENT, SERVER, Lab
 from tests.support.sim_network import Weather
+from wtproxy.core.limits import Limits
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.reno import Reno
 from wtproxy.quic.sent import Run, Sent
 from wtproxy.quic.slow_start import SlowStart
-from wtproxy.session.limits import Limits
 
 STEP = 10
 

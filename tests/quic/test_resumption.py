@@ -17,11 +17,11 @@ from tests.quic.lab import CLIENT, SERVER, Lab, Ours
 from tests.support import sim_quic
 from tests.support.pki import Authority
 from wtproxy.config.devcert import make_certificate
+from wtproxy.core.failure import Cause
 from wtproxy.quic import server_cache, tickets
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.server_cache import ServerCache
-from wtproxy.session.failure import Cause
 
 V1, V2 = QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2
 Group = tls.Group
@@ -94,7 +94,7 @@ def test_any_worker_resumes_a_session_and_gives_a_new_ticket(lab, stock, ids, ti
     lab.our_server(replace(ids, worker=1))
     assert visit(lab, ticket).session_resumed
     assert visit(lab, stock.tickets.popitem()[1]).session_resumed
-    assert lab.context.tally.quic_handshakes == {("client", "full"): 1, ("client", "resumed"): 2}
+    assert lab.context.counters.quic_handshakes == {("client", "full"): 1, ("client", "resumed"): 2}
 
 
 def test_early_data_is_neither_advertised_nor_accepted(lab, ticket):
@@ -218,7 +218,7 @@ def test_our_client_resumes_with_each_ticket_once_and_offers_no_early_data(lab, 
     assert all(each.max_early_data_size for each in stock.tickets.values())
     assert not dial(lab, cache)[1].early_data_accepted
     assert len(cache.get().tickets) == 1
-    assert lab.context.tally.quic_handshakes["upstream", "resumed"] == 3
+    assert lab.context.counters.quic_handshakes["upstream", "resumed"] == 3
 
 
 def test_a_chain_is_verified_once_and_again_after_a_while(lab, cache, verified, later):

@@ -8,7 +8,7 @@ from aioquic.tls import Epoch
 
 from tests.quic.forger import PING, Forger, datagram, stream
 from tests.quic.lab import Lab
-from wtproxy.session.limits import Limits
+from wtproxy.core.limits import Limits
 from wtproxy.wire.varint import MAX, encode
 
 WINDOW = Limits().stream_window

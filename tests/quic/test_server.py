@@ -10,9 +10,9 @@ from tests.quic.forger import Forger, datagram
 from tests.quic.lab import CLIENT, SERVER
 from wtproxy.config import Address
 from wtproxy.config.devcert import make_certificate
+from wtproxy.core.failure import Cause
+from wtproxy.core.limits import Limits
 from wtproxy.quic.ids import ConnectionIds
-from wtproxy.session.failure import Cause
-from wtproxy.session.limits import Limits
 
 OTHER = Address("192.0.2.3", 6000)
 
@@ -35,7 +35,7 @@ def first_flight(lab, **options):
 def test_a_hello_in_two_datagrams_gives_one_connection_and_the_named_certificate(
     lab, order, buffered
 ):
-    lab.context.tally.buffered = buffered
+    lab.context.counters.buffered = buffered
     lab.certificates["other.example"] = wanted = make_certificate(["other.example"])
     lab.our_server()
     client, flight = first_flight(lab, name="other.example")
@@ -57,7 +57,7 @@ def test_under_load_a_client_first_proves_its_address(lab):
     assert not server.connections
     lab.until(lambda: client.ready)
     assert len(lab.accepted) == 1
-    assert lab.context.tally.retries
+    assert lab.context.counters.retries
 
 
 def test_a_stream_of_first_packets_that_fail_brings_retries_too(lab):
@@ -66,7 +66,7 @@ def test_a_stream_of_first_packets_that_fail_brings_retries_too(lab):
     for _ in range(500):
         lab.udp[SERVER](packet[:100] + bytes(len(packet) - 100), OTHER)
         lab.scheduler.run()
-    assert (len(lab.accepted), lab.context.tally.retries) == (400, 100)
+    assert (len(lab.accepted), lab.context.counters.retries) == (400, 100)
 
 
 def test_our_client_follows_a_retry(lab):

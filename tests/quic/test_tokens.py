@@ -108,5 +108,5 @@ def test_our_client_brings_a_token_and_a_ticket(lab):
         lab.settle()
         assert client.ready
         lab.under_load = True
-    assert lab.context.tally.retries == 0
-    assert lab.context.tally.quic_handshakes["client", "resumed"] == 2
+    assert lab.context.counters.retries == 0
+    assert lab.context.counters.quic_handshakes["client", "resumed"] == 2

@@ -10,9 +10,9 @@ from tests.quic.lab import CLIENT, SERVER, Lab, Ours
 from tests.support import sim_quic
 from wtproxy.config.devcert import make_certificate
 from wtproxy.config.pem import load_certificate
+from wtproxy.core.failure import Cause
 from wtproxy.quic import trust
 from wtproxy.quic.handshake import client_configuration
-from wtproxy.session.failure import Cause
 
 STRANGER = make_certificate(["stranger.example"])
 

@@ -14,7 +14,7 @@ from tests.support.live import PATIENCE, DialFailed, eventually
 from tests.support.processes import Wtproxy
 from tests.support.site import upstream
 from wtproxy.apps.checks import CheckFailed
-from wtproxy.transports.request_stream import Ignore
+from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire.messages import HttpRequest, Request, write_http_request
 
 _CLIENTS = 8
@@ -160,7 +160,7 @@ class Churn:
 
 async def _fetch(connection, path):
     statuses, done = [], trio.Event()
-    reader = Ignore(connection.open_request())
+    reader = NullListener(connection.open_request())
     reader.on_headers = lambda block: statuses.append(block[0][1])
     reader.on_end = reader.on_abort = lambda *_: done.set()
     reader.stream.send_headers(

@@ -2,8 +2,8 @@
 
 import trio
 
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.session import events
-from wtproxy.session.failure import Cause, Failure
 
 _VANISHED = Failure(Cause.TERMINATED, "the client vanished")
 

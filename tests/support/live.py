@@ -6,17 +6,17 @@ from functools import partial
 
 import trio
 
-from wtproxy.apps.checks import Conversation
+from wtproxy.apps.checks import ProbeSession
 from wtproxy.apps.echo import EchoService
-from wtproxy.config import Address, Listener, UpstreamTls, Way
+from wtproxy.config import Address, Listener, UpstreamProtocol, UpstreamTls
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Failure
 from wtproxy.gateway import dial
+from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.dialler import Dialler
-from wtproxy.net.listening import Listening
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import open_loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.sockets import bind
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Failure
 from wtproxy.wire.messages import Request
 
 PATIENCE = 30
@@ -39,19 +39,21 @@ class Live:
         self.tls = UpstreamTls(certificate.chain_pem.decode(), "localhost")
 
     def serve(self, service=EchoService, *, context=None, host="127.0.0.1", port=0, **listener):
-        """Start a backend. `service` is called with each client. Return its port and reception."""
-        reception = Reception(context or self.context, [self.certificate], service)
+        """Start a backend. `service` is called with each client. Return its port and acceptor."""
+        acceptor = Acceptor(context or self.context, [self.certificate], service)
         bound = bind(Listener(Address(host, port), **listener))
-        Listening(self.loop, reception, bound)
-        return bound.address.port, reception
+        ListenerSockets(self.loop, acceptor, bound)
+        return bound.address.port, acceptor
 
     async def connect(self, port, way, *, host="127.0.0.1", context=None, **target):
-        """Return a ready connection. `target` overrides fields of `Target`."""
+        """Return a ready connection. `target` overrides fields of `DialTarget`."""
         context = context or self.context
-        where = replace(dial.Target(Address(host, port), self.tls), **target)
+        where = replace(dial.DialTarget(Address(host, port), self.tls), **target)
         send, receive = trio.open_memory_channel(1)
         start = partial(dial.connect, self.network, context, where)
-        dial.Dial(start, context, [Way(way)], lambda _, result: send.send_nowait(result))
+        dial.Dial(
+            start, context, [UpstreamProtocol(way)], lambda _, result: send.send_nowait(result)
+        )
         if isinstance(result := await receive.receive(), Failure):
             raise DialFailed(result)
         return result
@@ -59,7 +61,7 @@ class Live:
     async def ask(self, connection, path="/", *, authority="localhost", fields=(), offer=()):
         """Ask for a session. Return its conversation and the response."""
         request = Request(authority.encode(), path.encode(), tuple(fields), tuple(offer))
-        talk = Conversation(connection.open_session(request))
+        talk = ProbeSession(connection.open_session(request))
         with trio.fail_after(PATIENCE):
             return talk, (await talk.next()).response
 

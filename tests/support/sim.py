@@ -16,15 +16,15 @@ from functools import cache
 from tests.support import sim_quic
 from tests.support.sim_apps import App
 from tests.support.sim_network import SimNetwork
-from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamTls, Way
+from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamProtocol, UpstreamTls
 from wtproxy.config.devcert import make_certificate
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.gateway import dial
 from wtproxy.gateway.gateway import Gateway
-from wtproxy.net.census import Place
-from wtproxy.net.reception import Reception
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.connection_limiter import Slot
 from wtproxy.transports.h2.connection import H2Connection
 from wtproxy.transports.request_stream import respond
 from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, Version
@@ -35,7 +35,7 @@ certificate = cache(make_certificate)
 
 
 def way_of(hop):
-    return Way(hop.partition("/")[0])
+    return UpstreamProtocol(hop.partition("/")[0])
 
 
 def h2_dialect_of(hop):
@@ -54,7 +54,7 @@ class Backend:
     response: Response | None = field(default_factory=Response)
     apps: list[App] = field(default_factory=list)
     address: Address | None = None
-    reception: Reception | None = None
+    acceptor: Acceptor | None = None
 
     def on_session(self, session):
         self.apps.append(App(session))
@@ -78,7 +78,7 @@ class Link:
 
 
 class World(SimNetwork):
-    """The `Network` of every gateway in it. Each party has its own context and tally."""
+    """The `Network` of every gateway in it. Each party has its own context and counters."""
 
     def __init__(self, seed=0, weather=None):
         super().__init__(seed, weather)
@@ -112,27 +112,27 @@ class World(SimNetwork):
 
     # Parties.
 
-    def listen(self, reception, listener):
+    def listen(self, acceptor, listener):
         def accept(source, alpn):
-            place = Place(reception.census)
-            place.register(source)
-            return reception.accept_tcp(place, listener, source, alpn), place.leave
+            slot = Slot(acceptor.limiter)
+            slot.register(source)
+            return acceptor.accept_tcp(slot, listener, source, alpn), slot.release
 
         if Carriage.H3 in listener.protocols:
-            self.quic_servers[listener.address] = sim_quic.listen(self, reception, listener)
+            self.quic_servers[listener.address] = sim_quic.listen(self, acceptor, listener)
         if set(listener.protocols) - {Carriage.H3}:
             self.tcp[listener.address] = accept
 
     def serve(self, service, hop="h3", *, limits=None, timeouts=None, address=None, **listener):
-        """Start a server. `service` is called with each client. Return address and reception."""
+        """Start a server. `service` is called with each client. Return address and acceptor."""
         context, address = self.context(limits, timeouts), address or self.address()
-        reception = Reception(context, [self.certificate], service, h3_dialects_of(hop))
-        self.listen(reception, Listener(address, h2_dialect=h2_dialect_of(hop), **listener))
-        return address, reception
+        acceptor = Acceptor(context, [self.certificate], service, h3_dialects_of(hop))
+        self.listen(acceptor, Listener(address, h2_dialect=h2_dialect_of(hop), **listener))
+        return address, acceptor
 
     def backend(self, hop="h3", **options):
         backend = Backend()
-        backend.address, backend.reception = self.serve(lambda _: backend, hop, **options)
+        backend.address, backend.acceptor = self.serve(lambda _: backend, hop, **options)
         return backend
 
     def upstream(self, address, hop, **keys):
@@ -145,7 +145,7 @@ class World(SimNetwork):
         config = replace(config, **keys)
         gateway = Gateway(self, self.context(), config)
         for listener in config.listeners:
-            self.listen(gateway.reception, listener)
+            self.listen(gateway.acceptor, listener)
         gateway.address = config.listeners[0].address
         return gateway
 
@@ -157,7 +157,7 @@ class World(SimNetwork):
             self.connect_tcp(connection, address, self.tls)
         else:
             dialects = h2_dialect_of(hop), h3_dialects_of(hop)
-            target = dial.Target(address, self.tls, sessions, *dialects)
+            target = dial.DialTarget(address, self.tls, sessions, *dialects)
             connection = dial.connect(self, context, target, way_of(hop))
         self.until(lambda: connection.ready or connection.failure)
         return connection

@@ -3,7 +3,7 @@
 from functools import partial
 
 from wtproxy.session import events
-from wtproxy.session.states import State
+from wtproxy.session.states import StreamState
 
 FIN = "fin"
 
@@ -54,7 +54,7 @@ class AppStream:
         self.on_data(b"")
 
     def flush(self):
-        if self.stream.sending is not State.OPEN:
+        if self.stream.sending is not StreamState.OPEN:
             return
         if self.unsent:
             del self.unsent[: self.stream.write(self.unsent)]

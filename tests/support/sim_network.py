@@ -8,8 +8,8 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, replace
 from functools import partial
 
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.scheduler import Scheduler
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Scheduler
 
 #: What one direction of a TCP connection holds before its writer must wait.
 TCP_BUFFER = 256 * 1024

@@ -1,19 +1,19 @@
 """Where the simulated network meets `wtproxy.quic`. No other simulation knows of its packets."""
 
 from wtproxy.config import Address
-from wtproxy.net.reception import QuicAcceptPolicy
+from wtproxy.net.acceptor import QuicAcceptPolicy
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.server import Server
 
 
-def listen(network, reception, listener):
+def listen(network, acceptor, listener):
     address = listener.address
 
     def send(packets, path):
         for packet in packets:
             network.send_packet(packet, address, Address(*path[0]), address)
 
-    server = Server(QuicAcceptPolicy(reception, listener), send)
+    server = Server(QuicAcceptPolicy(acceptor, listener), send)
     network.udp[address] = lambda packet, source: server.receive(
         [packet], _path(source), network.now
     )

@@ -9,7 +9,7 @@ from aioquic.quic.logger import QuicLogger
 from aioquic.quic.packet import pull_quic_header
 
 from tests.support import sim_raw as raw
-from wtproxy.session.scheduler import Timer
+from wtproxy.core.scheduler import Timer
 
 SESSION_GONE, BUFFERED_STREAM_REJECTED = 0x170D7B68, 0x3994BD84
 REQUEST_REJECTED, REQUEST_CANCELLED, MESSAGE_ERROR = 0x10B, 0x10C, 0x10E

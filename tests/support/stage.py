@@ -13,11 +13,11 @@ from tests.support.processes import TIMEOUT, log_fields
 from tests.support.site import Site
 from wtproxy.apps.echo import EchoService
 from wtproxy.config import Address, Listener
-from wtproxy.net.listening import Listening
+from wtproxy.core.context import Context
+from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import open_loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.sockets import bind
-from wtproxy.session.context import Context
 from wtproxy.wire.dialects import H3_DIALECTS
 
 
@@ -59,9 +59,9 @@ class Stage(Site):
     def witness(self, *, mute=False, certificate=None, h3_dialects=H3_DIALECTS, **listener):
         witness = Witness(mute)
         context, certificates = Context(self._loop.scheduler), [certificate or self._certificate]
-        reception = Reception(context, certificates, witness, h3_dialects)
+        acceptor = Acceptor(context, certificates, witness, h3_dialects)
         bound = bind(Listener(listener.pop("address", Address("127.0.0.1", 0)), **listener))
-        self._token.run_sync_soon(Listening, self._loop, reception, bound)
+        self._token.run_sync_soon(ListenerSockets, self._loop, acceptor, bound)
         witness.port = bound.address.port
         return witness
 

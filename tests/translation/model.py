@@ -8,8 +8,8 @@ from tests.support.sim import World
 from tests.support.sim_apps import FIN, AppStream
 from tests.support.sim_network import Weather
 from tests.translation.leftovers import assert_nothing_is_left
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import Limits, Timeouts
 
 CLIENT, BACKEND = 0, 1
 #: Far longer than the model waits for anything, so that no deadline can hide a stall.
@@ -75,15 +75,15 @@ class Model:
         #: Ids belong to one hop, so only the relay can say which stream became which.
         self._onward = {}
         [visit] = self.gateway.visits
-        plumbing = visit.relay._plumbing
-        join = plumbing.join
+        stream_map = visit.relay._stream_map
+        join = stream_map.join
 
         def note_and_join(source, sink, flow):
             if not source.local:
                 self._onward[int(source.session.is_client), source.id] = sink
             join(source, sink, flow)
 
-        plumbing.join = note_and_join
+        stream_map.join = note_and_join
 
     # The steps of a script. `pick` chooses among the streams that allow the step.
 
@@ -162,7 +162,7 @@ class Model:
         if not self.setup.weather.loss:
             for sender, sent in enumerate(self.datagrams):
                 self._await(lambda: len(self.apps[1 - sender].datagrams) == len(sent))  # noqa: B023
-        assert self.gateway.context.tally.buffered == 0
+        assert self.gateway.context.counters.buffered == 0
         self.close(side, code)
 
     def close(self, side, code):
@@ -226,7 +226,9 @@ class Model:
         waiting = [sink for sink in self._onward.values() if sink.id is None]
         bound = 2 * limits.session_window + len(waiting) * limits.stream_window
         self._most = max(bound, self._most)  # credit that was lent cannot be taken back
-        assert self.gateway.context.tally.buffered <= self._most, "it holds more than its windows"
+        assert self.gateway.context.counters.buffered <= self._most, (
+            "it holds more than its windows"
+        )
 
     def _all_arrived(self):
         """For the streams that have reached the other end. The rest wait for those to close."""

@@ -8,7 +8,7 @@ from tests.support import sim_raw as raw
 from tests.support.sim import World
 from tests.support.sim_raw_h2 import RawH2
 from tests.support.sim_raw_h3 import RawH3
-from wtproxy.session.limits import KIB, Limits
+from wtproxy.core.limits import KIB, Limits
 from wtproxy.wire.messages import Response
 
 SMALL = Limits(stream_window=8 * KIB, session_window=32 * KIB, streams=8)
@@ -53,7 +53,7 @@ class Rig:
             self.backend_address, self.backends = self.server.address, self.server.apps
         upstream = world.upstream(self.backend_address, _hop(backend))
         self.gateway = world.gateway(upstream, _hop(client), **keys)
-        self.tally = self.gateway.context.tally
+        self.counters = self.gateway.context.counters
         if isinstance(client, Script):
             self.client = client.kind(world, True, **client.options)
             self.client.dial(self.gateway.address)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tests.support.sim_apps import FIN
 from tests.support.sim_network import STORM, Weather
 from tests.translation.model import Model, Setup
-from wtproxy.session.limits import Limits
+from wtproxy.core.limits import Limits
 
 _SIDES, _PICKS = st.integers(0, 1), st.integers(0, 7)
 _CODES = st.sampled_from([0, 1, 0x1D, 0x1E, 0xFFFF_FFFF]) | st.integers(0, 0xFFFF_FFFF)

@@ -8,9 +8,9 @@ from tests.support.sim_apps import FIN
 from tests.support.sim_network import STORM
 from tests.translation.leftovers import assert_nothing_is_left
 from tests.translation.rig import Rig, both_versions, other_hop, raw_h2, raw_h3
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, Limits
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import KIB, Limits
-from wtproxy.session.tally import Drop
 
 NARROW = Limits(stream_window=4 * KIB, streams=2)
 
@@ -164,7 +164,7 @@ def test_the_wait_for_a_reader_has_a_deadline_and_a_cut_stream_gets_no_fin(sessi
 
     assert rig.world.until(lambda: rig.far.ending, patience=11) == Closed(7, "done")
     [stream] = rig.far.accepted
-    assert (stream.end, rig.tally.dropped_bytes) == (
+    assert (stream.end, rig.counters.dropped_bytes) == (
         None,
         {Drop.DEADLINE: 30_000 - len(stream.data)},
     )
@@ -176,7 +176,7 @@ def test_so_has_the_wait_for_streams_that_cannot_open(session):
     write_finish_close(rig, 5 * [0])
 
     assert rig.world.until(lambda: rig.far.ending, patience=11) == Closed(7, "done")
-    assert (len(rig.far.accepted), rig.tally.dropped_streams) == (2, {Drop.NO_SESSION: 3})
+    assert (len(rig.far.accepted), rig.counters.dropped_streams) == (2, {Drop.NO_SESSION: 3})
 
 
 @other_hop

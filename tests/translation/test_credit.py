@@ -8,7 +8,7 @@ from tests.support import sim_raw as raw
 from tests.support import sim_raw_h3 as h3
 from tests.support.sim_apps import FIN
 from tests.translation.rig import SMALL, Rig, both_versions, raw_h2, raw_h3
-from wtproxy.session.limits import KIB, MIB, Limits
+from wtproxy.core.limits import KIB, MIB, Limits
 
 
 def written(streams):
@@ -32,7 +32,7 @@ def test_with_default_settings_a_stopped_reader_costs_under_20_mib(client, backe
     rig.settle()
     rig.world.run(60)
     assert 8 * MIB < written(streams) < 20 * MIB
-    assert rig.tally.buffered <= 8 * MIB
+    assert rig.counters.buffered <= 8 * MIB
 
     for stream in rig.far.accepted:
         stream.resume()
@@ -46,11 +46,11 @@ def test_credit_returns_when_bytes_leave_and_not_when_they_arrive(session):
     stream = rig.near.open(bytes(100 * KIB))
     rig.settle()
     assert stream.stream.written <= 2 * SMALL.stream_window
-    assert rig.tally.buffered == stream.stream.written - len(rig.far.accepted[0].data) > 0
+    assert rig.counters.buffered == stream.stream.written - len(rig.far.accepted[0].data) > 0
 
     rig.far.accepted[0].resume()
     rig.settle()
-    assert (len(rig.far.accepted[0].data), rig.tally.buffered) == (100 * KIB, 0)
+    assert (len(rig.far.accepted[0].data), rig.counters.buffered) == (100 * KIB, 0)
 
 
 def test_stream_credit_returns_when_a_stream_has_ended_on_both_hops(session):
@@ -143,7 +143,7 @@ def test_sessions_that_end_with_streams_in_every_state_cost_a_connection_no_cred
         (rig.client, rig.backend)[number % 2].session.abort()
         rig.settle()
     assert len(rig.gateway.upstream_connections) == 1
-    assert rig.tally.buffered == 0
+    assert rig.counters.buffered == 0
 
 
 @both_versions

@@ -4,8 +4,8 @@ import pytest
 
 from tests.support import sim_raw as raw
 from tests.translation.rig import Rig, both_versions, other_hop, raw_h2, raw_h3
-from wtproxy.session.limits import KIB, MIB, Limits
-from wtproxy.session.tally import Drop
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, MIB, Limits
 
 #: The most that Chromium offers to send.
 CHROMIUM = 1211
@@ -52,7 +52,7 @@ def test_one_too_large_for_the_next_hop_is_dropped_and_counted_and_blocks_nothin
     rig.near.send_datagram(bytes(size))
     rig.near.send_datagram(b"small")
     rig.settle()
-    assert (rig.far.datagrams, rig.tally.dropped_datagrams) == ([b"small"], {Drop.TOO_LARGE: 1})
+    assert (rig.far.datagrams, rig.counters.dropped_datagrams) == ([b"small"], {Drop.TOO_LARGE: 1})
 
 
 def test_a_peers_own_size_limit_is_kept(between):
@@ -72,7 +72,7 @@ def test_a_full_queue_drops_the_oldest(between, other):
 
     arrived = [payload[0] for payload in rig.far.datagrams]
     assert (arrived[-9:], sorted(arrived)) == (list(range(191, 200)), arrived)
-    assert rig.tally.dropped_datagrams[Drop.QUEUE_FULL] == 200 - len(arrived) > 50
+    assert rig.counters.dropped_datagrams[Drop.QUEUE_FULL] == 200 - len(arrived) > 50
 
 
 def slow_far_hop(between, other):
@@ -86,7 +86,7 @@ def slow_far_hop(between, other):
 def test_a_datagram_does_not_wait_behind_a_backlog_of_stream_data(between, other):
     rig = slow_far_hop(between, other)
     rig.near.open(bytes(4 * MIB))
-    rig.world.until(lambda: rig.far.accepted and rig.tally.buffered > 2 * MIB)
+    rig.world.until(lambda: rig.far.accepted and rig.counters.buffered > 2 * MIB)
     before = len(rig.far.accepted[0].data)
     rig.near.session.send_datagram(b"urgent")
     rig.world.until(lambda: rig.far.datagrams)
@@ -102,7 +102,7 @@ def test_a_flood_of_datagrams_does_not_starve_a_stream(between, other):
         for _ in range(80):
             rig.near.session.send_datagram(bytes(1000))
         rig.world.run(0.01)
-    assert rig.tally.dropped_datagrams[Drop.QUEUE_FULL] > 0
+    assert rig.counters.dropped_datagrams[Drop.QUEUE_FULL] > 0
     assert len(rig.far.accepted[0].data) == 50 * KIB
 
 
@@ -134,7 +134,10 @@ def test_one_over_256_kib_is_skipped_and_counted(between, script):
     rig = between(script(), "h2")
     rig.near.send(raw.capsule(0x17, data=bytes(256 * KIB + 1)) + raw.capsule(0x40, data=b"next"))
     rig.settle()
-    assert (rig.far.capsules, rig.tally.dropped_capsules) == ([(0x40, b"next")], {"too_large": 1})
+    assert (rig.far.capsules, rig.counters.dropped_capsules) == (
+        [(0x40, b"next")],
+        {"too_large": 1},
+    )
 
 
 def test_those_past_a_bounded_queue_are_skipped_and_counted(between):
@@ -142,7 +145,7 @@ def test_those_past_a_bounded_queue_are_skipped_and_counted(between):
     rig.far.acknowledging = False
     rig.near.send(10 * raw.capsule(0x17, data=bytes(100 * KIB)))
     rig.settle()
-    assert (rig.tally.dropped_capsules, rig.far.reset_code) == ({Drop.QUEUE_FULL: 5}, None)
+    assert (rig.counters.dropped_capsules, rig.far.reset_code) == ({Drop.QUEUE_FULL: 5}, None)
 
 
 @pytest.mark.parametrize("other", ["h2", "websocket"])
@@ -155,4 +158,4 @@ def test_a_type_that_the_next_hop_would_interpret_is_never_passed_on(between, ot
     rig.settle()
 
     assert (stream.data, stream.end, stream.stopped, rig.far.ending) == (b"", None, None, None)
-    assert rig.tally.dropped_capsules == {Drop.RESERVED_TYPE: 4}
+    assert rig.counters.dropped_capsules == {Drop.RESERVED_TYPE: 4}

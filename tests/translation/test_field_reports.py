@@ -7,9 +7,9 @@ from tests.support import sim_raw_h3 as h3
 from tests.support.sim_apps import FIN
 from tests.translation.leftovers import assert_nothing_is_left
 from tests.translation.rig import SMALL, Rig, both_versions, other_hop, raw_h2, raw_h3
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, Timeouts
 from wtproxy.session.events import Closed
-from wtproxy.session.limits import KIB, Timeouts
-from wtproxy.session.tally import Drop
 from wtproxy.wire.messages import Response
 
 
@@ -60,7 +60,7 @@ def test_a_60000_byte_datagram_from_http2_does_not_take_the_next_with_it():
     rig.client.session.send_datagram(bytes(60_000))
     rig.client.session.send_datagram(b"next")
     rig.settle()
-    assert (rig.backend.datagrams, rig.tally.dropped_datagrams) == (
+    assert (rig.backend.datagrams, rig.counters.dropped_datagrams) == (
         [b"\0next"],
         {Drop.TOO_LARGE: 1},
     )
@@ -96,7 +96,7 @@ def test_streams_that_are_reset_before_their_header_leak_nothing(between, unidir
     rig.settle()
 
     assert [stream.data for stream in rig.far.accepted] == [b"whole"]
-    connections = *rig.gateway.reception.connections, *rig.gateway.upstream_connections
+    connections = *rig.gateway.acceptor.connections, *rig.gateway.upstream_connections
     [quic] = [each.quic for each in connections if hasattr(each, "quic")]
     assert len(quic._streams.streams) == 4  # with the two control streams and the CONNECT stream
 
@@ -161,7 +161,7 @@ def test_the_client_learns_the_backends_choice_of_subprotocol(pair, choice):
 @pytest.mark.parametrize("backend", ["h3", "h2", "h2/wtheaders"])
 def test_sessions_go_on_after_goaway_on_either_hop(backend):
     rig = Rig("h2", backend).ask()
-    rig.server.reception.drain()
+    rig.server.acceptor.drain()
     rig.gateway.drain()
     rig.world.run(20)
     rig.client.open(b"up")

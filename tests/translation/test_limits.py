@@ -139,7 +139,7 @@ def test_a_peer_may_use_its_limits_to_the_last_byte(between, script):
     for _ in range(3):
         rig.near.open()
     rig.settle()
-    assert (rig.near.reset_code, rig.tally.buffered) == (None, SMALL.session_window)
+    assert (rig.near.reset_code, rig.counters.buffered) == (None, SMALL.session_window)
 
 
 def test_too_many_bytes_on_one_stream_or_too_high_an_id_is_a_flow_control_error(between):

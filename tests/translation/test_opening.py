@@ -7,9 +7,9 @@ from tests.support import sim_raw_h3 as h3
 from tests.support.sim_apps import FIN
 from tests.translation.leftovers import assert_nothing_is_left
 from tests.translation.rig import Rig, both_versions, raw_h3, undecided
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import Limits
 from wtproxy.session.events import Closed
-from wtproxy.session.limits import Limits
-from wtproxy.session.tally import Drop
 from wtproxy.wire.messages import Response
 
 
@@ -58,8 +58,10 @@ class TestWhatAClientSendsAheadOfTheResponse:
         rig.answer(Response(403))
 
         assert rig.backend.events == []
-        assert rig.tally.dropped_bytes == {Drop.NO_SESSION: 5}
-        assert rig.tally.dropped_datagrams == rig.tally.dropped_capsules == {Drop.NO_SESSION: 1}
+        assert rig.counters.dropped_bytes == {Drop.NO_SESSION: 5}
+        assert (
+            rig.counters.dropped_datagrams == rig.counters.dropped_capsules == {Drop.NO_SESSION: 1}
+        )
         assert_nothing_is_left(rig.world, rig.gateway)
 
     def test_is_bounded(self, client, backend):
@@ -68,7 +70,7 @@ class TestWhatAClientSendsAheadOfTheResponse:
             rig.client.session.send_datagram(bytes([number]) * 900)
         rig.client.open(bytes(600_000))
         rig.settle()
-        assert rig.tally.buffered <= Limits().stream_window
+        assert rig.counters.buffered <= Limits().stream_window
 
         rig.answer()
         assert [payload[0] for payload in rig.backend.datagrams] == [8, 9]

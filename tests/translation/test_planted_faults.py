@@ -1,16 +1,16 @@
 """The model must notice a relay that is wrong. Each fault here is one that a proxy could have."""
 
 import pytest
-from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import HealthCheck, SessionState, given, seed, settings
 from hypothesis import strategies as st
 
 from tests.translation.scripts import play, scripts
-from wtproxy.relay.loan import Loan
+from wtproxy.core.counters import Drop
+from wtproxy.relay.extra_credit import ExtraCredit
 from wtproxy.relay.pipe import Pipe
-from wtproxy.relay.plumbing import Plumbing
 from wtproxy.relay.relay import Relay
+from wtproxy.relay.stream_map import StreamMap
 from wtproxy.session import events
-from wtproxy.session.tally import Drop
 
 
 def a_reset_becomes_a_fin(original, pipe, code, reliable_size):
@@ -42,12 +42,12 @@ def held_bytes_are_never_written(original, pipe):
     pass
 
 
-def stream_credit_is_never_returned(original, plumbing, event):
+def stream_credit_is_never_returned(original, stream_map, event):
     if not isinstance(event, events.StreamClosed):
-        original(plumbing, event)
+        original(stream_map, event)
 
 
-def what_is_held_outlives_the_session(original, plumbing, reason):
+def what_is_held_outlives_the_session(original, stream_map, reason):
     pass
 
 
@@ -73,11 +73,11 @@ _FAULTS = [
     (Pipe, "on_stop", a_stop_is_not_passed_on, "complete"),
     (Pipe, "on_data", bytes_are_reordered, "complete"),
     (Pipe, "on_writable", held_bytes_are_never_written, "complete"),
-    (Plumbing, "on_event", stream_credit_is_never_returned, "complete"),
-    (Plumbing, "clear", what_is_held_outlives_the_session, "abort"),
+    (StreamMap, "on_event", stream_credit_is_never_returned, "complete"),
+    (StreamMap, "clear", what_is_held_outlives_the_session, "abort"),
     (Relay, "_close_if_drained", a_close_overtakes_what_is_held, "close"),
     (Relay, "_on_session_end", an_abort_becomes_a_close, "abort"),
-    (Loan, "on_change", waiting_streams_fill_the_window, "complete"),
+    (ExtraCredit, "on_change", waiting_streams_fill_the_window, "complete"),
 ]
 
 
@@ -94,7 +94,7 @@ def test_the_model_catches(monkeypatch, owner, name, fault, ending):
         max_examples=1000,
         deadline=None,
         database=None,
-        phases=[Phase.generate],
+        phases=[SessionState.generate],
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )

@@ -10,7 +10,7 @@ from tests.support import sim_raw_h3 as h3
 from tests.translation.rig import Rig, both_versions, raw_h2, raw_h3, undecided
 from wtproxy.config import Health, Route, UpstreamTls
 from wtproxy.config.devcert import make_certificate
-from wtproxy.session.limits import Limits
+from wtproxy.core.limits import Limits
 
 
 def answer_of(rig):

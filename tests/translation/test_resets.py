@@ -9,9 +9,9 @@ from tests.support.sim_apps import FIN
 from tests.support.sim_network import STORM
 from tests.support.sim_raw_h3 import h3_code
 from tests.translation.rig import Rig, other_hop, raw_h2, raw_h3
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import Limits
 from wtproxy.session.events import Aborted
-from wtproxy.session.limits import Limits
-from wtproxy.session.tally import Drop
 
 CODES = [0, 0x1D, 0x1E, 0xFF, 0x100, 0xFFFF_FFFF]
 
@@ -161,7 +161,7 @@ def test_reliable_bytes_that_wait_on_credit_go_ahead_of_the_reset_and_no_others(
     rig.settle()
     assert rig.far.streams == {rig.onward: bytes(600)}
     assert rig.far.sent(raw.RESET) == [(rig.onward, 7, 600)]
-    assert rig.tally.dropped_bytes == {Drop.RESET: 400}
+    assert rig.counters.dropped_bytes == {Drop.RESET: 400}
 
 
 def test_the_wait_for_that_credit_has_a_deadline(between):
@@ -169,7 +169,7 @@ def test_the_wait_for_that_credit_has_a_deadline(between):
     rig.near.reset(rig.stream_id, h3_code(7), 3 + 600)
     rig.world.run(11)
     assert rig.far.sent(raw.RESET) == [(rig.onward, 7, 10)]
-    assert rig.tally.dropped_bytes == {Drop.RESET: 400, Drop.DEADLINE: 590}
+    assert rig.counters.dropped_bytes == {Drop.RESET: 400, Drop.DEADLINE: 590}
 
 
 def test_a_plain_reset_drops_what_is_unsent_and_names_exactly_the_bytes_sent(between):
@@ -177,7 +177,7 @@ def test_a_plain_reset_drops_what_is_unsent_and_names_exactly_the_bytes_sent(bet
     rig.near.reset(rig.stream_id, h3_code(7))
     rig.settle()
     assert rig.far.sent(raw.RESET) == [(rig.onward, 7, 10)]
-    assert rig.tally.buffered == 0
+    assert rig.counters.buffered == 0
 
 
 def test_a_plain_reset_still_covers_the_stream_header_onward(between):
@@ -218,7 +218,7 @@ def test_the_wait_for_their_acknowledgement_has_a_deadline():
     assert rig.backend.resets == {}
 
     rig.world.until(lambda: rig.backend.resets, patience=8)
-    assert rig.tally.dropped_bytes[Drop.DEADLINE] > 0
+    assert rig.counters.dropped_bytes[Drop.DEADLINE] > 0
 
 
 def test_quics_repeats_and_reordering_never_reach_a_capsule_hop(between):

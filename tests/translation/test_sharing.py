@@ -6,8 +6,8 @@ from tests.support import sim_raw as raw
 from tests.support import sim_raw_h3 as h3
 from tests.support.sim import World
 from tests.translation.rig import SMALL, Rig, raw_h2, raw_h3
+from wtproxy.core.limits import KIB, MIB, Limits
 from wtproxy.session.events import Closed
-from wtproxy.session.limits import KIB, MIB, Limits
 
 
 def test_an_unread_stream_stalls_neither_its_siblings_nor_datagrams_nor_closing(session):
@@ -32,7 +32,7 @@ def test_streams_that_wait_for_the_next_hops_limit_do_not_stall_the_open_ones(se
 
     assert [len(stream.data) for stream in rig.far.accepted] == len(streams) * [40 * KIB]
     [visit] = rig.gateway.visits
-    assert [session.loan for session in visit.relay._sessions] == [0, 0]
+    assert [session.extra_credit for session in visit.relay._sessions] == [0, 0]
 
 
 def test_nothing_is_lent_for_a_reader_that_has_stopped(session):
@@ -42,7 +42,7 @@ def test_nothing_is_lent_for_a_reader_that_has_stopped(session):
         rig.near.open(bytes(40 * KIB), unidirectional=True)
         rig.settle()
     rig.settle()
-    assert rig.tally.buffered <= SMALL.session_window
+    assert rig.counters.buffered <= SMALL.session_window
 
 
 @pytest.mark.parametrize("backend", ["h3", "h2", "h2/webtransport-py"])

@@ -4,8 +4,8 @@ import pytest
 
 from tests.support.sim import World
 from tests.support.sim_network import TCP_BUFFER
-from wtproxy.session.limits import KIB, MIB, Limits, Timeouts
-from wtproxy.session.tally import Drop
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, MIB, Limits, Timeouts
 
 WITH_DATAGRAMS = ["h2", "websocket", "websocket/h2"]
 with_datagrams = pytest.mark.parametrize("hop", WITH_DATAGRAMS)
@@ -21,7 +21,7 @@ class SlowHop:
         self.world = World()
         link = self.world.link(hop, "h2", **keys)
         self.sender, self.receiver, self.gateway = link.backend, link.client, link.gateway
-        self.dropped = link.gateway.context.tally.dropped_datagrams
+        self.dropped = link.gateway.context.counters.dropped_datagrams
         self.weather = self.world.weather[link.gateway.address]
         self.weather.latency, self.weather.tcp_rate = LATENCY, rate
 

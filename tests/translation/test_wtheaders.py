@@ -6,9 +6,9 @@ from tests.support import sim_raw as raw
 from tests.support import sim_raw_h2 as h2
 from tests.support.sim_apps import FIN
 from tests.translation.rig import SMALL, Rig, other_hop, raw_h2
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, Limits
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import KIB, Limits
-from wtproxy.session.tally import Drop
 
 SETTINGS = {0x08: 1, 0xFB: 1}
 PEER = raw_h2(settings=SETTINGS)
@@ -96,9 +96,9 @@ def test_what_it_cannot_carry_fails_visibly_and_is_counted(between):
 
     assert (stream.stopped, rig.near.data[1], rig.near.finished) == (0, b"", {1})
     for dropped in (
-        rig.tally.dropped_datagrams,
-        rig.tally.dropped_streams,
-        rig.tally.dropped_capsules,
+        rig.counters.dropped_datagrams,
+        rig.counters.dropped_streams,
+        rig.counters.dropped_capsules,
     ):
         assert dropped == {Drop.UNSUPPORTED: 1}
 

@@ -6,10 +6,10 @@ from tests.support.sim import World
 from tests.support.sim_apps import FIN
 from tests.support.sim_network import STORM
 from tests.translation.hops import EVERY_HOP
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB, Limits
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import KIB, Limits
 from wtproxy.session.states import Misuse
-from wtproxy.session.tally import Drop
 from wtproxy.wire.messages import Response
 
 NARROW = Limits(stream_window=8 * KIB, session_window=32 * KIB, streams=4)
@@ -87,7 +87,7 @@ def test_a_unidirectional_stream_arrives_or_is_visibly_stopped(world, hop, ends)
     assert stream.closed
     if hop == BARE:
         assert (stream.stopped, far.accepted) == (0, [])
-        assert near.session.context.tally.dropped_streams == {Drop.UNSUPPORTED: 1}
+        assert near.session.context.counters.dropped_streams == {Drop.UNSUPPORTED: 1}
     else:
         assert [(each.data, each.end) for each in far.accepted] == [(b"one way", FIN)]
         with pytest.raises(Misuse):
@@ -100,12 +100,12 @@ def test_a_writer_gets_no_further_than_its_reader_allows(world, ends):
     stream = near.open(bytes(200 * KIB))
     world.settle()
     assert (stream.stream.capacity, stream.stream.write(b"x")) == (0, 0)
-    assert 0 < far.session.context.tally.buffered <= 64 * KIB
+    assert 0 < far.session.context.counters.buffered <= 64 * KIB
     assert stream.unsent
 
     far.accepted[0].resume()
     world.settle()
-    assert (len(far.accepted[0].data), far.session.context.tally.buffered) == (200 * KIB, 0)
+    assert (len(far.accepted[0].data), far.session.context.counters.buffered) == (200 * KIB, 0)
 
 
 def test_a_reset_brings_its_code_after_its_reliable_bytes(world, ends):
@@ -123,7 +123,7 @@ def test_a_stop_brings_its_code_and_both_ends_close(world, ends):
     stream = near.open(bytes(400 * KIB))
     world.settle()
     assert (stream.stopped, stream.closed, far.accepted[0].closed) == (77, True, True)
-    assert (far.accepted[0].end, far.session.context.tally.buffered) == (None, 0)
+    assert (far.accepted[0].end, far.session.context.counters.buffered) == (None, 0)
 
 
 def test_datagrams_and_unknown_capsules_arrive_or_are_counted(world, hop, ends):
@@ -132,12 +132,12 @@ def test_datagrams_and_unknown_capsules_arrive_or_are_counted(world, hop, ends):
     near.session.send_capsule(0x17, b"unknown")
     world.settle()
 
-    tally = near.session.context.tally
+    counters = near.session.context.counters
     if hop == BARE:
-        assert (sent, tally.dropped_datagrams) == (3 * [False], {Drop.UNSUPPORTED: 3})
-        assert tally.dropped_capsules == {Drop.UNSUPPORTED: 1}
+        assert (sent, counters.dropped_datagrams) == (3 * [False], {Drop.UNSUPPORTED: 3})
+        assert counters.dropped_capsules == {Drop.UNSUPPORTED: 1}
     else:
-        assert (sent, tally.dropped_datagrams) == ([True, True, False], {Drop.TOO_LARGE: 1})
+        assert (sent, counters.dropped_datagrams) == ([True, True, False], {Drop.TOO_LARGE: 1})
         assert (far.datagrams, far.capsules) == ([b"", bytes(1200)], [(0x17, b"unknown")])
 
 
@@ -148,7 +148,7 @@ def test_a_drain_arrives_once_or_is_counted(world, hop, ends):
     world.settle()
 
     carried = hop not in (BARE, "h2/fails-components", "websocket", "websocket/h2")
-    dropped = near.session.context.tally.dropped_capsules[Drop.UNSUPPORTED]
+    dropped = near.session.context.counters.dropped_capsules[Drop.UNSUPPORTED]
     assert (far.draining, dropped) == (carried, not carried)
 
 

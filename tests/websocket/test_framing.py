@@ -5,8 +5,8 @@ import pytest
 from tests.support import sim_apps
 from tests.websocket import raw
 from tests.websocket.raw import BINARY, CLOSE, CONTINUATION, PING, PONG, TEXT, frame, number
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import Limits, Timeouts
 
 UNKNOWN = b"\x40\x69"
 
@@ -100,8 +100,8 @@ def test_an_oversize_message_is_skipped_and_counted(stage, kind):
     client.say(kind + bytes(600_000), raw.DATAGRAM + b"next")
 
     assert (backend.datagrams, backend.capsules, backend.ending) == ([b"next"], [], None)
-    tally = stage.gateway.context.tally
-    assert tally.dropped_datagrams + tally.dropped_capsules == {"too_large": 1}
+    counters = stage.gateway.context.counters
+    assert counters.dropped_datagrams + counters.dropped_capsules == {"too_large": 1}
 
 
 FAULTS = {
@@ -141,7 +141,7 @@ def test_a_fault_aborts_both_hops_and_is_named_in_the_log(stage, logged, data, e
     [line] = [fields for event, fields in logged if event == "session"]
     assert (line["outcome"], line["by"]) == ("aborted", "client")
     assert error in line["error"]
-    assert stage.gateway.context.tally.buffered == 0
+    assert stage.gateway.context.counters.buffered == 0
 
 
 def test_a_ping_is_answered_with_its_payload_and_a_stray_pong_is_ignored(stage):

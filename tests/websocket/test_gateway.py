@@ -9,8 +9,8 @@ from tests.support.site import upstream
 from tests.websocket import raw
 from tests.websocket.raw import BINARY, frame, number
 from wtproxy.config import Listener, Route
+from wtproxy.core.limits import KIB, Limits, Timeouts
 from wtproxy.session.events import Aborted, Closed
-from wtproxy.session.limits import KIB, Limits, Timeouts
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.messages import Response
 
@@ -118,7 +118,7 @@ def test_credit_stops_while_the_backend_does_not_read_and_ignoring_it_is_fatal(s
         client.say(raw.STREAM + b"\x01" + bytes(room))
         sent += room
         assert sent < 4 << 20, "the credit never stopped"
-    assert 0 < stage.gateway.context.tally.buffered == sent - len(backend.accepted[0].data)
+    assert 0 < stage.gateway.context.counters.buffered == sent - len(backend.accepted[0].data)
     assert sent - len(backend.accepted[0].data) < Limits().stream_window
 
     client.say(raw.STREAM + b"\x01!")

@@ -17,7 +17,7 @@ class CheckFailed(Exception):
     pass
 
 
-class Conversation:
+class ProbeSession:
     """A session's events, for a task to await."""
 
     def __init__(self, session: Session) -> None:
@@ -82,7 +82,7 @@ def _write_on(stream: Stream, data: memoryview) -> None:
         stream.finish()
 
 
-Check = Callable[[Conversation], Awaitable[None]]
+Check = Callable[[ProbeSession], Awaitable[None]]
 
 CHECKS: dict[str, Check] = {
     "round_trip": lambda talk: talk.echo(1),

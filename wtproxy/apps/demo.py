@@ -13,15 +13,15 @@ from wtproxy.config import (
     Log,
     Route,
     Upstream,
+    UpstreamProtocol,
     UpstreamTls,
-    Way,
 )
 from wtproxy.config.devcert import make_certificate
-from wtproxy.net.listening import Listening
+from wtproxy.core.context import Context
+from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import Loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.sockets import bind
-from wtproxy.session.context import Context
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.messages import Request
 
@@ -51,15 +51,17 @@ class Demo:
         inner = make_certificate([_INNER_NAME], days=3650)
         self._tls = UpstreamTls(inner.chain_pem.decode(), _INNER_NAME)
         self._gateway = reachable(gateway)
-        reception = Reception(Context(loop.scheduler), [inner], EchoService)
+        acceptor = Acceptor(Context(loop.scheduler), [inner], EchoService)
         routes = [Route("page", name="page")]
         upstreams = {
-            "page": Upstream((reachable(page),), Way.HTTP1, tls=UpstreamTls(enabled=False))
+            "page": Upstream(
+                (reachable(page),), UpstreamProtocol.HTTP1, tls=UpstreamTls(enabled=False)
+            )
         }
         for carriage in _BACKENDS:
             name, bound = carriage.value, bind(Listener(_ANY_PORT, (carriage,)))
-            Listening(loop, reception, bound)
-            upstreams[name] = Upstream((bound.address,), Way(carriage), tls=self._tls)
+            ListenerSockets(loop, acceptor, bound)
+            upstreams[name] = Upstream((bound.address,), UpstreamProtocol(carriage), tls=self._tls)
             routes.append(Route(name, path=f"/{name}", name=name, strip_prefix=True))
         self.config = Config(
             (Listener(gateway),),
@@ -73,7 +75,9 @@ class Demo:
         for client in Carriage:
             for upstream in _BACKENDS:
                 request = Request(str(self._gateway).encode(), f"/{upstream}".encode())
-                plan = Plan(self._gateway, request, self._tls, [Way(client)], echo=True)
+                plan = Plan(
+                    self._gateway, request, self._tls, [UpstreamProtocol(client)], echo=True
+                )
                 yield Path(client, upstream, plan)
 
 

@@ -7,13 +7,13 @@ stream or datagram ends the session instead, cleanly or abruptly.
 from dataclasses import dataclass
 
 from wtproxy import log
-from wtproxy.net.reception import Client
-from wtproxy.relay.flow import Flow
-from wtproxy.relay.plumbing import Plumbing
+from wtproxy.core.counters import Drop
+from wtproxy.net.acceptor import Client
+from wtproxy.relay.stream_map import StreamMap
+from wtproxy.relay.traffic import Traffic
 from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 from wtproxy.transports.request_stream import RequestStream, respond
 from wtproxy.wire.messages import HttpRequest, Response
 
@@ -38,8 +38,8 @@ class Echo:
         self._session = session
         self._client = client
         self._path = session.request.path.partition(b"?")[0]
-        self._plumbing = Plumbing()
-        self._flow = Flow()
+        self._stream_map = StreamMap()
+        self._flow = Traffic()
         session.handler = self._on_event
         dialect = session.dialect
         # So that a client behind a gateway can tell how the last hop came.
@@ -56,7 +56,7 @@ class Echo:
                 session.abort()
                 self._end("aborted", "server")
             case events.StreamOpened():
-                self._plumbing.join(event.stream, self._way_back(event.stream), self._flow)
+                self._stream_map.join(event.stream, self._way_back(event.stream), self._flow)
             case events.Datagram():
                 self._flow.datagrams += session.send_datagram(event.payload)
             case events.Closed():
@@ -64,13 +64,13 @@ class Echo:
             case events.Aborted():
                 self._end("aborted", "client", error=event.failure.detail)
             case _:
-                self._plumbing.on_event(event)
+                self._stream_map.on_event(event)
 
     def _way_back(self, stream: Stream) -> Stream:
         return self._session.open_stream(unidirectional=True) if stream.unidirectional else stream
 
     def _end(self, outcome: str, by: str, **why: object) -> None:
-        self._plumbing.clear(Drop.NO_SESSION)
+        self._stream_map.clear(Drop.NO_SESSION)
         suggested = self._session.suggested_dialect
         log.info(
             "session",

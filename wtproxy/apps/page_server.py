@@ -13,9 +13,9 @@ import trio
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from wtproxy.config import Address, Certificate
+from wtproxy.core.context import Context
 from wtproxy.net.loop import Loop
 from wtproxy.net.tcp import TcpLink
-from wtproxy.session.context import Context
 from wtproxy.session.session import Session
 from wtproxy.transports.h1.connection import H1Connection
 from wtproxy.transports.request_stream import RequestStream, respond

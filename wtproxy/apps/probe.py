@@ -7,18 +7,18 @@ from typing import TypeVar
 
 import trio
 
-from wtproxy.apps.checks import CHECKS, NEED_CAPSULES, CheckFailed, Conversation
-from wtproxy.config import Address, UpstreamTls, Way
+from wtproxy.apps.checks import CHECKS, NEED_CAPSULES, CheckFailed, ProbeSession
+from wtproxy.config import Address, UpstreamProtocol, UpstreamTls
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.gateway import dial
-from wtproxy.gateway.dial import Dial, Target
+from wtproxy.gateway.dial import Dial, DialTarget
 from wtproxy.net.network import Network
 from wtproxy.session import events
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, H3Dialect
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Plan:
     server: Address
     request: Request
     tls: UpstreamTls
-    ways: Sequence[Way] = (Way.H3, Way.H2)
+    ways: Sequence[UpstreamProtocol] = (UpstreamProtocol.H3, UpstreamProtocol.H2)
     h2_dialect: str = AUTO
     h3_dialects: Sequence[H3Dialect] = H3_DIALECTS
     echo: bool = False
@@ -89,7 +89,7 @@ async def _connect(
         raise CheckFailed(found.detail)
     report.step, errors = "connect", []
     for ip in found:
-        target = Target.of(plan.server, ip, plan.tls)
+        target = DialTarget.of(plan.server, ip, plan.tls)
         target = replace(target, h2_dialect=plan.h2_dialect, h3_dialects=plan.h3_dialects)
         began = trio.current_time()
         finished, result = await _dial(network, context, target, plan.ways)
@@ -105,21 +105,21 @@ async def _connect(
 
 
 async def _dial(
-    network: Network, context: Context, target: Target, ways: Sequence[Way]
+    network: Network, context: Context, target: DialTarget, ways: Sequence[UpstreamProtocol]
 ) -> tuple[Dial, HttpConnection | Failure]:
     start = partial(dial.connect, network, context, target)
     return await _result(lambda done: Dial(start, context, ways, lambda *both: done(both)))
 
 
 async def _converse(connection: HttpConnection, plan: Plan, report: Report) -> None:
-    terms, patience = connection.terms, connection.context.timeouts.connect
-    assert terms is not None
-    report.carriage, report.dialect = terms.dialect.carriage, terms.dialect.name
+    negotiated, patience = connection.negotiated, connection.context.timeouts.connect
+    assert negotiated is not None
+    report.carriage, report.dialect = negotiated.dialect.carriage, negotiated.dialect.name
     report.step, began = "request", trio.current_time()
     if not connection.can_open:
         raise CheckFailed("the server went away before the request")
-    talk = Conversation(session := connection.open_session(plan.request))
-    report.limits = _limits(terms, session.max_datagram_size)
+    talk = ProbeSession(session := connection.open_session(plan.request))
+    report.limits = _limits(negotiated, session.max_datagram_size)
     try:
         # Twice as long, so that a gateway's own timeout shows as its 504.
         with trio.fail_after(2 * patience):
@@ -158,13 +158,13 @@ async def _hang_up(connection: HttpConnection) -> None:
     connection.close()
 
 
-def _limits(terms: Terms, datagram: int | None) -> dict[str, int]:
+def _limits(negotiated: Negotiated, datagram: int | None) -> dict[str, int]:
     limits = {}
-    if terms.dialect.carriage is not Carriage.WEBSOCKET:  # which has no SETTINGS
-        limits["sessions"] = terms.sessions
-        if terms.flow_control:
-            bidi, uni = terms.streams
-            limits |= {"session_bytes": terms.data, "bidi_streams": bidi, "uni_streams": uni}
+    if negotiated.dialect.carriage is not Carriage.WEBSOCKET:  # which has no SETTINGS
+        limits["sessions"] = negotiated.sessions
+        if negotiated.flow_control:
+            bidi, uni = negotiated.streams
+            limits |= {"session_bytes": negotiated.data, "bidi_streams": bidi, "uni_streams": uni}
     return limits if datagram is None else limits | {"datagram_bytes": datagram}
 
 

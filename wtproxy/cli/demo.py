@@ -13,6 +13,7 @@ from wtproxy.apps.demo import Demo, Path, reachable
 from wtproxy.apps.probe import Report, probe
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Listener
+from wtproxy.core.context import Context
 from wtproxy.gateway.visit import Visit
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import Loop, open_loop
@@ -20,7 +21,6 @@ from wtproxy.net.sockets import BindError, bind, bind_tcp
 from wtproxy.ops import logs
 from wtproxy.ops.process import STOP_SIGNALS
 from wtproxy.ops.worker import Worker
-from wtproxy.session.context import Context
 
 _GATEWAY, _PAGE_PORT = Address("127.0.0.1", 4433), 4480
 _ROW = "{:<29}{:<19}{:>10}{:>10}{:>8}{:>10}  {}"

@@ -8,15 +8,15 @@ from wtproxy import log
 from wtproxy.apps.echo import EchoService
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Listener, Log
-from wtproxy.net.listening import Listening
+from wtproxy.core.context import Context
+from wtproxy.core.limits import Limits
+from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import open_loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.sockets import bind
 from wtproxy.ops import logs
 from wtproxy.ops.process import STOP_SIGNALS, raise_descriptor_limit
 from wtproxy.ops.worker import tracing_for
-from wtproxy.session.context import Context
-from wtproxy.session.limits import Limits
 from wtproxy.wire.dialects import Carriage
 
 
@@ -55,11 +55,9 @@ async def _serve(arguments: argparse.Namespace) -> None:
             # Behind a gateway, every connection comes from one address.
             limits = Limits(connections_per_address=Limits().connections)
             context = Context(loop.scheduler, limits, tracing=tracing_for())
-            reception = Reception(
-                context, [certificate], EchoService, shared.h3_dialects(arguments)
-            )
-            Listening(loop, reception, bound)
+            acceptor = Acceptor(context, [certificate], EchoService, shared.h3_dialects(arguments))
+            ListenerSockets(loop, acceptor, bound)
             log.always("ready", listen=bound.address, sha256=certificate.sha256.hex())
             await anext(signals)
-            for connection in reception.connections:
+            for connection in acceptor.connections:
                 connection.close()

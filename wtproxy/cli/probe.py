@@ -10,16 +10,16 @@ import trio
 
 from wtproxy.apps.probe import Plan, Report, probe
 from wtproxy.cli import arguments as shared
-from wtproxy.config import Log, UpstreamTls, Way
+from wtproxy.config import Log, UpstreamProtocol, UpstreamTls
 from wtproxy.config.headers import parse_editable_name
 from wtproxy.config.pem import load_authorities
 from wtproxy.config.quantities import parse_duration
+from wtproxy.core.context import Context
+from wtproxy.core.limits import Timeouts
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import open_loop
 from wtproxy.ops import logs
 from wtproxy.ops.worker import tracing_for
-from wtproxy.session.context import Context
-from wtproxy.session.limits import Timeouts
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.fields import Field
 from wtproxy.wire.messages import Request
@@ -70,7 +70,9 @@ def main(arguments: argparse.Namespace) -> int:
         server,
         Request(authority, path.encode(), tuple(arguments.header), tuple(arguments.subprotocol)),
         UpstreamTls(arguments.ca and load_authorities(arguments.ca)),
-        [Way(arguments.via)] if arguments.via else [Way.H3, Way.H2],
+        [UpstreamProtocol(arguments.via)]
+        if arguments.via
+        else [UpstreamProtocol.H3, UpstreamProtocol.H2],
         arguments.h2_dialect,
         shared.h3_dialects(arguments),
         arguments.echo,

@@ -10,7 +10,7 @@ import trio
 
 from wtproxy import config
 from wtproxy.cli import arguments as shared
-from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, Way
+from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, UpstreamProtocol
 from wtproxy.config.pem import load_authorities
 from wtproxy.net.loop import tune_collector
 from wtproxy.ops import process
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--upstream-protocol",
         type=str.lower,
-        choices=[AUTO, *(way.value for way in Way)],
+        choices=[AUTO, *(way.value for way in UpstreamProtocol)],
         help="(default: auto)",
     )
     parser.add_argument(
@@ -79,7 +79,7 @@ def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loa
         raise ConfigError([Problem(Path("wtproxy run"), None, "", str(error))]) from None
     protocol = None if arguments.upstream_protocol in (None, AUTO) else arguments.upstream_protocol
     upstream = config.Upstream(
-        (arguments.upstream,), protocol and Way(protocol), tls=config.UpstreamTls(ca)
+        (arguments.upstream,), protocol and UpstreamProtocol(protocol), tls=config.UpstreamTls(ca)
     )
     made = Config(
         (config.Listener(arguments.listen or _DEFAULT_LISTEN),),

@@ -12,8 +12,8 @@ from wtproxy.config.model import (
     Log,
     Route,
     Upstream,
+    UpstreamProtocol,
     UpstreamTls,
-    Way,
 )
 from wtproxy.config.pem import Certificate, PemError
 from wtproxy.config.problems import ConfigError, Problem
@@ -34,7 +34,7 @@ __all__ = [
     "Problem",
     "Route",
     "Upstream",
+    "UpstreamProtocol",
     "UpstreamTls",
-    "Way",
     "load",
 ]

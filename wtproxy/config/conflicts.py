@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from wtproxy.config.address import Address
-from wtproxy.config.model import Balance, Way
+from wtproxy.config.model import Balance, UpstreamProtocol
 from wtproxy.config.problems import Problem
 from wtproxy.config.quantities import format_size
 from wtproxy.config.schema import Setting
@@ -84,7 +84,7 @@ def _untrusted_proxy_protocol(root: Setting) -> Iterator[Problem]:
 
 def _upstream_conflicts(upstream: Setting) -> Iterator[Problem]:
     protocol, enabled = upstream["protocol"], upstream["tls"]["enabled"]
-    if enabled.value is False and protocol.valid and protocol.value is not Way.HTTP1:
+    if enabled.value is False and protocol.valid and protocol.value is not UpstreamProtocol.HTTP1:
         yield enabled.problem("only HTTP/1.1 works without TLS; add protocol: http1")
     balance, header = upstream["balance"], upstream["hash_header"]
     if balance.valid and header.valid:

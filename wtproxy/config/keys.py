@@ -21,8 +21,8 @@ from wtproxy.config.model import (
     Log,
     Route,
     Upstream,
+    UpstreamProtocol,
     UpstreamTls,
-    Way,
 )
 from wtproxy.config.patterns import (
     parse_authority,
@@ -33,8 +33,8 @@ from wtproxy.config.patterns import (
 )
 from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
 from wtproxy.config.schema import Choice, File, ListOf, Named, Scalar, Section
-from wtproxy.session.context import CongestionControl
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.core.context import CongestionControl
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, Carriage
 
 
@@ -95,7 +95,7 @@ _ROUTE = Section(
 _UPSTREAM = Section(
     Upstream,
     servers=ListOf(Scalar(Address.parse), unique=True),
-    protocol=Choice({**_words(Way), AUTO: None}),
+    protocol=Choice({**_words(UpstreamProtocol), AUTO: None}),
     h2_dialect=_H2_DIALECT,
     congestion_control=_CONGESTION_CONTROL,
     tls=Section(

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
-from wtproxy.session.context import CongestionControl
-from wtproxy.session.limits import Limits, Timeouts
+from wtproxy.core.context import CongestionControl
+from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, Carriage
 
 
@@ -50,7 +50,7 @@ class Route:
     response_headers: HeaderEdits = field(default_factory=HeaderEdits)
 
 
-class Way(StrEnum):
+class UpstreamProtocol(StrEnum):
     """How to reach a server: a carriage, or HTTP/1.1 with no WebTransport."""
 
     H3 = "h3"
@@ -91,7 +91,7 @@ class Health:
 class Upstream:
     servers: tuple[Address, ...]
     #: None is `auto`: HTTP/3 first, and HTTP/2 when UDP gets nowhere.
-    protocol: Way | None = None
+    protocol: UpstreamProtocol | None = None
     h2_dialect: str = AUTO
     tls: UpstreamTls = field(default_factory=UpstreamTls)
     balance: Balance = Balance.FEWEST_SESSIONS

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.gateway.endpoint import Endpoint
 from wtproxy.gateway.pool import Pool
-from wtproxy.gateway.server import Server
 from wtproxy.gateway.upstream import Upstream
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.h3.connection import H3Connection
 
@@ -44,7 +44,7 @@ class Attempt:
         sessions: bool,
     ) -> None:
         #: The server that has the request, or that was tried last.
-        self.server: Server | None = None
+        self.server: Endpoint | None = None
         self.connection: HttpConnection | None = None
         self._context = context
         self._upstream = upstream
@@ -52,8 +52,8 @@ class Attempt:
         self._send = send
         self._give_up = give_up
         self._sessions = sessions
-        self._tried: set[Server] = set()
-        self._waiting: dict[Pool, Server] = {}
+        self._tried: set[Endpoint] = set()
+        self._waiting: dict[Pool, Endpoint] = {}
         self._sending: _Sending | None = None
         self._failure: Failure | None = None
         self._retries = _RETRIES

@@ -1,15 +1,15 @@
-"""Getting a ready connection to one address, by the first of several ways that works."""
+"""Getting a ready connection to one address, by the first of several protocols that works."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from wtproxy.config import Address, UpstreamTls, Way
+from wtproxy.config import Address, UpstreamProtocol, UpstreamTls
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.net.network import Network
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.server_cache import ServerCache
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.h1.connection import H1Connection
 from wtproxy.transports.h2.connection import H2Connection
@@ -17,14 +17,14 @@ from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.transports.tcp import TcpConnection
 from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect
 
-#: The head start of each way over the next, as in RFC 8305 §5.
+#: The head start of each protocol over the next, as in RFC 8305 §5.
 STAGGER = 0.25
-#: These say only that nothing answered, so another way's failure explains more.
+#: These say only that nothing answered, so another protocol's failure explains more.
 _UNINFORMATIVE = (Cause.CONNECT_TIMEOUT, Cause.REFUSED, Cause.UNREACHABLE)
 
 
 @dataclass(frozen=True, slots=True)
-class Target:
+class DialTarget:
     #: An IP address.
     address: Address
     #: With its `server_name`.
@@ -37,14 +37,16 @@ class Target:
     cache: ServerCache = field(default_factory=ServerCache, compare=False)
 
     @classmethod
-    def of(cls, server: Address, ip: str, tls: UpstreamTls) -> "Target":
+    def of(cls, server: Address, ip: str, tls: UpstreamTls) -> "DialTarget":
         named = replace(tls, server_name=tls.server_name or server.host)
         return cls(Address(ip, server.port), named)
 
 
-def connect(network: Network, context: Context, target: Target, way: Way) -> HttpConnection:
+def connect(
+    network: Network, context: Context, target: DialTarget, protocol: UpstreamProtocol
+) -> HttpConnection:
     tls = target.tls
-    if way is Way.H3:
+    if protocol is UpstreamProtocol.H3:
         assert tls.server_name is not None
         settings = client_configuration(
             context, tls.server_name, tls.ca, tls.client_certificate, target.cache
@@ -52,7 +54,7 @@ def connect(network: Network, context: Context, target: Target, way: Way) -> Htt
         quic = network.connect_quic(context, target.address, settings)
         return H3Connection(quic, target.h3_dialects if target.sessions else ())
     connection: TcpConnection
-    if way is Way.H2:
+    if protocol is UpstreamProtocol.H2:
         connection = H2Connection(context, target.h2_dialect if target.sessions else None)
     else:
         connection = H1Connection(context, websocket=target.sessions)
@@ -61,25 +63,25 @@ def connect(network: Network, context: Context, target: Target, way: Way) -> Htt
 
 
 class Dial:
-    """Starts each way `STAGGER` after the one before, or as soon as that one fails.
+    """Starts each protocol `STAGGER` after the one before, or as soon as that one fails.
 
     `done` is called once, from the scheduler, and takes over the connection's `watcher`.
     """
 
     def __init__(
         self,
-        start: Callable[[Way], HttpConnection],
+        start: Callable[[UpstreamProtocol], HttpConnection],
         context: Context,
-        ways: Sequence[Way],
+        protocols: Sequence[UpstreamProtocol],
         done: Callable[["Dial", HttpConnection | Failure], None],
     ) -> None:
-        #: The way that worked.
-        self.way: Way | None = None
-        #: The ways that did not, or had not when it did.
-        self.failures: dict[Way, Failure] = {}
+        #: The protocol that worked.
+        self.protocol: UpstreamProtocol | None = None
+        #: The protocols that did not, or had not when it did.
+        self.failures: dict[UpstreamProtocol, Failure] = {}
         self._start = start
-        self._untried = list(ways)
-        self._running: dict[Way, HttpConnection] = {}
+        self._untried = list(protocols)
+        self._running: dict[UpstreamProtocol, HttpConnection] = {}
         self._done = done
         self._stagger, self._deadline = context.timer(), context.timer()
         # A little early, so that a waiting client's log line gets the cause and not just a timeout.
@@ -90,38 +92,40 @@ class Dial:
         self._stagger.cancel()
         self._deadline.cancel()
         while self._running:
-            way, connection = self._running.popitem()
-            self.failures[way] = Failure(Cause.CONNECT_TIMEOUT, "no answer")
+            protocol, connection = self._running.popitem()
+            self.failures[protocol] = Failure(Cause.CONNECT_TIMEOUT, "no answer")
             connection.watcher = lambda: None
             connection.close()
 
     def _start_next(self) -> None:
         if self._untried:
-            way = self._untried.pop(0)
-            self._running[way] = connection = self._start(way)
-            connection.watcher = partial(self._on_change, way, connection)
+            protocol = self._untried.pop(0)
+            self._running[protocol] = connection = self._start(protocol)
+            connection.watcher = partial(self._on_change, protocol, connection)
             self._stagger.start(STAGGER, self._start_next)
         elif not self._running:
             self._give_up()
 
-    def _on_change(self, way: Way, connection: HttpConnection) -> None:
+    def _on_change(self, protocol: UpstreamProtocol, connection: HttpConnection) -> None:
         if not (connection.failure or connection.ready):
             return
-        del self._running[way]
+        del self._running[protocol]
         connection.watcher = lambda: None
         if connection.can_open:
-            self.way = way
+            self.protocol = protocol
             self.cancel()
             self._done(self, connection)
         else:
             connection.close(Failure(Cause.BUSY, "it takes no requests"))
             assert connection.failure is not None
-            self.failures[way] = connection.failure
+            self.failures[protocol] = connection.failure
             self._start_next()
 
     def _give_up(self) -> None:
         self.cancel()
         causes = [failure.cause for failure in self.failures.values()]
         cause = min(causes, key=lambda c: _UNINFORMATIVE.index(c) if c in _UNINFORMATIVE else -1)
-        detail = "; ".join(f"{way}: {failure.detail}" for way, failure in self.failures.items())
+        detail = "; ".join(
+            f"{protocol}: {failure.detail}" for protocol, failure in self.failures.items()
+        )
         self._done(self, Failure(cause, detail))

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.gateway import admission, rewriting
-from wtproxy.gateway.answers import Outcome, Refusal, Side, log_for
+from wtproxy.gateway.outcomes import Outcome, Refusal, Side, log_for
 from wtproxy.gateway.passage import Passage
-from wtproxy.net.reception import Client
+from wtproxy.net.acceptor import Client
 from wtproxy.relay.exchange import Exchange
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream, respond
 from wtproxy.wire.dialects import Version

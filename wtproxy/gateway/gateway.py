@@ -5,17 +5,17 @@ import secrets
 from dataclasses import dataclass, replace
 
 from wtproxy.config import Config
+from wtproxy.core.context import Context
 from wtproxy.gateway.admission import SessionRate
+from wtproxy.gateway.endpoint import DialContext
 from wtproxy.gateway.fetch import Fetch
 from wtproxy.gateway.passage import Passage
 from wtproxy.gateway.routing import Router
-from wtproxy.gateway.server import Outside
 from wtproxy.gateway.stats import Stats
 from wtproxy.gateway.upstream import Upstream
 from wtproxy.gateway.visit import Visit
+from wtproxy.net.acceptor import Acceptor, Client
 from wtproxy.net.network import Network
-from wtproxy.net.reception import Client, Reception
-from wtproxy.session.context import Context
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
@@ -43,8 +43,8 @@ class Gateway:
         self.upstreams: dict[str, Upstream] = {}
         self.visits: set[Visit] = set()
         self.fetches: set[Fetch] = set()
-        self.reception = Reception(context, config.certificates, lambda c: _Service(self, c))
-        self._outside = Outside(network, context, self.stats)
+        self.acceptor = Acceptor(context, config.certificates, lambda c: _Service(self, c))
+        self._dial_context = DialContext(network, context, self.stats)
         self._id_prefix, self._ids = secrets.token_hex(3), itertools.count(1)
         self._memory_timer = context.timer()
         self.configure(config)
@@ -53,32 +53,32 @@ class Gateway:
         """What is open goes on under the settings that it began with."""
         context = replace(self.context, limits=config.limits, timeouts=config.timeouts)
         # First, as only this can fail.
-        self.reception.configure(context, config.certificates, config.trusted_proxies)
+        self.acceptor.configure(context, config.certificates, config.trusted_proxies)
         self.context, self.config = context, config
         self.router = Router(config.routes)
-        self._outside.context = self.context
+        self._dial_context.context = self.context
         for name in self.upstreams.keys() - config.upstreams.keys():
             self.upstreams.pop(name).retire()
         for name, settings in config.upstreams.items():
             if name in self.upstreams:
                 self.upstreams[name].configure(settings)
             else:
-                self.upstreams[name] = Upstream(self._outside, name, settings)
+                self.upstreams[name] = Upstream(self._dial_context, name, settings)
 
     @property
     def upstream_connections(self) -> set[HttpConnection]:
-        return self._outside.connections
+        return self._dial_context.connections
 
     @property
     def draining(self) -> bool:
-        return self.reception.draining
+        return self.acceptor.draining
 
     @property
     def idle(self) -> bool:
         """Whether everything has ended, and what was written for it has been delivered."""
         return not (self.visits or self.fetches) and not any(
             connection.sessions or any(stream.backlog for stream in connection.requests.values())
-            for connection in (*self.reception.connections, *self.upstream_connections)
+            for connection in (*self.acceptor.connections, *self.upstream_connections)
         )
 
     def new_id(self) -> str:
@@ -86,25 +86,25 @@ class Gateway:
 
     def drain(self) -> None:
         """Take nothing new, and ask the clients to leave."""
-        self.reception.drain()
+        self.acceptor.drain()
         for visit in self.visits:
             visit.drain()
 
     def close(self, why: str) -> None:
         for passage in self._passages():
             passage.abort(why)
-        for connection in (*self.reception.connections, *self.upstream_connections):
+        for connection in (*self.acceptor.connections, *self.upstream_connections):
             connection.close()
         for upstream in self.upstreams.values():
             upstream.retire()
 
     def watch_memory(self) -> None:
         """Credit cannot be taken back, so past the limit those that hold the most must go."""
-        tally, limit = self.context.tally, self.context.limits.buffered
-        if tally.buffered > limit:
+        counters, limit = self.context.counters, self.context.limits.buffered
+        if counters.buffered > limit:
             passages = sorted(self._passages(), key=lambda passage: passage.held)
-            while passages and tally.buffered > limit and passages[-1].held:
-                tally.limited["buffered"] += 1
+            while passages and counters.buffered > limit and passages[-1].held:
+                counters.limited["buffered"] += 1
                 passages.pop().abort("it held the most when limits.buffered was exceeded")
         if (self.visits or self.fetches) and not self._memory_timer.running:
             self._memory_timer.start(_MEMORY_INTERVAL, self.watch_memory)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.gateway.dial import Dial
 from wtproxy.session import events
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import HttpConnection
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import messages
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request, Response
@@ -18,7 +18,7 @@ _FIELDS = ((b"user-agent", b"wtproxy-health-check"),)
 Verdict = Callable[[Failure | None], None]
 
 
-class Check:
+class HealthCheck:
     """Passes on a handshake or, with a `path`, on a 2xx to a session or else to a GET there."""
 
     def __init__(self, context: Context, authority: str, path: str | None, done: Verdict) -> None:
@@ -40,7 +40,7 @@ class Check:
             return
         silence = Failure(Cause.RESPONSE_TIMEOUT, "no answer to a health check")
         self._timer.start(self._context.timeouts.connect, lambda: self.finish(silence))
-        if result.terms:
+        if result.negotiated:
             request = Request(self._authority, self._path.encode(), _FIELDS)
             self._session = result.open_session(request)
             self._session.handler = self._on_event
@@ -72,15 +72,15 @@ class Check:
             self.finish(event.failure)
 
 
-class _AwaitStatus(Ignore):
-    def __init__(self, stream: RequestStream, check: Check) -> None:
+class _AwaitStatus(NullListener):
+    def __init__(self, stream: RequestStream, check: HealthCheck) -> None:
         super().__init__(stream)
         self._check = check
 
     def on_headers(self, block: Fields) -> None:
         response = messages.read_http_response(block)
         if response.status >= 200:
-            Ignore(self.stream)
+            NullListener(self.stream)
             self._check.on_response(response)
 
     def on_abort(self, failure: Failure, code: int | None) -> None:

@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 from wtproxy.config import Route
+from wtproxy.core.failure import Failure
 from wtproxy.gateway import admission, rewriting
-from wtproxy.gateway.answers import Outcome, Refusal
 from wtproxy.gateway.attempt import Attempt
+from wtproxy.gateway.outcomes import Outcome, Refusal
 from wtproxy.gateway.upstream import Upstream
-from wtproxy.net.reception import Client
-from wtproxy.session.failure import Failure
+from wtproxy.net.acceptor import Client
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.h1.heads import can_carry
 from wtproxy.wire import fields

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Failure
 from wtproxy.gateway.dial import Dial
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Failure
 from wtproxy.transports.connection import HttpConnection
 
 #: More handshakes at once would only make each of them slower.

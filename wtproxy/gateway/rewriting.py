@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from wtproxy.config import HeaderEdits, Route
 from wtproxy.gateway.routing import strip_prefix
-from wtproxy.net.reception import Client
+from wtproxy.net.acceptor import Client
 from wtproxy.wire.dialects import Carriage, Version
 from wtproxy.wire.fields import Field, Fields, combined, tokens, values, without
 from wtproxy.wire.messages import HttpRequest, Request, Response

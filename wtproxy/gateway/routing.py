@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from urllib.parse import unquote_to_bytes
 
 from wtproxy.config import Route
-from wtproxy.gateway.answers import Outcome, Refusal
+from wtproxy.gateway.outcomes import Outcome, Refusal
 
 Segments = tuple[bytes, ...]
 

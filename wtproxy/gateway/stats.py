@@ -4,8 +4,8 @@ from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, field
 
-from wtproxy.relay.flow import Flow
-from wtproxy.session.failure import Cause
+from wtproxy.core.failure import Cause
+from wtproxy.relay.traffic import Traffic
 from wtproxy.wire.dialects import Version
 
 SETUP_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
@@ -29,8 +29,8 @@ class Stats:
     #: Ordinary requests that have ended, by route, the two HTTP versions and class of status.
     requests: Counter[tuple[str, str, str, str]] = field(default_factory=Counter)
     #: The traffic of the sessions that have ended.
-    up: Flow = field(default_factory=Flow)
-    down: Flow = field(default_factory=Flow)
+    up: Traffic = field(default_factory=Traffic)
+    down: Traffic = field(default_factory=Traffic)
     setup: Histogram = field(default_factory=Histogram)
     upstream_connections: Counter[Version] = field(default_factory=Counter)
     upstream_failures: Counter[tuple[str, Cause]] = field(default_factory=Counter)

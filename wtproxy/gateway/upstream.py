@@ -7,9 +7,9 @@ from ipaddress import ip_address
 
 from wtproxy import config, log
 from wtproxy.config import Address, Balance
-from wtproxy.gateway.server import Outside, Server
-from wtproxy.session.failure import Failure
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.failure import Failure
+from wtproxy.core.scheduler import Callback
+from wtproxy.gateway.endpoint import DialContext, Endpoint
 from wtproxy.wire.fields import combined
 from wtproxy.wire.messages import HttpRequest, Request
 
@@ -20,22 +20,22 @@ _RETRY_LOOKUP = 1.0
 class Upstream:
     """Each address of a name is a server of its own."""
 
-    def __init__(self, outside: Outside, name: str, settings: config.Upstream) -> None:
+    def __init__(self, dial_context: DialContext, name: str, settings: config.Upstream) -> None:
         self.name = name
         #: Why the last name that has no address has none.
         self.dns_failure: Failure | None = None
         #: Called once, when the next lookup has ended.
         self.waiters: dict[Callback, None] = {}
-        self._outside = outside
-        self._servers: dict[Address, dict[str, Server]] = {}
+        self._dial_context = dial_context
+        self._servers: dict[Address, dict[str, Endpoint]] = {}
         self._unresolved: set[Address] = set()
         self._looking_up: set[Address] = set()
-        self._timer = outside.context.timer()
+        self._timer = dial_context.context.timer()
         self._turn = 0
         self.configure(settings)
 
     @property
-    def servers(self) -> Iterator[Server]:
+    def servers(self) -> Iterator[Endpoint]:
         return (server for by_ip in self._servers.values() for server in by_ip.values())
 
     @property
@@ -74,7 +74,7 @@ class Upstream:
         header = self.settings.hash_header
         return combined(request.fields, header.encode()) if header else None
 
-    def choose(self, key: bytes | None, tried: Container[Server]) -> Server | None:
+    def choose(self, key: bytes | None, tried: Container[Endpoint]) -> Endpoint | None:
         untried = [server for server in self.servers if server not in tried]
         candidates = [server for server in untried if not server.ejected]
         if not candidates:  # they may be back already, and trying costs the client nothing
@@ -86,7 +86,7 @@ class Upstream:
             return max(candidates, key=partial(_affinity, key))
         return min(candidates, key=lambda server: (server.load, server.asked_at))
 
-    def take(self, server: Server) -> None:
+    def take(self, server: Endpoint) -> None:
         """Add to a server's load, and put it last among its equals."""
         self._turn += 1
         server.asked_at = self._turn
@@ -97,7 +97,7 @@ class Upstream:
         for name in names:
             if name not in self._looking_up:
                 self._looking_up.add(name)
-                self._outside.network.resolve(name.host, partial(self._on_resolved, name))
+                self._dial_context.network.resolve(name.host, partial(self._on_resolved, name))
         if names:
             refresh = self.settings.dns_refresh
             known = all(self._servers.values())
@@ -110,7 +110,7 @@ class Upstream:
             # The old addresses stay, as the resolver is more likely broken than they are.
             if self._servers[name] or name in self._unresolved:
                 log.warning("dns_failed", upstream=self.name, error=result.detail)
-            self._outside.stats.upstream_failures[self.name, result.cause] += 1
+            self._dial_context.stats.upstream_failures[self.name, result.cause] += 1
             self.dns_failure = result
         elif wanted and not isinstance(result, Failure):
             self._set_addresses(name, result)
@@ -120,7 +120,7 @@ class Upstream:
     def _wake_waiters(self) -> None:
         waiters, self.waiters = self.waiters, {}
         for waiter in waiters:
-            self._outside.context.scheduler.soon(waiter)
+            self._dial_context.context.scheduler.soon(waiter)
 
     def _set_addresses(self, name: Address, ips: list[str]) -> None:
         servers = self._servers[name]
@@ -128,10 +128,10 @@ class Upstream:
             servers.pop(ip).retire()
         for ip in ips:
             if ip not in servers:
-                servers[ip] = Server(self._outside, self.name, self.settings, name, ip)
+                servers[ip] = Endpoint(self._dial_context, self.name, self.settings, name, ip)
 
 
-def _affinity(key: bytes, server: Server) -> bytes:
+def _affinity(key: bytes, server: Endpoint) -> bytes:
     return hashlib.blake2b(str(server.address).encode() + b" " + key, digest_size=8).digest()
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from wtproxy.config import Way
+from wtproxy.config import UpstreamProtocol
 from wtproxy.gateway import admission, rewriting
-from wtproxy.gateway.answers import Outcome, Refusal, Side, log_for
+from wtproxy.gateway.outcomes import Outcome, Refusal, Side, log_for
 from wtproxy.gateway.passage import Passage
-from wtproxy.net.reception import Client
+from wtproxy.net.acceptor import Client
 from wtproxy.relay.relay import Ending, Relay
 from wtproxy.session import events
 from wtproxy.session.session import Session
@@ -42,7 +42,7 @@ class Visit(Passage):
         if not self._client.shared:
             gateway.session_rate.check(self._context, self._client.address)
         route = self._find_route(dialect.no_route)
-        if self._destination.settings.protocol is Way.HTTP1:
+        if self._destination.settings.protocol is UpstreamProtocol.HTTP1:
             raise Refusal(Outcome.NO_ROUTE, "its upstream speaks only HTTP/1.1", dialect.no_route)
         if dialect.carriage is Carriage.WEBSOCKET:
             request = rewriting.without_ambient_credentials(request, route)
@@ -78,8 +78,8 @@ class Visit(Passage):
     # Until the upstream has answered.
 
     def _head(self, connection: HttpConnection) -> Fields:
-        assert connection.terms is not None
-        return write_request(self._onward, connection.terms.dialect)
+        assert connection.negotiated is not None
+        return write_request(self._onward, connection.negotiated.dialect)
 
     def _send(self, connection: HttpConnection) -> None:
         self._upstream = connection.open_session(self._onward)

@@ -6,8 +6,8 @@ import time
 from collections.abc import Sequence
 
 from wtproxy.config import Certificate
+from wtproxy.core.context import Tracing
 from wtproxy.net import tls
-from wtproxy.session.context import Tracing
 
 #: In order of preference.
 _ALPN = ("h2", "http/1.1")

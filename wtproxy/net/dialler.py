@@ -9,6 +9,8 @@ import trio
 from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy.config import Address, UpstreamTls
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.net import udp
 from wtproxy.net.drops import DropCounter
 from wtproxy.net.failures import failure_of
@@ -18,8 +20,6 @@ from wtproxy.net.tcp_dial import dial_tcp
 from wtproxy.net.tls_sessions import SessionCache
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.link import Send
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.tcp import TcpConnection
 
 
@@ -75,7 +75,7 @@ class _OwnLink:
             self._cleanup.enter_context(drops.counting(sock))
             self._loop.closers.add(self.close)
             sock.connect((address.host, address.port))
-            carrier = udp.UdpSocket(self._loop, sock, connection.context.tally, fail)
+            carrier = udp.UdpSocket(self._loop, sock, connection.context.counters, fail)
             carrier.start(connection.receive)
             self._cleanup.callback(carrier.stop)
             self.send = carrier.send

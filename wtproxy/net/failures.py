@@ -3,7 +3,7 @@
 import errno
 import ssl
 
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core.failure import Cause, Failure
 
 CLOSED_HERE = Failure(Cause.TERMINATED, "closed at this end")
 

@@ -2,8 +2,8 @@
 
 import socket
 
+from wtproxy.net.acceptor import Acceptor, QuicAcceptPolicy
 from wtproxy.net.loop import Loop
-from wtproxy.net.reception import QuicAcceptPolicy, Reception
 from wtproxy.net.sockets import Bound
 from wtproxy.net.tcp_acceptor import TcpAcceptor
 from wtproxy.net.udp import UdpSocket
@@ -11,16 +11,16 @@ from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.server import Server
 
 
-class Listening:
+class ListenerSockets:
     """Owns the sockets from now on."""
 
     def __init__(
-        self, loop: Loop, reception: Reception, bound: Bound, ids: ConnectionIds | None = None
+        self, loop: Loop, acceptor: Acceptor, bound: Bound, ids: ConnectionIds | None = None
     ) -> None:
         self._loop = loop
-        self._reception = reception
+        self._acceptor = acceptor
         self._listener = bound.listener
-        self._tcp = bound.tcp and TcpAcceptor(loop, reception, bound.listener, bound.tcp)
+        self._tcp = bound.tcp and TcpAcceptor(loop, acceptor, bound.listener, bound.tcp)
         if bound.udp:
             self._serve_quic(bound.udp, ids)
 
@@ -30,10 +30,10 @@ class Listening:
             self._tcp.close()
 
     def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
-        udp = UdpSocket(self._loop, sock, self._reception.context.tally)
+        udp = UdpSocket(self._loop, sock, self._acceptor.context.counters)
         own_ids = ids and ids.at(sock.getsockname())
         udp.start(
-            Server(QuicAcceptPolicy(self._reception, self._listener), udp.send, own_ids).receive
+            Server(QuicAcceptPolicy(self._acceptor, self._listener), udp.send, own_ids).receive
         )
 
         def close() -> None:

@@ -14,8 +14,8 @@ from contextlib import asynccontextmanager
 import trio
 
 from wtproxy import log
+from wtproxy.core.scheduler import Callback, Scheduler
 from wtproxy.net.poller import READ, WRITE, Poller
-from wtproxy.session.scheduler import Callback, Scheduler
 
 #: How long trio's own sockets and deadlines, such as the admin endpoint's, may be kept waiting.
 _TIME_SLICE = 0.05

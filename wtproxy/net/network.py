@@ -6,9 +6,9 @@ from typing import Protocol
 from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy.config import Address, UpstreamTls
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Failure
 from wtproxy.quic.connection import Connection
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Failure
 from wtproxy.transports.tcp import TcpConnection
 
 

@@ -5,13 +5,13 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.limits import KIB
+from wtproxy.core.scheduler import Callback
 from wtproxy.net import tcp_options
 from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.tls import Tls
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.limits import KIB
-from wtproxy.session.scheduler import Callback
 from wtproxy.transports.tcp import TcpConnection
 
 _SMALLEST_READ, _LARGEST_READ = 4 * KIB, 256 * KIB
@@ -201,7 +201,7 @@ class TcpLink:
             self._connection.on_output()
 
     def _on_stall(self) -> None:
-        self._connection.context.tally.limited["stall"] += 1
+        self._connection.context.counters.limited["stall"] += 1
         self._fail(_STALLED)
 
     def _finish(self) -> None:

@@ -6,8 +6,8 @@ import socket
 
 from wtproxy import log
 from wtproxy.config import Address, Listener
+from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.loop import Loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.tcp_server_handshake import ServerHandshake
 
 #: While `limits.handshakes` is reached, clients are left in the backlog for this many seconds,
@@ -23,17 +23,17 @@ class TcpAcceptor:
     """Accepting is a background call, so it waits its turn behind the handshakes under way."""
 
     def __init__(
-        self, loop: Loop, reception: Reception, listener: Listener, sock: socket.socket
+        self, loop: Loop, acceptor: Acceptor, listener: Listener, sock: socket.socket
     ) -> None:
         self._loop = loop
-        self._reception = reception
+        self._acceptor = acceptor
         self._listener = listener
         self._sock = sock
         self._spare = _SpareDescriptor()
         #: When the limit was reached, and how many handshakes had been completed by then.
         #: None again once the backlog is empty and there is room.
         self._full_since: tuple[float, int] | None = None
-        self._timer = reception.context.timer()
+        self._timer = acceptor.context.timer()
         self._closed = False
         loop.closers.add(self.close)
         self._resume()
@@ -58,14 +58,14 @@ class TcpAcceptor:
         self._loop.scheduler.background(self._accept)
 
     def _has_room(self) -> bool:
-        reception = self._reception
-        return len(reception.census.handshakes) < reception.context.limits.handshakes
+        acceptor = self._acceptor
+        return len(acceptor.limiter.handshakes) < acceptor.context.limits.handshakes
 
     def _may_wait(self) -> bool:
-        now, completed = self._loop.scheduler.now(), self._reception.accepted.total()
+        now, completed = self._loop.scheduler.now(), self._acceptor.accepted.total()
         since, before = self._full_since = self._full_since or (now, completed)
         patience = _WAIT + _WAIT_FOR_EACH * (completed - before)
-        return now - since < min(patience, self._reception.context.timeouts.handshake)
+        return now - since < min(patience, self._acceptor.context.timeouts.handshake)
 
     def _accept(self) -> None:
         if self._closed:
@@ -85,8 +85,8 @@ class TcpAcceptor:
         except OSError as error:
             self._on_error(error)
             return
-        if self._reception.admits(address := Address(*peer[:2])):
-            ServerHandshake(self._loop, sock, self._reception, self._listener, address).start()
+        if self._acceptor.admits(address := Address(*peer[:2])):
+            ServerHandshake(self._loop, sock, self._acceptor, self._listener, address).start()
         else:
             sock.close()
         self._accept_later()
@@ -94,7 +94,7 @@ class TcpAcceptor:
     def _on_error(self, error: OSError) -> None:
         log.warning("accept_failed", error=error.strerror)
         if error.errno in (errno.EMFILE, errno.ENFILE):
-            self._reception.context.tally.limited["file_descriptors"] += 1
+            self._acceptor.context.counters.limited["file_descriptors"] += 1
             if self._spare.refuse(self._sock):
                 return
         self._pause(_PAUSE_AFTER_ERROR)

@@ -4,6 +4,7 @@ import os
 import socket
 
 from wtproxy.config import Address, UpstreamTls
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.net import tcp_options
 from wtproxy.net.failures import failure_of
 from wtproxy.net.loop import Loop
@@ -12,7 +13,6 @@ from wtproxy.net.tcp import TcpLink
 from wtproxy.net.tcp_handshake import TcpHandshake
 from wtproxy.net.tls import client_context
 from wtproxy.net.tls_sessions import ResumingTls, SessionCache
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.tcp import TcpConnection
 from wtproxy.wire.dialects import Version
 

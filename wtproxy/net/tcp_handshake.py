@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 
 from wtproxy import log
+from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.core.limits import KIB
+from wtproxy.core.scheduler import Callback
 from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.tls import Tls
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
-from wtproxy.session.limits import KIB
-from wtproxy.session.scheduler import Callback
 
 _READ_SIZE = 16 * KIB
 _PEER_CLOSED = Failure(Cause.TERMINATED, "it closed the connection during the handshake")
@@ -51,7 +51,7 @@ class TcpHandshake(ABC):
         """Go on with TLS. May raise `OSError`."""
         assert self._tls is not None
         try:
-            done = self._tls.shake(data)
+            done = self._tls.handshake(data)
         except OSError:
             with suppress(OSError):
                 self._sock.send(self._tls.encrypt())  # the alert that explains it

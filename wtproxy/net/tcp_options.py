@@ -9,7 +9,7 @@ import termios
 from contextlib import suppress
 
 from wtproxy import log
-from wtproxy.session.context import CongestionControl
+from wtproxy.core.context import CongestionControl
 
 #: Linux's number for asking what a socket has yet to send.
 _SIOCOUTQNSD = 0x894B

@@ -3,44 +3,44 @@
 import socket
 
 from wtproxy.config import Address, Listener
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.net import proxy_protocol, tcp_options
-from wtproxy.net.census import EVICTED, Place
+from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.connection_limiter import EVICTED, Slot
 from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
-from wtproxy.net.reception import Reception
 from wtproxy.net.tcp import TcpLink
 from wtproxy.net.tcp_handshake import TcpHandshake
 from wtproxy.net.tls import Tls
-from wtproxy.session.failure import Cause, Failure
 
 
 class ServerHandshake(TcpHandshake):
-    """For a client that the reception has just admitted."""
+    """For a client that the acceptor has just admitted."""
 
     def __init__(
         self,
         loop: Loop,
         sock: socket.socket,
-        reception: Reception,
+        acceptor: Acceptor,
         listener: Listener,
         address: Address,
     ) -> None:
         super().__init__(loop, sock)
-        self._reception = reception
+        self._acceptor = acceptor
         self._listener = listener
         self._address = address
-        self._place = Place(reception.census)
+        self._slot = Slot(acceptor.limiter)
         #: The start of a PROXY header; None if none is awaited.
         self._header: bytes | None = None
-        self._timer = reception.context.timer()
+        self._timer = acceptor.context.timer()
 
     def start(self) -> None:
-        if self._listener.proxy_protocol and self._reception.trusts(self._address):
+        if self._listener.proxy_protocol and self._acceptor.trusts(self._address):
             self._header = b""
         else:
-            self._place.register(self._address)
-        self._place.on_eviction = lambda: self.fail(CLOSED_HERE)
-        self._timer.start(self._reception.context.timeouts.handshake, self._on_timeout)
+            self._slot.register(self._address)
+        self._slot.on_eviction = lambda: self.fail(CLOSED_HERE)
+        self._timer.start(self._acceptor.context.timeouts.handshake, self._on_timeout)
         try:
             tcp_options.tune(self._sock, self._listener.congestion_control)
             self._when_readable()
@@ -51,7 +51,7 @@ class ServerHandshake(TcpHandshake):
         if self._header is not None:
             self._on_proxy_header(self._header + data)
         else:
-            self._tls = self._tls or Tls(self._reception.certificates.context)
+            self._tls = self._tls or Tls(self._acceptor.certificates.context)
             super()._on_data(data)
 
     def _on_proxy_header(self, data: bytes) -> None:
@@ -65,31 +65,31 @@ class ServerHandshake(TcpHandshake):
             self._when_readable()
             return
         self._header, self._address = None, header[0] or self._address
-        if self._reception.has_room_for(self._address):
-            self._place.register(self._address)
+        if self._acceptor.has_room_for(self._address):
+            self._slot.register(self._address)
             self._on_data(data[header[1] :])
         else:
             self.fail(CLOSED_HERE)
 
     def _on_timeout(self) -> None:
-        self._reception.context.tally.limited["handshake"] += 1
+        self._acceptor.context.counters.limited["handshake"] += 1
         self.fail(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
     def _on_established(self) -> None:
         assert self._tls is not None
         self._timer.cancel()
-        place, alpn = self._place, self._tls.alpn
-        connection = self._reception.accept_tcp(place, self._listener, self._address, alpn)
-        link = TcpLink(self._loop, self._sock, self._tls, connection, place.leave)
+        slot, alpn = self._slot, self._tls.alpn
+        connection = self._acceptor.accept_tcp(slot, self._listener, self._address, alpn)
+        link = TcpLink(self._loop, self._sock, self._tls, connection, slot.release)
 
         def evict() -> None:
             connection.close(EVICTED)
             link.close()
 
-        place.on_eviction = evict  # HTTP/2's handshake lasts until its SETTINGS
+        slot.on_eviction = evict  # HTTP/2's handshake lasts until its SETTINGS
         link.start()
 
     def _on_failed(self, failure: Failure) -> None:
         self._timer.cancel()
-        self._place.leave()
-        self._reception.report(self._address, failure)
+        self._slot.release()
+        self._acceptor.report(self._address, failure)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from wtproxy.config import Certificate, UpstreamTls
-from wtproxy.session.context import Tracing
+from wtproxy.core.context import Tracing
 
 #: With TLS 1.2, HTTP/2 allows only these (RFC 9113 §9.2.2).
 _CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
@@ -36,7 +36,7 @@ class Tls:
     def alpn(self) -> str | None:
         return self._ssl.selected_alpn_protocol()
 
-    def shake(self, data: bytes) -> bool:
+    def handshake(self, data: bytes) -> bool:
         """Go on with the handshake, and return whether it is over."""
         self._incoming.write(data)
         try:

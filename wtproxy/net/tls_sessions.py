@@ -17,7 +17,7 @@ _READS_FOR_A_TICKET = 3
 Key = tuple[Address, ssl.SSLContext]
 
 
-class Saved(NamedTuple):
+class SavedSession(NamedTuple):
     session: ssl.SSLSession
     #: In Unix time.
     trusted_until: float
@@ -27,13 +27,13 @@ class SessionCache:
     """The latest session of each server. When full it forgets the oldest."""
 
     def __init__(self) -> None:
-        self._saved: dict[Key, Saved] = {}
+        self._saved: dict[Key, SavedSession] = {}
 
-    def find(self, key: Key) -> Saved | None:
+    def find(self, key: Key) -> SavedSession | None:
         saved = self._saved.get(key)
         return saved if saved and time.time() < saved.trusted_until else None
 
-    def save(self, key: Key, saved: Saved) -> None:
+    def save(self, key: Key, saved: SavedSession) -> None:
         self.forget(key)
         self._saved[key] = saved
         now = time.time()
@@ -59,9 +59,9 @@ class ResumingTls(Tls):
         self._trusted_until = offered.trusted_until if offered else 0.0
         self._reads_left = _READS_FOR_A_TICKET
 
-    def shake(self, data: bytes) -> bool:
+    def handshake(self, data: bytes) -> bool:
         try:
-            done = super().shake(data)
+            done = super().handshake(data)
         except ssl.SSLError:
             self._cache.forget(self._key)
             raise
@@ -78,5 +78,5 @@ class ResumingTls(Tls):
             session = self._ssl.session
             if session and (session.has_ticket or self._ssl.version() == "TLSv1.2"):
                 self._reads_left = 0
-                self._cache.save(self._key, Saved(session, self._trusted_until))
+                self._cache.save(self._key, SavedSession(session, self._trusted_until))
         return plain

@@ -9,10 +9,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from wtproxy.core.counters import Counters
+from wtproxy.core.limits import MIB
 from wtproxy.net.loop import Loop
 from wtproxy.quic.link import Path
-from wtproxy.session.limits import MIB
-from wtproxy.session.tally import Tally
 
 #: Takes packets that came together, their path, and the time.
 Deliver = Callable[[list[bytes], Path, float], None]
@@ -80,12 +80,12 @@ class UdpSocket:
         self,
         loop: Loop,
         sock: socket.socket,
-        tally: Tally,
+        counters: Counters,
         on_error: Callable[[OSError], None] | None = None,
     ) -> None:
         self._loop = loop
         self._sock = sock
-        self._tally = tally
+        self._counters = counters
         self._on_error = on_error
         #: The turn of the loop in which it was last read.
         self._read_in: int | None = None
@@ -168,7 +168,7 @@ class UdpSocket:
                 for packet in train:
                     self._send_train([packet], path)
             elif error.errno in _NO_ROOM:
-                self._tally.limited["udp_send_buffer"] += len(train)
+                self._counters.limited["udp_send_buffer"] += len(train)
             else:
                 self._report(error)
 

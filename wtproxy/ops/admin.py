@@ -21,7 +21,7 @@ _DEADLINE = 10.0
 _TEXT = "text/plain; charset=utf-8"
 
 
-class Observed(Protocol):
+class AdminSource(Protocol):
     @property
     def ready(self) -> bool: ...
 
@@ -30,7 +30,7 @@ class Observed(Protocol):
     async def sessions(self) -> list[dict[str, object]]: ...
 
 
-async def serve(loop: Loop, sock: socket.socket, observed: Observed) -> None:
+async def serve(loop: Loop, sock: socket.socket, observed: AdminSource) -> None:
     places = trio.Semaphore(_MOST_CLIENTS)
 
     async def serve_one(stream: trio.SocketStream) -> None:
@@ -51,7 +51,7 @@ async def serve(loop: Loop, sock: socket.socket, observed: Observed) -> None:
                 await trio.sleep(0.1)
 
 
-async def _converse(stream: trio.SocketStream, observed: Observed) -> None:
+async def _converse(stream: trio.SocketStream, observed: AdminSource) -> None:
     parser = h11.Connection(h11.SERVER, max_incomplete_event_size=16384)
     try:
         while (request := parser.next_event()) is h11.NEED_DATA:
@@ -67,7 +67,7 @@ async def _converse(stream: trio.SocketStream, observed: Observed) -> None:
     await stream.send_all((parser.send(head) or b"") + (b"" if request.method == b"HEAD" else body))
 
 
-async def _answer(request: h11.Request, observed: Observed) -> tuple[HTTPStatus, str, bytes]:
+async def _answer(request: h11.Request, observed: AdminSource) -> tuple[HTTPStatus, str, bytes]:
     if request.method not in (b"GET", b"HEAD"):
         return HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"only GET and HEAD\n"
     match request.target.partition(b"?")[0]:

@@ -27,7 +27,7 @@ class Command(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Start:
+class WorkerSetup:
     config: Config
     #: For each listener: its address, and the descriptors of its TCP and UDP sockets.
     sockets: list[tuple[Address, int | None, int | None]]
@@ -35,7 +35,7 @@ class Start:
     ids: ConnectionIds
 
 
-class Gone(Exception):
+class ChannelClosed(Exception):
     """The other end has exited."""
 
 
@@ -48,7 +48,7 @@ class Channel:
         try:
             await self._stream.send_all(len(data).to_bytes(_LENGTH_SIZE) + data)
         except (trio.BrokenResourceError, trio.ClosedResourceError):
-            raise Gone from None
+            raise ChannelClosed from None
 
     async def receive(self) -> Any:
         return pickle.loads(await self._read(int.from_bytes(await self._read(_LENGTH_SIZE))))
@@ -64,6 +64,6 @@ class Channel:
             except (trio.BrokenResourceError, trio.ClosedResourceError):
                 more = b""
             if not more:
-                raise Gone
+                raise ChannelClosed
             data += more
         return data

@@ -11,13 +11,13 @@ from wtproxy.config import Config
 from wtproxy.net.loop import open_loop, tune_collector
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import logs
-from wtproxy.ops.channel import Channel, Command, Gone, Start
+from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
 from wtproxy.ops.worker import Worker
 
 
 async def _main(descriptor: int) -> None:
     channel = Channel(socket.socket(fileno=descriptor))
-    start: Start = (await channel.receive())[1]
+    start: WorkerSetup = (await channel.receive())[1]
     sockets = [
         Bound(listener, address, _inherit(tcp), _inherit(udp))
         for listener, (address, tcp, udp) in zip(start.config.listeners, start.sockets, strict=True)
@@ -25,7 +25,7 @@ async def _main(descriptor: int) -> None:
     writer = logs.install(start.config.log)
     async with open_loop() as loop:
         worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids)
-        with trio.CancelScope() as serving, suppress(Gone):
+        with trio.CancelScope() as serving, suppress(ChannelClosed):
 
             async def drain() -> None:
                 await worker.drain()
@@ -37,13 +37,13 @@ async def _main(descriptor: int) -> None:
                 command, argument = await channel.receive()
                 if command is Command.DRAIN:
                     loop.spawn(drain)
-                reply = await _obey(worker, command, argument)
+                reply = await _execute(worker, command, argument)
         # Without a supervisor nothing would ever stop this process, or free its port.
         with loop:
             worker.gateway.close("the supervisor is gone")
 
 
-async def _obey(worker: Worker, command: Command, argument: object) -> object:
+async def _execute(worker: Worker, command: Command, argument: object) -> object:
     match command:
         case Command.CONFIGURE:
             assert isinstance(argument, Config)
@@ -73,5 +73,5 @@ if __name__ == "__main__":
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     tune_collector()
-    with suppress(Gone):
+    with suppress(ChannelClosed):
         trio.run(_main, int(sys.argv[1]))

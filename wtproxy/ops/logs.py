@@ -13,26 +13,26 @@ from datetime import UTC, datetime
 from functools import partial
 
 from wtproxy.config import Log
+from wtproxy.core.token_bucket import TokenBucket
 from wtproxy.log import logger
-from wtproxy.ops.spool import Spool
-from wtproxy.session.budget import Budget
+from wtproxy.ops.log_writer import LogWriter
 
 _BARE = re.compile(r"[!#-<>-\[\]-~]+")
 #: Seconds' worth of `Log.rate` that may come at once.
 _BURST = 10
 
 
-class LineWriter(logging.Handler):
+class LogHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.settings = Log()
         self.dropped: Counter[str] = Counter()
-        self._budgets: dict[str, Budget] = {}
+        self._budgets: dict[str, TokenBucket] = {}
         self._unreported: Counter[str] = Counter()
-        self._spool: Spool | None = None
+        self._writer: LogWriter | None = None
         # With stderr closed at the start, its number goes to the next socket.
         with suppress(AttributeError, OSError):
-            self._spool = Spool(sys.stderr.fileno())
+            self._writer = LogWriter(sys.stderr.fileno())
 
     def configure(self, settings: Log) -> None:
         self.settings = settings
@@ -42,8 +42,12 @@ class LineWriter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         event, now, rate = record.getMessage(), time.monotonic(), self.settings.rate
         if event not in self._budgets:
-            self._budgets[event] = Budget(_BURST * rate, rate, now)
-        if self._budgets[event].spend(now) and self._spool and self._spool.put(self._line(record)):
+            self._budgets[event] = TokenBucket(_BURST * rate, rate, now)
+        if (
+            self._budgets[event].spend(now)
+            and self._writer
+            and self._writer.put(self._line(record))
+        ):
             del self._unreported[event]
         else:
             self.dropped[event] += 1
@@ -51,8 +55,8 @@ class LineWriter(logging.Handler):
 
     def flush(self) -> None:
         """`logging` calls this at the exit."""
-        if self._spool:
-            self._spool.flush()
+        if self._writer:
+            self._writer.flush()
 
     def _line(self, record: logging.LogRecord) -> bytes:
         event = record.getMessage()
@@ -80,8 +84,8 @@ def quote(text: str) -> str:
     return text if _BARE.fullmatch(text) else json.dumps(text)
 
 
-def install(settings: Log) -> LineWriter:
-    writer = LineWriter()
+def install(settings: Log) -> LogHandler:
+    writer = LogHandler()
     writer.configure(settings)
     logger.handlers, logger.propagate = [writer], False
     # aioquic warns of each peer's faults. Those that matter reach our own lines.

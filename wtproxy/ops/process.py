@@ -13,11 +13,11 @@ from wtproxy.config import Address, Config, Loaded
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import bind, bind_tcp
 from wtproxy.ops import admin, logs, systemd
-from wtproxy.ops.crew import Crew
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.reloading import Reloader
 from wtproxy.ops.supervisor import Supervisor, worker_count
 from wtproxy.ops.worker import Worker
+from wtproxy.ops.workers import Workers
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -33,12 +33,12 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
         async with open_loop() as loop:
             sockets = [bind(listener) for listener in config.listeners]
             admin_socket = config.admin and bind_tcp(config.admin.address)
-            crew: Crew
+            workers: Workers
             if (count := worker_count(config)) == 1:
-                crew = Worker(loop, config, sockets, writer)
+                workers = Worker(loop, config, sockets, writer)
             else:
-                crew = await Supervisor.start(loop, config, sockets, count)
-            process = Process(loop, crew, Reloader(config, load, crew, writer))
+                workers = await Supervisor.start(loop, config, sockets, count)
+            process = Process(loop, workers, Reloader(config, load, workers, writer))
             if admin_socket:
                 loop.spawn(partial(admin.serve, loop, admin_socket, process))
             log.always(
@@ -61,10 +61,10 @@ def raise_descriptor_limit() -> None:
 class Process:
     """What the admin endpoint observes."""
 
-    def __init__(self, loop: Loop, crew: Crew, reloader: Reloader) -> None:
+    def __init__(self, loop: Loop, workers: Workers, reloader: Reloader) -> None:
         self.ready = True
         self._loop = loop
-        self._crew = crew
+        self._workers = workers
         self._reloader = reloader
         self._delay = trio.CancelScope()
 
@@ -81,7 +81,7 @@ class Process:
             nursery.start_soon(self._stop_on_second_signal, signals)
             with self._delay:  # clients keep coming until the balancer has noticed
                 await trio.sleep(timeouts.drain_delay)
-            await self._crew.drain()
+            await self._workers.drain()
             nursery.cancel_scope.cancel()
         log.always("stopped")
 
@@ -90,10 +90,10 @@ class Process:
             "wtproxy_ready": {(): self.ready},
             "wtproxy_build_info": {(__version__,): 1},
         }
-        return await self._crew.snapshot() | self._reloader.snapshot() | own
+        return await self._workers.snapshot() | self._reloader.snapshot() | own
 
     async def sessions(self) -> list[dict[str, object]]:
-        return await self._crew.sessions()
+        return await self._workers.sessions()
 
     @property
     def _config(self) -> Config:
@@ -103,4 +103,4 @@ class Process:
         async for number in signals:
             if number in STOP_SIGNALS:
                 self._delay.cancel()
-                self._crew.stop()
+                self._workers.stop()

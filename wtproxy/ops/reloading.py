@@ -11,9 +11,9 @@ import trio
 from wtproxy import log
 from wtproxy.config import Config, ConfigError, Loaded, PemError
 from wtproxy.ops import renewal
-from wtproxy.ops.crew import Crew
-from wtproxy.ops.logs import LineWriter
+from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.workers import Workers
 
 #: Between looks at the certificates' files.
 _RENEWAL_POLL = 1.0
@@ -29,11 +29,11 @@ class Reloader:
     """`load` reads the configuration again, and raises `ConfigError`."""
 
     def __init__(
-        self, config: Config, load: Callable[[], Loaded], crew: Crew, logs: LineWriter
+        self, config: Config, load: Callable[[], Loaded], workers: Workers, logs: LogHandler
     ) -> None:
         self.config = config
         self._load = load
-        self._crew = crew
+        self._workers = workers
         self._logs = logs
         self._results = Counter(success=0, failure=0)
         #: Which of `_FILE` and `_CERTIFICATES` differ from what is in force, being unusable.
@@ -102,7 +102,7 @@ class Reloader:
 
     async def _apply(self, config: Config, event: str) -> None:
         try:
-            await self._crew.configure(config)
+            await self._workers.configure(config)
         except OSError as error:
             self._fail(event, f"cannot set up TLS: {error}")
             return

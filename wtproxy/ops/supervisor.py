@@ -17,9 +17,9 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import Command, Start
+from wtproxy.ops.channel import Command, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
-from wtproxy.ops.post import Post
+from wtproxy.ops.worker_slot import WorkerSlot
 from wtproxy.quic.ids import ConnectionIds
 
 #: How long a scrape waits for a busy worker before it goes on with older figures.
@@ -42,7 +42,7 @@ def worker_count(config: Config) -> int:
 
 
 class Supervisor:
-    """A `Crew`."""
+    """A `Workers`."""
 
     def __init__(self, loop: Loop, config: Config, sockets: list[Bound], count: int) -> None:
         self._loop = loop
@@ -51,19 +51,21 @@ class Supervisor:
         self._ids = ConnectionIds(workers=count)
         self._patience = trio.CancelScope()
         shares = [steering.share(bound, count) for bound in sockets]
-        self._posts = [Post(n, [each[n] for each in shares], self._start) for n in range(count)]
+        self._slots = [
+            WorkerSlot(n, [each[n] for each in shares], self._start) for n in range(count)
+        ]
 
     @classmethod
     async def start(cls, loop: Loop, config: Config, sockets: list[Bound], count: int) -> Self:
         """Return once every worker serves. `sockets` are replaced by others at their addresses."""
         self = cls(loop, config, sockets, count)
-        for post in self._posts:
-            loop.spawn(post.keep_manned)
-            loop.spawn(partial(_keep_fresh, post))
-        for post in self._posts:
-            await post.tried.wait()
-            if not post.manned:
-                raise StartError(f"worker {post.number} did not start; the log says why")
+        for slot in self._slots:
+            loop.spawn(slot.supervise)
+            loop.spawn(partial(_keep_fresh, slot))
+        for slot in self._slots:
+            await slot.tried.wait()
+            if not slot.is_running:
+                raise StartError(f"worker {slot.number} did not start; the log says why")
         return self
 
     async def configure(self, config: Config) -> None:
@@ -73,25 +75,25 @@ class Supervisor:
             raise OSError(problems[0])
 
     async def drain(self) -> None:
-        for post in self._posts:
-            post.permanent = False
+        for slot in self._slots:
+            slot.permanent = False
         self._end_within(self._config.timeouts.drain)
         self._loop.spawn(lambda: self._each(self._begin_drain))
         with self._patience:
-            await self._each(lambda post: post.vacated.wait())
-        for post in self._posts:
-            post.kill()
+            await self._each(lambda slot: slot.stopped.wait())
+        for slot in self._slots:
+            slot.kill()
 
     def stop(self) -> None:
         self._end_within(0)
-        self._loop.spawn(lambda: self._each(lambda post: post.call(Command.STOP)))
+        self._loop.spawn(lambda: self._each(lambda slot: slot.call(Command.STOP)))
 
     async def snapshot(self) -> Snapshot:
-        await self._each(Post.refresh, _SCRAPE_PATIENCE)
-        restarts = sum(post.restarts for post in self._posts)
-        snapshot = metrics.merge(post.snapshot for post in self._posts)
+        await self._each(WorkerSlot.refresh, _SCRAPE_PATIENCE)
+        restarts = sum(slot.restarts for slot in self._slots)
+        snapshot = metrics.merge(slot.snapshot for slot in self._slots)
         # These sockets outlive a worker, so adding up the workers would count some drops twice.
-        drops = receive_drops(each.udp for post in self._posts for each in post.sockets)
+        drops = receive_drops(each.udp for slot in self._slots for each in slot.sockets)
         snapshot.setdefault("wtproxy_udp_receive_drops_total", {})["client",] = drops
         return {
             "wtproxy_workers": {(): 0},
@@ -102,9 +104,9 @@ class Supervisor:
     async def sessions(self) -> list[dict[str, object]]:
         found: list[dict[str, object]] = []
 
-        async def ask(post: Post) -> None:
-            sessions = await post.call(Command.SESSIONS) or ()
-            found.extend(session | {"worker": post.number} for session in sessions)
+        async def ask(slot: WorkerSlot) -> None:
+            sessions = await slot.call(Command.SESSIONS) or ()
+            found.extend(session | {"worker": slot.number} for session in sessions)
 
         await self._each(ask, _SCRAPE_PATIENCE)
         return found
@@ -117,48 +119,50 @@ class Supervisor:
         """Return why some workers could not take it."""
         self._config, problems = config, []
 
-        async def offer(post: Post) -> None:
-            if problem := await post.call(Command.CONFIGURE, config):
-                problems.append(f"worker {post.number}: {problem}")
+        async def offer(slot: WorkerSlot) -> None:
+            if problem := await slot.call(Command.CONFIGURE, config):
+                problems.append(f"worker {slot.number}: {problem}")
 
         await self._each(offer)
         return problems
 
-    def _start(self, post: Post) -> Start:
+    def _start(self, slot: WorkerSlot) -> WorkerSetup:
         sockets = [
             (
                 each.address,
                 each.tcp.fileno() if each.tcp else None,
                 each.udp.fileno() if each.udp else None,
             )
-            for each in post.sockets
+            for each in slot.sockets
         ]
-        return Start(self._config, sockets, self._instance, replace(self._ids, worker=post.number))
+        return WorkerSetup(
+            self._config, sockets, self._instance, replace(self._ids, worker=slot.number)
+        )
 
-    async def _begin_drain(self, post: Post) -> None:
-        await post.call(Command.DRAIN)
-        for bound in post.sockets:
+    async def _begin_drain(self, slot: WorkerSlot) -> None:
+        await slot.call(Command.DRAIN)
+        for bound in slot.sockets:
             if bound.tcp:
                 bound.tcp.close()
 
     async def _each(
-        self, action: Callable[[Post], Awaitable[object]], patience: float = float("inf")
+        self, action: Callable[[WorkerSlot], Awaitable[object]], patience: float = float("inf")
     ) -> None:
         """What is not done within `patience` goes on unawaited."""
 
-        async def act(post: Post, done: trio.Event) -> None:
-            await action(post)
+        async def act(slot: WorkerSlot, done: trio.Event) -> None:
+            await action(slot)
             done.set()
 
-        events = {post: trio.Event() for post in self._posts}
-        for post, done in events.items():
-            self._loop.spawn(partial(act, post, done))
+        events = {slot: trio.Event() for slot in self._slots}
+        for slot, done in events.items():
+            self._loop.spawn(partial(act, slot, done))
         with trio.move_on_after(patience):
             for done in events.values():
                 await done.wait()
 
 
-async def _keep_fresh(post: Post) -> None:
+async def _keep_fresh(slot: WorkerSlot) -> None:
     while True:
         await trio.sleep(_REFRESH_INTERVAL)
-        await post.refresh()
+        await slot.refresh()

@@ -8,17 +8,17 @@ import trio
 
 from wtproxy import log
 from wtproxy.config import Config
+from wtproxy.core.context import Context, Tracing
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.drops import receive_drops
-from wtproxy.net.listening import Listening
+from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
-from wtproxy.ops import readings
-from wtproxy.ops.logs import LineWriter
+from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.quic.ids import ConnectionIds
-from wtproxy.session.context import Context, Tracing
 
 _DRAIN_POLL = 0.02
 
@@ -36,14 +36,14 @@ def tracing_for(qlog: Path | None = None) -> Tracing:
 
 
 class Worker:
-    """A `Crew` of one."""
+    """A `Workers` of one."""
 
     def __init__(
         self,
         loop: Loop,
         config: Config,
         sockets: Sequence[Bound],
-        logs: LineWriter,
+        logs: LogHandler,
         instance: bytes | None = None,
         ids: ConnectionIds | None = None,
     ) -> None:
@@ -53,7 +53,9 @@ class Worker:
         self._loop = loop
         self._logs = logs
         self._sockets = sockets
-        self._listening = [Listening(loop, self.gateway.reception, each, ids) for each in sockets]
+        self._listening = [
+            ListenerSockets(loop, self.gateway.acceptor, each, ids) for each in sockets
+        ]
         self._patience = trio.CancelScope()
 
     async def configure(self, config: Config) -> None:
@@ -80,7 +82,7 @@ class Worker:
         self._patience.cancel()
 
     async def snapshot(self) -> Snapshot:
-        return readings.read(self.gateway) | {
+        return take_snapshot(self.gateway) | {
             "wtproxy_log_lines_dropped_total": {(): self._logs.dropped.total()},
             "wtproxy_udp_receive_drops_total": {
                 ("client",): receive_drops(each.udp for each in self._sockets),

@@ -13,19 +13,19 @@ from aioquic.quic.packet import (
     pull_quic_header,
 )
 
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.token_bucket import TokenBucket
 from wtproxy.quic import ids, stateless
 from wtproxy.quic.backlog import Backlog, WaitingClient
 from wtproxy.quic.connection import Connection
-from wtproxy.quic.handshake import Arrival, server_configuration
+from wtproxy.quic.handshake import NewClient, server_configuration
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.link import Path, Send
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_server import Identity
 from wtproxy.quic.tokens import AddressTokens, is_from_retry
-from wtproxy.session.budget import Budget
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 
 #: The shortest id that a client may choose for its first packet (RFC 9000 §7.2).
 _MIN_FIRST_ID = 8
@@ -62,7 +62,7 @@ class AcceptPolicy(Protocol):
         """Set the connection's handler."""
 
 
-class Acceptor:
+class QuicAcceptor:
     def __init__(
         self,
         policy: AcceptPolicy,
@@ -76,8 +76,8 @@ class Acceptor:
         self._tickets = Tickets(self._ids.secret)
         self._backlog = Backlog()
         now = policy.context.scheduler.now()
-        self._rejections = Budget(_REJECTIONS, _REJECTIONS, now)
-        self._unproven = Budget(2 * _UNPROVEN, _UNPROVEN, now)
+        self._rejections = TokenBucket(_REJECTIONS, _REJECTIONS, now)
+        self._unproven = TokenBucket(2 * _UNPROVEN, _UNPROVEN, now)
         self.connections: dict[bytes, Connection] = {}
 
     def receive_stray(self, packet: bytes, path: Path, now: float) -> None:
@@ -113,11 +113,11 @@ class Acceptor:
             if path == waiting.path:
                 waiting.add(packet, now)
         elif len(header.destination_cid) >= _MIN_FIRST_ID and (
-            arrival := self._check_address(header, path, now)
+            new_client := self._check_address(header, path, now)
         ):
-            self._enqueue(WaitingClient(header, arrival, path, [packet], now))
+            self._enqueue(WaitingClient(header, new_client, path, [packet], now))
 
-    def _check_address(self, header: QuicHeader, path: Path, now: float) -> Arrival | None:
+    def _check_address(self, header: QuicHeader, path: Path, now: float) -> NewClient | None:
         """If there is to be no connection, or none yet, the client is told."""
         first_id: bytes | None = header.destination_cid
         retry_id = None
@@ -135,40 +135,40 @@ class Acceptor:
             self._retry(header, path, now)
             return None
         identity = self._policy.identity
-        return Arrival(
+        return NewClient(
             first_id, retry_id, is_validated, self._ids, self._tokens, self._tickets, identity
         )
 
     def _enqueue(self, client: WaitingClient) -> None:
         context = self._policy.context
         if self._backlog.push(self._policy.source_of(client.path), client):
-            context.tally.queued_handshakes += 1
+            context.counters.queued_handshakes += 1
             context.scheduler.background(self._take_next)
         else:  # it will send its packets again, and there may be room by then
-            context.tally.limited["handshake_queue"] += 1
+            context.counters.limited["handshake_queue"] += 1
 
     def _take_next(self) -> None:
         """One client at a time, so that established connections are served in between."""
         context, client = self._policy.context, self._backlog.pop()
-        context.tally.queued_handshakes -= 1
+        context.counters.queued_handshakes -= 1
         if self._backlog:
             context.scheduler.background(self._take_next)
         header, path, now = client.header, client.path, context.scheduler.now()
         if now - client.heard_at >= context.timeouts.handshake:
-            context.tally.limited["handshake"] += 1
-        elif not client.arrival.is_validated and self._policy.under_load:
+            context.counters.limited["handshake"] += 1
+        elif not client.new_client.is_validated and self._policy.under_load:
             self._retry(header, path, now)
         elif not self._policy.admits(path):
             self._refuse(header, QuicErrorCode.CONNECTION_REFUSED, path, now)
         else:
-            connection = self._start(header.destination_cid, client.arrival, path)
+            connection = self._start(header.destination_cid, client.new_client, path)
             connection.receive(client.datagrams, path, now)
             if not connection.has_decrypted:
                 connection.lost(Failure(Cause.PROTOCOL, "its first packet did not decrypt"))
 
     def _retry(self, header: QuicHeader, path: Path, now: float) -> None:
         assert header.version is not None
-        self._policy.context.tally.retries += 1
+        self._policy.context.counters.retries += 1
         retry_id = self._ids.new()
         token = self._tokens.for_retry(header, retry_id, path[0], now)
         retry = encode_quic_retry(
@@ -180,11 +180,11 @@ class Acceptor:
         if self._rejections.spend(now):
             self._send([stateless.refusal(header, code)], path)
 
-    def _start(self, packet_id: bytes, arrival: Arrival, path: Path) -> Connection:
+    def _start(self, packet_id: bytes, new_client: NewClient, path: Path) -> Connection:
         context = self._policy.context
         configuration = server_configuration(context, self._policy.identity(None))
         link = _SharedLink(self.connections, self._send)
-        link.connection = connection = Connection(context, configuration, link, arrival)
+        link.connection = connection = Connection(context, configuration, link, new_client)
         link.route(packet_id, True)
         link.route(connection.connection_id, True)
         self._policy.accept(connection, path)

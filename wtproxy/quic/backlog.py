@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from aioquic.quic.packet import QuicHeader
 
-from wtproxy.quic.handshake import Arrival
+from wtproxy.quic.handshake import NewClient
 from wtproxy.quic.link import Path
 
 #: Clients. One address can have half of this, which is the default of `connections_per_address`.
@@ -18,7 +18,7 @@ _FIRST_DATAGRAMS = 2
 class WaitingClient:
     #: That of its first packet.
     header: QuicHeader
-    arrival: Arrival
+    new_client: NewClient
     path: Path
     datagrams: list[bytes]
     heard_at: float

@@ -8,21 +8,23 @@ from typing import Protocol
 from aioquic.quic.configuration import QuicConfiguration
 
 from wtproxy import log
+from wtproxy.core.context import CongestionControl, Context
+from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.quic import acks, frame_types
+from wtproxy.quic.adapter import AioquicAdapter
 from wtproxy.quic.bbr import Bbr
-from wtproxy.quic.border import Border
 from wtproxy.quic.congestion import Controller
 from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_budget import FrameBudget
 from wtproxy.quic.frames import FrameReader
-from wtproxy.quic.handshake import Arrival
-from wtproxy.quic.inbox import Inbox
+from wtproxy.quic.handshake import NewClient
 from wtproxy.quic.link import Link, Path
 from wtproxy.quic.mtu import LARGE_SIZE
 from wtproxy.quic.packet_builder import DATAGRAM_OVERHEAD, PacketBuilder
 from wtproxy.quic.packet_receiver import PacketReceiver
 from wtproxy.quic.packet_sender import LARGEST_OVERHEAD, PacketSender
 from wtproxy.quic.protection import LONG_HEADER, Keys
+from wtproxy.quic.receive_queue import ReceiveQueue
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.reno import Reno
 from wtproxy.quic.send_scheduler import SendScheduler
@@ -30,8 +32,6 @@ from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.quic.stream import Stream
 from wtproxy.quic.stream_set import StreamSet
 from wtproxy.quic.trace import Trace
-from wtproxy.session.context import CongestionControl, Context
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
 _CONTROLLERS: dict[CongestionControl, Callable[[float], Controller]] = {
@@ -72,7 +72,7 @@ class Connection:
         context: Context,
         configuration: QuicConfiguration,
         link: Link,
-        arrival: Arrival | None = None,
+        new_client: NewClient | None = None,
     ) -> None:
         self.context = context
         self.is_client = configuration.is_client
@@ -90,14 +90,19 @@ class Connection:
         #: Datagrams that wait for the handshake's next step, with their paths and times.
         self._waiting: list[tuple[bytes, Path, float]] = []
         self._budget = FrameBudget(self._used_at)
-        self._border = Border(configuration, arrival, self._budget, scheduler.now)
+        self._adapter = AioquicAdapter(configuration, new_client, self._budget, scheduler.now)
         self._acks = acks.ReceivedPackets()
-        self._inbox = Inbox(partial(scheduler.soon, self._process))
+        self._receive_queue = ReceiveQueue(partial(scheduler.soon, self._process))
         self._output = SendScheduler(context, partial(scheduler.last, self._flush))
         self._streams = streams = StreamSet(
-            context, self.is_client, self._output, self._inbox, self._budget, self._on_stream
+            context,
+            self.is_client,
+            self._output,
+            self._receive_queue,
+            self._budget,
+            self._on_stream,
         )
-        self._border.announce(streams.data_window.limit, streams.stream_windows[0].limit)
+        self._adapter.announce(streams.data_window.limit, streams.stream_windows[0].limit)
         #: These two come with the 1-RTT keys.
         self._receiver: PacketReceiver | None = None
         self._sender: PacketSender | None = None
@@ -106,11 +111,11 @@ class Connection:
 
     @property
     def connection_id(self) -> bytes:
-        return self._border.host_cid
+        return self._adapter.host_cid
 
     @property
     def has_decrypted(self) -> bool:
-        return self._border.has_decrypted
+        return self._adapter.has_decrypted
 
     @property
     def idle_timeout(self) -> float:
@@ -125,7 +130,7 @@ class Connection:
     # From the socket.
 
     def connect(self, path: Path) -> None:
-        self._border.connect(path, self._scheduler.now())
+        self._adapter.connect(path, self._scheduler.now())
         self._output.wake()
 
     def receive(self, packets: list[bytes], path: Path, now: float) -> None:
@@ -137,7 +142,7 @@ class Connection:
                     if packet and packet[0] & LONG_HEADER:
                         self._receive_in_handshake(packet, path, now)
                     else:
-                        self._border.on_unreadable(packet, now)
+                        self._adapter.on_unreadable(packet, now)
             elif not (self.is_client or self.has_decrypted):
                 # A new client has had its wait, and the server must know whether it is real.
                 for packet in packets:
@@ -155,9 +160,9 @@ class Connection:
             self._established = None
             self._timer.cancel()
             self._link.close()
-            self._inbox.clear()
+            self._receive_queue.clear()
             self._streams.held.close()
-            self._border.write_qlog()
+            self._adapter.write_qlog()
             self.handler.on_quic_closed(failure)
 
     # From the handler.
@@ -187,7 +192,7 @@ class Connection:
             self._output.send_control(_PING, _PING, None)
 
     def close(self, code: int, reason: str) -> None:
-        self._border.close(code, reason_phrase=reason)
+        self._adapter.close(code, reason_phrase=reason)
         self._stop_reading()
 
     # The handshake.
@@ -202,39 +207,39 @@ class Connection:
 
     def _receive_in_handshake(self, datagram: bytes, path: Path, now: float) -> None:
         """It may hold packets with long headers, a 1-RTT packet, or both."""
-        border = self._border
-        if self.closed or border.is_closing():
+        adapter = self._adapter
+        if self.closed or adapter.is_closing():
             return
         self._output.wake()
         rest = datagram
         if datagram and datagram[0] & LONG_HEADER:
-            rest = border.receive_long(datagram, path, now)
+            rest = adapter.receive_long(datagram, path, now)
             if not self._established:
                 self._take_up_keys()
         if not (rest and self._receiver) or self._receiver.receive([rest], path, now):
-            border.on_unreadable(datagram, now)
-        if border.is_confirmed and not self._established and not border.is_closing():
+            adapter.on_unreadable(datagram, now)
+        if adapter.is_confirmed and not self._established and not adapter.is_closing():
             self._established, self._used_at = self._receiver, now
             self.recovery.on_confirmed()
 
     def _take_up_keys(self) -> None:
-        border = self._border
-        if rtt := border.handshake_rtt:
+        adapter = self._adapter
+        if rtt := adapter.handshake_rtt:
             self.recovery.on_handshake_rtt(rtt)
         if self._sender:
             self._sender.keys.load()
-        elif (pair := border.keys) and not border.is_closing():
+        elif (pair := adapter.keys) and not adapter.is_closing():
             self._start(Keys(pair))
 
     def _start(self, keys: Keys) -> None:
         """Set up the 1-RTT path, by the peer's transport parameters."""
-        border, recovery, peer = self._border, self.recovery, self._border.peer_parameters
+        adapter, recovery, peer = self._adapter, self.recovery, self._adapter.peer_parameters
         frames = FrameReader(
             self._streams,
             recovery,
             self._acks,
             self._budget,
-            border.on_rare_frame,
+            adapter.on_rare_frame,
             self.handler.on_quic_streams_allowed,
         )
         frames.on_datagram = self.handler.on_quic_datagram
@@ -244,8 +249,8 @@ class Connection:
         builder.peer_max_size = min(LARGE_SIZE, peer.max_udp_payload_size or LARGE_SIZE)
         recovery.longest_ack_delay = recovery.max_ack_delay = (peer.max_ack_delay or 0) / 1000
         if (
-            border.peer_min_ack_delay is not None
-            and border.peer_min_ack_delay <= acks.REQUESTED_DELAY
+            adapter.peer_min_ack_delay is not None
+            and adapter.peer_min_ack_delay <= acks.REQUESTED_DELAY
         ):
             builder.asks_for_acks = True
             recovery.longest_ack_delay = max(recovery.max_ack_delay, acks.REQUESTED_DELAY)
@@ -256,13 +261,13 @@ class Connection:
             room = min(builder.peer_max_size - LARGEST_OVERHEAD, peer.max_datagram_frame_size)
             self.max_datagram_payload = room - DATAGRAM_OVERHEAD
         self._streams.on_parameters(peer)
-        trace = Trace(border.qlog, recovery) if border.qlog else None
-        tally = self.context.tally
+        trace = Trace(adapter.qlog, recovery) if adapter.qlog else None
+        counters = self.context.counters
         self._receiver = PacketReceiver(
-            keys, frames, self._acks, self._budget, border, tally, trace
+            keys, frames, self._acks, self._budget, adapter, counters, trace
         )
-        self._sender = PacketSender(keys, builder, recovery, border, self._receiver, trace)
-        self._inbox.add(self.handler.on_quic_ready)
+        self._sender = PacketSender(keys, builder, recovery, adapter, self._receiver, trace)
+        self._receive_queue.add(self.handler.on_quic_ready)
 
     # On the scheduler.
 
@@ -272,26 +277,26 @@ class Connection:
     def _process(self) -> None:
         """A close may share its batch with the capsule that explains it, so all is delivered."""
         try:
-            self._inbox.deliver()
-            if not (self.closed or self._border.is_closing()):
-                self._inbox.finish()
+            self._receive_queue.deliver()
+            if not (self.closed or self._adapter.is_closing()):
+                self._receive_queue.finish()
         except Exception as error:
-            self._inbox.clear()
+            self._receive_queue.clear()
             self._fail(error)
 
     def _flush(self) -> None:
         if self.closed:
             return
-        border, sender, recovery = self._border, self._sender, self.recovery
+        adapter, sender, recovery = self._adapter, self._sender, self.recovery
         now, deadline = self._scheduler.now(), inf
         try:
-            if border.is_active:
-                if self._waiting and not border.is_closing():
+            if adapter.is_active:
+                if self._waiting and not adapter.is_closing():
                     return  # the handshake's next step will flush
-                self._flush_with_border(now)
+                self._flush_with_adapter(now)
                 if self.closed:
                     return
-                deadline = border.deadline
+                deadline = adapter.deadline
             elif sender and (packets := sender.packets(now, None)):
                 self.flights += 1
                 self._link.send(packets, sender.path)
@@ -317,13 +322,13 @@ class Connection:
             deadline = now + _MIN_DELAY
         self._timer.start_at(deadline, self._on_timer)
 
-    def _flush_with_border(self, now: float) -> None:
-        border, sender = self._border, self._sender
-        datagrams, frames, path_packets = border.take_output(self.recovery.next_number, now)
-        for connection_id, is_active in border.take_id_changes():
+    def _flush_with_adapter(self, now: float) -> None:
+        adapter, sender = self._adapter, self._sender
+        datagrams, frames, path_packets = adapter.take_output(self.recovery.next_number, now)
+        for connection_id, is_active in adapter.take_id_changes():
             self._link.route(connection_id, is_active)
         packets = [datagram for datagram, _ in datagrams]
-        if sender and not border.is_closing():
+        if sender and not adapter.is_closing():
             for frame, delivery in frames:
                 self._output.control[frame] = frame, delivery
             sender.follow_path()
@@ -333,9 +338,9 @@ class Connection:
             packets = sender.after_handshake(packets, now)
         if packets:
             self.flights += 1
-            self._link.send(packets, border.path.addr)
-        if border.is_closing():
-            self.lost(border.failure())
+            self._link.send(packets, adapter.path.addr)
+        if adapter.is_closing():
+            self.lost(adapter.failure())
 
     def _idle_at(self) -> float:
         """The first packet that we send into a silence starts the wait again (RFC 9000 §10.1)."""
@@ -345,7 +350,7 @@ class Connection:
         return max(heard_at, self._used_at) + self.idle_timeout
 
     def _on_timer(self) -> None:
-        now, border, recovery = self._scheduler.now(), self._border, self.recovery
+        now, adapter, recovery = self._scheduler.now(), self._adapter, self.recovery
         if now >= self._idle_at():
             self.lost(Failure(Cause.READ_TIMEOUT, "no packet within the idle timeout"))
             return
@@ -353,8 +358,8 @@ class Connection:
         if self._waiting:  # the answer that a loss timer waits for may be there
             return
         try:
-            if border.is_active and now >= border.deadline:
-                border.handle_timer(now)
+            if adapter.is_active and now >= adapter.deadline:
+                adapter.handle_timer(now)
             if now >= recovery.deadline and recovery.on_timeout(now) and self._sender:
                 self._output.send_control(_PING, _PING, None)
                 self._sender.builder.is_probe_due = True
@@ -364,7 +369,7 @@ class Connection:
     def _fail(self, error: Exception) -> None:
         """Whatever goes wrong costs this connection and nothing else."""
         if isinstance(error, TransportError):
-            self._border.close(error.code, error.frame_type, str(error))
+            self._adapter.close(error.code, error.frame_type, str(error))
             self._stop_reading()
         elif isinstance(error, ConnectionViolation):
             self.close(error.code, str(error))
@@ -373,5 +378,5 @@ class Connection:
             self.close(H3Error.H3_INTERNAL_ERROR, INTERNAL_ERROR.detail)
 
     def _stop_reading(self) -> None:
-        self._established, self._border.is_active = None, True
+        self._established, self._adapter.is_active = None, True
         self._output.wake()

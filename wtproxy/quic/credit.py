@@ -1,7 +1,7 @@
 """The limits that we put on a peer, and the frames that raise them (RFC 9000 §4)."""
 
+from wtproxy.core.credit import Window
 from wtproxy.quic.send_scheduler import SendScheduler
-from wtproxy.session.credit import Window
 from wtproxy.wire import varint
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from aioquic.buffer import Buffer, BufferReadError
 from aioquic.quic.packet import QuicErrorCode
 
+from wtproxy.core.scheduler import Callback
 from wtproxy.quic import frame_types as types
 from wtproxy.quic.acks import ReceivedPackets
 from wtproxy.quic.errors import TransportError
@@ -23,7 +24,6 @@ from wtproxy.quic.frame_types import (
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.stream import Stream
 from wtproxy.quic.stream_set import StreamSet
-from wtproxy.session.scheduler import Callback
 from wtproxy.wire import varint
 
 #: What a packet holds, as bits: a frame that asks for an ACK, one that its sender would repeat,
@@ -53,7 +53,7 @@ class FrameReader:
         #: offset, and the size of the frame's header. The next packets are likely to be alike.
         self.bulk: tuple[Stream, int, int] | None = None
         self._streams = streams
-        self._inbox = streams.inbox
+        self._receive_queue = streams.receive_queue
         self._recovery = recovery
         self._acks = acks
         self._budget = budget
@@ -72,8 +72,8 @@ class FrameReader:
                 if kind == DATAGRAM_WITH_LENGTH or kind == DATAGRAM:  # noqa: SIM109
                     data = buffer.pull_bytes(size - buffer.tell() if kind == DATAGRAM else pull())
                     holds |= ELICITING | NOT_PROBING
-                    if self._inbox.events:
-                        self._inbox.add(self.on_datagram, data)
+                    if self._receive_queue.events:
+                        self._receive_queue.add(self.on_datagram, data)
                     else:
                         self.on_datagram(data)
                 elif kind == ACK or kind == ACK_ECN:  # noqa: SIM109
@@ -148,7 +148,7 @@ class FrameReader:
                 streams.scheduler.on_max_data(pull())
             case types.MAX_STREAMS_BIDI | types.MAX_STREAMS_UNI:
                 if streams.on_max_streams(kind == types.MAX_STREAMS_UNI, _count(pull())):
-                    self._inbox.settle(self._on_streams_allowed)
+                    self._receive_queue.settle(self._on_streams_allowed)
             case types.RESET_STREAM | types.RESET_STREAM_AT:
                 stream_id, code, final_size = pull(), pull(), pull()
                 reliable_size = pull() if kind == types.RESET_STREAM_AT else None

@@ -25,6 +25,8 @@ from aioquic.quic.stream import QuicStream
 from aioquic.tls import Epoch
 
 from wtproxy import log
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.quic import ids, trust
 from wtproxy.quic.acks import MAX_ACK_DELAY, MIN_ACK_DELAY
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
@@ -34,8 +36,6 @@ from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_client import ClientTls
 from wtproxy.quic.tls_server import ChooseIdentity, Identity, ServerTls
 from wtproxy.quic.tokens import AddressTokens
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.wire import varint
 from wtproxy.wire.errors import H3Error, describe
 
@@ -68,7 +68,7 @@ connection.EPOCHS = cache(connection.EPOCHS)
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
+class NewClient:
     """What the server's end of a connection starts from."""
 
     #: The destination id of the client's very first packet.
@@ -145,18 +145,18 @@ class Handshake(QuicConnection):
     _own_reason: str | None = None
     _was_reset = False
 
-    def __init__(self, configuration: QuicConfiguration, arrival: Arrival | None) -> None:
+    def __init__(self, configuration: QuicConfiguration, new_client: NewClient | None) -> None:
         super().__init__(
             configuration=configuration,
-            original_destination_connection_id=arrival.first_id if arrival else None,
-            retry_source_connection_id=arrival.retry_id if arrival else None,
-            session_ticket_handler=None if arrival else self._keep_ticket,
-            token_handler=None if arrival else self._keep_token,
+            original_destination_connection_id=new_client.first_id if new_client else None,
+            retry_source_connection_id=new_client.retry_id if new_client else None,
+            session_ticket_handler=None if new_client else self._keep_ticket,
+            token_handler=None if new_client else self._keep_token,
         )
         assert isinstance(configuration, Configuration)
         self._settings = configuration
         self._local_active_connection_id_limit = _ACTIVE_IDS
-        self._arrival = arrival
+        self._new_client = new_client
         self._take_own_ids(0)
         self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
 
@@ -215,7 +215,7 @@ class Handshake(QuicConnection):
     def _initialize(self, peer_cid: bytes) -> None:
         """What aioquic's own does, but with our TLS, and with no keys that go unused."""
         assert self._version is not None
-        self.tls = self._server_tls(self._arrival) if self._arrival else self._client_tls()
+        self.tls = self._server_tls(self._new_client) if self._new_client else self._client_tls()
         parameters = self._serialize_transport_parameters()
         self.tls.handshake_extensions = [(tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS, parameters)]
         self.tls.alpn_cb = self._alpn_handler
@@ -239,12 +239,12 @@ class Handshake(QuicConnection):
         # Our connections have a handshake deadline of their own, and it can be configured.
         self._handshake_deadline = None
 
-    def _server_tls(self, arrival: Arrival) -> ServerTls:
-        self._network_paths[0].is_validated = arrival.is_validated
+    def _server_tls(self, new_client: NewClient) -> ServerTls:
+        self._network_paths[0].is_validated = new_client.is_validated
         return ServerTls(
             self._settings,
-            arrival.choose_identity,
-            arrival.tickets,
+            new_client.choose_identity,
+            new_client.tickets,
             lambda: self._version,
             self._settings.context.scheduler.now,
         )
@@ -298,13 +298,13 @@ class Handshake(QuicConnection):
         super()._confirm_handshake()
         side = "upstream" if self._is_client else "client"
         kind = "resumed" if self.tls.session_resumed else "full"
-        self._settings.context.tally.quic_handshakes[side, kind] += 1
+        self._settings.context.counters.quic_handshakes[side, kind] += 1
 
     def _write_handshake_done_frame(self, builder: QuicPacketBuilder) -> None:
         """NEW_TOKEN shares its packet, so that a new one is sent if that is lost."""
         path, now = self._network_paths[0], self._settings.context.scheduler.now()
-        if self._arrival and self._version and path.is_validated:
-            token = self._arrival.tokens.for_next_connection(self._version, path.addr[0], now)
+        if self._new_client and self._version and path.is_validated:
+            token = self._new_client.tokens.for_next_connection(self._version, path.addr[0], now)
             # Two types, and a length of up to two bytes.
             frame = builder.start_frame(QuicFrameType.NEW_TOKEN, capacity=4 + len(token))
             frame.push_uint_var(len(token))
@@ -322,10 +322,10 @@ class Handshake(QuicConnection):
 
     def _take_own_ids(self, start: int) -> None:
         """Replace the random ids that aioquic has just made."""
-        if self._arrival:
+        if self._new_client:
             for each in self._host_cids[start:]:
-                each.cid = self._arrival.ids.new()
-                each.stateless_reset_token = self._arrival.ids.reset_token(each.cid)
+                each.cid = self._new_client.ids.new()
+                each.stateless_reset_token = self._new_client.ids.reset_token(each.cid)
 
     def _serialize_transport_parameters(self) -> bytes:
         buffer = Buffer(capacity=SAFE_SIZE)

@@ -5,13 +5,13 @@ from struct import Struct
 from aioquic.quic.packet import QuicErrorCode, decode_packet_number
 from cryptography.exceptions import InvalidTag
 
+from wtproxy.core.counters import Counters
 from wtproxy.quic import ids
 from wtproxy.quic.acks import ReceivedPackets
-from wtproxy.quic.border import Border
+from wtproxy.quic.adapter import AioquicAdapter
 from wtproxy.quic.errors import NoRoom, TransportError
 from wtproxy.quic.frame_budget import AT_ONCE, FrameBudget
 from wtproxy.quic.frames import ELICITING, NOT_PROBING, RARE, RELIABLE, FrameReader
-from wtproxy.quic.inbox import BULK
 from wtproxy.quic.link import Path
 from wtproxy.quic.protection import (
     FIXED_BIT,
@@ -26,9 +26,9 @@ from wtproxy.quic.protection import (
     SPIN_BIT,
     Keys,
 )
+from wtproxy.quic.receive_queue import BULK
 from wtproxy.quic.stream import Stream
 from wtproxy.quic.trace import Trace
-from wtproxy.session.tally import Tally
 
 #: The first byte, the connection id, and four bytes that begin with the packet number.
 _HEADER = Struct(f"!B{ids.SIZE}sI")
@@ -49,8 +49,8 @@ class PacketReceiver:
         frames: FrameReader,
         acks: ReceivedPackets,
         budget: FrameBudget,
-        border: Border,
-        tally: Tally,
+        adapter: AioquicAdapter,
+        counters: Counters,
         trace: Trace | None,
     ) -> None:
         #: The spin bit of the newest packet (RFC 9000 §17.4).
@@ -59,16 +59,16 @@ class PacketReceiver:
         self._frames = frames
         self._acks = acks
         self._budget = budget
-        self._border = border
-        self._tally = tally
+        self._adapter = adapter
+        self._counters = counters
         self._trace = trace
         self._forgeries = 0
 
     def receive(self, packets: list[bytes], path: Path, now: float) -> list[bytes]:
         """Return those that are no 1-RTT packets of ours. May raise `TransportError`."""
-        keys, acks, budget, border = self._keys, self._acks, self._budget, self._border
+        keys, acks, budget, adapter = self._keys, self._acks, self._budget, self._adapter
         if budget.left < AT_ONCE and not budget.refill(now):
-            self._tally.limited["flood"] += 1
+            self._counters.limited["flood"] += 1
             return []
         if (decrypt := keys.decrypt) is None:
             return packets
@@ -80,7 +80,7 @@ class PacketReceiver:
             return [each for packet in packets for each in self.receive([packet], path, now)]
 
         unread: list[bytes] = []
-        usual_id = border.own_id if path == border.usual_path else None
+        usual_id = adapter.own_id if path == adapter.usual_path else None
         usual_flags = FIXED_BIT | keys.phase_bit
         eliciting = size = held = 0
         # Packets that only continue one stream need no parsing. Their frame's header, read as one
@@ -136,11 +136,11 @@ class PacketReceiver:
                         holds = self._read_elsewhere(
                             payload, own_id, path, len(packet), number, now
                         )
-                        usual_id = border.own_id if path == border.usual_path else None
+                        usual_id = adapter.own_id if path == adapter.usual_path else None
                 except NoRoom:
                     continue
                 if holds & RELIABLE:
-                    if holds & RARE and border.is_closing():
+                    if holds & RARE and adapter.is_closing():
                         break
                     if bulk := self._frames.bulk:
                         self._frames.bulk = None
@@ -186,11 +186,11 @@ class PacketReceiver:
         """Read a packet that came to another id, or by a path that is new or not validated."""
         holds = 0
         try:
-            if not self._border.enter(own_id, path, size):
+            if not self._adapter.enter(own_id, path, size):
                 raise NoRoom
             holds = self._frames.read(payload, now)
         finally:
-            self._border.leave(follow=holds & NOT_PROBING != 0 and number >= self._acks.expected)
+            self._adapter.leave(follow=holds & NOT_PROBING != 0 and number >= self._acks.expected)
         return holds
 
 

@@ -2,7 +2,7 @@
 
 from aioquic.quic.connection import QuicNetworkPath
 
-from wtproxy.quic.border import Border, PathPacket
+from wtproxy.quic.adapter import AioquicAdapter, PathPacket
 from wtproxy.quic.link import Path
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.packet_builder import SMALLEST_PACKET, PacketBuilder
@@ -23,7 +23,7 @@ class PacketSender:
         keys: Keys,
         builder: PacketBuilder,
         recovery: Recovery,
-        border: Border,
+        adapter: AioquicAdapter,
         receiver: PacketReceiver,
         trace: Trace | None,
     ) -> None:
@@ -33,12 +33,12 @@ class PacketSender:
         #: False while a path that is not validated has had all that it may be sent.
         self.can_send = True
         self._recovery = recovery
-        self._border = border
+        self._adapter = adapter
         self._receiver = receiver
         self._trace = trace
         self._peer_id = b""
         #: A client inverts the spin bit, and a server reflects it (RFC 9000 §17.4).
-        self._spin_flip = SPIN_BIT if border.configuration.is_client else 0
+        self._spin_flip = SPIN_BIT if adapter.configuration.is_client else 0
 
     def packets(self, now: float, limit: int | None) -> list[bytes]:
         """Return all that can be sent now, within `limit` bytes if there is one."""
@@ -53,15 +53,15 @@ class PacketSender:
 
     def follow_path(self) -> None:
         """Take up a change of the peer's address or id."""
-        before, self.path = self.path, self._border.path.addr
+        before, self.path = self.path, self._adapter.path.addr
         if before is not None and before != self.path:
             self._recovery.on_new_path(is_same_host=before[0][0] == self.path[0][0])
-        self._peer_id = self._border.peer_id
+        self._peer_id = self._adapter.peer_id
         self.builder.overhead = _OVERHEAD + len(self._peer_id)
 
     def after_handshake(self, datagrams: list[bytes], now: float) -> list[bytes]:
         """Return the handshake's datagrams and our packets, which share one where they can."""
-        path = self._border.path
+        path = self._adapter.path
         packets = self.packets(now, _allowance(path))
         path.bytes_sent += sum(map(len, packets))
         self.can_send = (left := _allowance(path)) is None or left >= SMALLEST_PACKET

@@ -8,8 +8,8 @@ from bisect import bisect_right
 
 from aioquic.quic.packet import QuicErrorCode
 
+from wtproxy.core.context import Context
 from wtproxy.quic.errors import NoRoom, TransportError
-from wtproxy.session.context import Context
 
 #: A stream may have this many gaps, and one more for so many bytes held (RFC 9000 §21.7).
 _GAPS, _BYTES_PER_GAP = 256, 512
@@ -28,17 +28,17 @@ class HeldBytes:
     @property
     def is_full(self) -> bool:
         """Gaps alone never fill a process so far that it sheds load."""
-        return self._context.tally.buffered >= self._context.limits.buffered // 2
+        return self._context.counters.buffered >= self._context.limits.buffered // 2
 
     def require_room(self) -> None:
         if self.is_full:
-            self._context.tally.limited["buffered"] += 1
+            self._context.counters.limited["buffered"] += 1
             raise NoRoom
 
     def count(self, change: int) -> None:
         if self._is_open:
             self._held += change
-            self._context.tally.buffered += change
+            self._context.counters.buffered += change
 
     def close(self) -> None:
         self.count(-self._held)

@@ -1,10 +1,10 @@
 """All that a connection has to send: control frames first, then its sessions in turns."""
 
+from wtproxy.core.context import Context
+from wtproxy.core.scheduler import Callback
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.sent import Delivery
 from wtproxy.quic.session_queue import Sendable, SessionQueue
-from wtproxy.session.context import Context
-from wtproxy.session.scheduler import Callback
 
 #: The bytes that a session sends in one turn, for each unit of its weight.
 _TURN = 2 * SAFE_SIZE

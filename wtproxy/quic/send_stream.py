@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 
 from aioquic.quic.rangeset import RangeSet
 
+from wtproxy.core.byte_queue import ByteQueue
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB
+from wtproxy.core.scheduler import Timer
 from wtproxy.quic.frame_types import RESET_STREAM, RESET_STREAM_AT
 from wtproxy.quic.send_scheduler import SendScheduler
-from wtproxy.session.chunks import ByteQueue
-from wtproxy.session.context import Context
-from wtproxy.session.limits import KIB
-from wtproxy.session.scheduler import Timer
-from wtproxy.session.tally import Drop
 from wtproxy.wire import varint
 
 #: Enough to fill a burst of packets. More would only hold bytes that have not really left.
@@ -98,12 +98,12 @@ class SendStream(ABC):
             self._lost = self._lost if len(self._lost) else None
 
         def give_up() -> None:
-            context.tally.dropped_bytes[Drop.DEADLINE] += max(0, self._end - self._acked)
+            context.counters.dropped_bytes[Drop.DEADLINE] += max(0, self._end - self._acked)
             self._start_reset(context, code, 0, may_be_partial)
 
         if reset.reliable_size and reset.timer is None:
             reset.timer = context.timer()
-            reset.timer.start_patient(context.timeouts.linger, lambda: self._acked, give_up)
+            reset.timer.start_stall_timer(context.timeouts.linger, lambda: self._acked, give_up)
         self.touch()
 
     # For the packet builder.

@@ -1,13 +1,13 @@
 """Many connections on one UDP socket: finds each packet's connection."""
 
-from wtproxy.quic.acceptor import Acceptor
+from wtproxy.quic.acceptor import QuicAcceptor
 from wtproxy.quic.ids import IN_SHORT_HEADER
 from wtproxy.quic.link import Path
 
 _LONG_HEADER = 0x80
 
 
-class Server(Acceptor):
+class Server(QuicAcceptor):
     def receive(self, packets: list[bytes], path: Path, now: float) -> None:
         """Take packets that arrived together. Nearly always they are for one connection."""
         first = packets[0]

@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
-from wtproxy.session.context import Context
-from wtproxy.session.datagrams import DatagramQueue
-from wtproxy.session.priority import DEFAULT_WEIGHT
-from wtproxy.session.scheduler import Callback
-from wtproxy.session.send_order import SendOrder
+from wtproxy.core.context import Context
+from wtproxy.core.datagram_queue import DatagramQueue
+from wtproxy.core.priority import DEFAULT_WEIGHT
+from wtproxy.core.scheduler import Callback
+from wtproxy.core.send_order import SendOrder
 
 
 class Sendable(Protocol):

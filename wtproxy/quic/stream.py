@@ -4,14 +4,14 @@ from typing import Protocol
 
 from aioquic.quic.packet import QuicErrorCode
 
+from wtproxy.core.context import Context
 from wtproxy.quic.credit import AnnouncedWindow
 from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_types import MAX_STREAM_DATA, STOP_SENDING
-from wtproxy.quic.inbox import Inbox
 from wtproxy.quic.reassembly import HeldBytes, Reassembly
+from wtproxy.quic.receive_queue import ReceiveQueue
 from wtproxy.quic.send_scheduler import SendScheduler
 from wtproxy.quic.send_stream import SendStream
-from wtproxy.session.context import Context
 from wtproxy.wire import varint
 
 
@@ -34,7 +34,7 @@ class Shared(Protocol):
 
     context: Context
     scheduler: SendScheduler
-    inbox: Inbox
+    receive_queue: ReceiveQueue
     held: HeldBytes
     data_window: AnnouncedWindow
     #: Bidirectional, unidirectional.
@@ -124,12 +124,12 @@ class Stream(SendStream):
             self._reassembly = reassembly if reassembly.size else None
         if data:
             self.received += len(data)
-            shared.inbox.add_data(self._read, data)
+            shared.receive_queue.add_data(self._read, data)
         if self._peer_reset:
             self._end_if_reset(*self._peer_reset[:2])
         elif self.received == self._final_size:
             self._has_all = True
-            shared.inbox.add_data(self._read, b"")
+            shared.receive_queue.add_data(self._read, b"")
 
     def on_reset(self, code: int, final_size: int, reliable_size: int | None) -> None:
         """`reliable_size` is None for a plain RESET_STREAM."""
@@ -145,7 +145,7 @@ class Stream(SendStream):
     def on_stop(self, code: int) -> None:
         if not self._was_stopped:
             self._was_stopped = True
-            self._shared.inbox.add(lambda: self.handler.on_quic_stop(code))
+            self._shared.receive_queue.add(lambda: self.handler.on_quic_stop(code))
 
     def _reach(self, end: int, is_final: bool) -> None:
         """Check an offset against the credit and the final size (RFC 9000 §4.1, §4.5)."""
@@ -167,7 +167,7 @@ class Stream(SendStream):
             self._has_all = True
             if self._reassembly:
                 self._reassembly.clear()
-            self._shared.inbox.add(self._report_reset, code, reliable_size)
+            self._shared.receive_queue.add(self._report_reset, code, reliable_size)
 
     # At the end of a batch.
 
@@ -185,7 +185,7 @@ class Stream(SendStream):
         self.touch()
 
     def touch(self) -> None:
-        self._shared.inbox.settle(self._settle)
+        self._shared.receive_queue.settle(self._settle)
 
     def _settle(self) -> None:
         if not self.delivered:

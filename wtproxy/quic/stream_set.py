@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from aioquic.quic.packet import QuicErrorCode, QuicTransportParameters
 
+from wtproxy.core.context import Context
 from wtproxy.quic.credit import AnnouncedWindow
 from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_budget import FrameBudget
 from wtproxy.quic.frame_types import MAX_DATA, MAX_STREAMS_BIDI, MAX_STREAMS_UNI
-from wtproxy.quic.inbox import Inbox
 from wtproxy.quic.reassembly import HeldBytes
+from wtproxy.quic.receive_queue import ReceiveQueue
 from wtproxy.quic.send_scheduler import SendScheduler
 from wtproxy.quic.stream import Stream
-from wtproxy.session.context import Context
 
 #: Beyond a session's own streams: requests, and HTTP/3's control, QPACK and reserved streams.
 SPARE_STREAMS = 16
@@ -28,13 +28,13 @@ class StreamSet:
         context: Context,
         is_client: bool,
         scheduler: SendScheduler,
-        inbox: Inbox,
+        receive_queue: ReceiveQueue,
         budget: FrameBudget,
         on_opened: Callable[[Stream], None],
     ) -> None:
         self.context = context
         self.scheduler = scheduler
-        self.inbox = inbox
+        self.receive_queue = receive_queue
         self.held = HeldBytes(context)
         self.streams: dict[int, Stream] = {}
         count = context.limits.streams + SPARE_STREAMS
@@ -102,7 +102,7 @@ class StreamSet:
         for each in range(4 * window.used + stream_id % 4, stream_id + 1, 4):  # the lower ones too
             self._rank += 1
             stream = self.streams[each] = Stream(self, each, self._rank, limit, False)
-            self.inbox.add(self._on_opened, stream)
+            self.receive_queue.add(self._on_opened, stream)
         window.used = index + 1
         window.announce()
         return stream

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.relay.message import Message
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import fields, messages
 from wtproxy.wire.errors import Code
 from wtproxy.wire.fields import Fields
@@ -16,9 +16,9 @@ from wtproxy.wire.messages import HttpRequest, Response
 _NO_BODY = (204, 304)
 
 
-class Overseer(Protocol):
+class ExchangeHandler(Protocol):
     def on_sendable(self) -> None:
-        """The overseer finds an upstream, and calls `connect`."""
+        """The handler finds an upstream, and calls `connect`."""
 
     def on_request_trailers(self, trailers: Fields) -> Fields:
         """Return them as the upstream is to get them."""
@@ -31,13 +31,15 @@ class Overseer(Protocol):
     def on_client_failure(self, failure: Failure) -> None: ...
 
     def on_upstream_failure(self, failure: Failure) -> None:
-        """The overseer calls `connect` again, or `abandon`."""
+        """The handler calls `connect` again, or `abandon`."""
 
 
 class Exchange:
     """Whatever arrives is passed on from the scheduler, so each hop keeps its faults to itself."""
 
-    def __init__(self, client: RequestStream, request: HttpRequest, overseer: Overseer) -> None:
+    def __init__(
+        self, client: RequestStream, request: HttpRequest, handler: ExchangeHandler
+    ) -> None:
         self.up = Message(client)
         self.down: Message | None = None
         #: Whether the client has been sent, or is about to be sent, the upstream's response.
@@ -47,7 +49,7 @@ class Exchange:
         self._upstream: RequestStream | None = None
         self._upstream_header_size = math.inf
         self._request = request
-        self._overseer = overseer
+        self._handler = handler
         self._timer = self._context.timer()
         #: Whether the request asks for a WebSocket, and whether the upstream has granted it.
         self._asks_tunnel, self._tunnelling = request.protocol is not None, False
@@ -66,7 +68,7 @@ class Exchange:
         if self._awaits_end:
             self._timer.start(self._context.timeouts.stall, self._on_stall)
         else:
-            self._overseer.on_sendable()
+            self._handler.on_sendable()
 
     def connect(self, upstream: RequestStream, header_size: float) -> None:
         """`header_size` is the most that the upstream takes in one block."""
@@ -81,18 +83,18 @@ class Exchange:
         self._timer.cancel()
         self._awaits_end = False
         self.up.abandon()
-        Ignore(self._client)
+        NullListener(self._client)
         upstream, self._upstream = self._upstream, None
         if upstream and self.down:
             self.down.abandon()
-            Ignore(upstream)
+            NullListener(upstream)
             if code is Code.NONE:
                 upstream.finish(self._context.timeouts.stall)
             else:
                 upstream.abort(code)
 
     def _on_client_trailers(self, block: Fields) -> None:
-        self.up.add_trailers(self._overseer.on_request_trailers(block))
+        self.up.add_trailers(self._handler.on_request_trailers(block))
 
     def _on_upstream_headers(self, block: Fields) -> None:
         assert self.down is not None
@@ -109,7 +111,7 @@ class Exchange:
             length = fields.content_length(response.fields)
             has_body = self._request.method != b"HEAD" and response.status not in _NO_BODY
             self.down.expect(length if has_body else 0)
-            response, self.answered = self._overseer.on_response(response), True
+            response, self.answered = self._handler.on_response(response), True
         self.down.add_head(messages.write_http_response(response))
 
     def _on_client_abort(self, failure: Failure) -> None:
@@ -117,13 +119,13 @@ class Exchange:
         if self._tunnelling and self.up.ended:
             self._wake()
         else:
-            self._overseer.on_client_failure(failure)
+            self._handler.on_client_failure(failure)
 
     def _on_upstream_abort(self, failure: Failure) -> None:
         # A server may stop an upload, or close, once its response is whole (RFC 9113 §8.1).
         if not (self.down and self.down.ended):
             self._timer.cancel()
-            self._overseer.on_upstream_failure(failure)
+            self._handler.on_upstream_failure(failure)
 
     def _wake(self) -> None:
         self._context.scheduler.soon(self._forward)
@@ -133,7 +135,7 @@ class Exchange:
         if self._awaits_end and (up.ended or up.held):
             self._awaits_end = False
             self._timer.cancel()
-            self._overseer.on_sendable()
+            self._handler.on_sendable()
         if upstream is None or down is None:
             return
         if upstream.closed and not down.ended:
@@ -144,13 +146,13 @@ class Exchange:
             # Many servers would end the connection, and others share it.
             up.forward_heads(upstream)  # as they would for the reset of an idle stream
             failure = Failure(Cause.PROTOCOL, "its trailers are too large for the upstream's limit")
-            self._overseer.on_client_failure(failure)
+            self._handler.on_client_failure(failure)
             return
         before = self._progress
         if not upstream.closed:
             self._forward_request(upstream)
         if down.ended and not self.answered:
-            self._overseer.on_upstream_failure(Failure(Cause.PROTOCOL, "it sent no response"))
+            self._handler.on_upstream_failure(Failure(Cause.PROTOCOL, "it sent no response"))
             return
         down.forward(self._client)
         if down.complete or (self._tunnelling and up.complete and self._client.closed):
@@ -178,7 +180,7 @@ class Exchange:
         whole = self.up.complete or self._asks_tunnel
         self.abandon(Code.NONE if whole else Code.CANCELLED)
         self._client.finish(self._context.timeouts.stall)
-        self._overseer.on_complete()
+        self._handler.on_complete()
 
     def _watch(self, moved: bool) -> None:
         """Once answered, only bytes that wait have a deadline: a quiet response may be a feed."""
@@ -197,22 +199,22 @@ class Exchange:
             return
         self._timer.cancel()
         if self._awaits_response:
-            self._context.tally.limited["response"] += 1
+            self._context.counters.limited["response"] += 1
             failure = Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.response")
-            self._overseer.on_upstream_failure(failure)
+            self._handler.on_upstream_failure(failure)
         else:
             self._on_stall()
 
     def _on_stall(self) -> None:
-        self._context.tally.limited["stall"] += 1
+        self._context.counters.limited["stall"] += 1
         failure = Failure(Cause.WRITE_TIMEOUT, "its body did not move within timeouts.stall")
         if self.up.held and not (self.down and self.down.held):
-            self._overseer.on_upstream_failure(failure)
+            self._handler.on_upstream_failure(failure)
         else:
-            self._overseer.on_client_failure(failure)
+            self._handler.on_client_failure(failure)
 
 
-class _Reader(Ignore):
+class _Reader(NullListener):
     """The listener of either stream."""
 
     def __init__(

@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from wtproxy.session.limits import KIB
-from wtproxy.session.tally import Drop
+from wtproxy.core.counters import Drop
+from wtproxy.core.limits import KIB
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import fields
 from wtproxy.wire.errors import Code, Violation
@@ -25,7 +25,7 @@ class Message:
         self.ended = self.complete = False
         self.trailers: Fields | None = None
         self._source = source
-        self._tally = source.context.tally
+        self._counters = source.context.counters
         self._heads: deque[Fields] = deque()
         self._head_count = 0
         self._expected = False
@@ -47,7 +47,7 @@ class Message:
         self._heads.append(block)
 
     def add_body(self, data: bytes) -> None:
-        self._tally.buffered += len(data)
+        self._counters.buffered += len(data)
         self._body += data
         if self._remaining is not None:
             self._remaining -= len(data)
@@ -90,10 +90,10 @@ class Message:
 
     def abandon(self) -> None:
         if self._body:
-            self._tally.dropped_bytes[Drop.NO_SESSION] += len(self._body)
+            self._counters.dropped_bytes[Drop.NO_SESSION] += len(self._body)
             self._release(len(self._body))
 
     def _release(self, count: int) -> None:
         del self._body[:count]
-        self._tally.buffered -= count
+        self._counters.buffered -= count
         self._source.release(count)

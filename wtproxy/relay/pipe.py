@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from wtproxy.relay.flow import Flow
-from wtproxy.session.chunks import ByteQueue
+from wtproxy.core.byte_queue import ByteQueue
+from wtproxy.core.counters import Drop
+from wtproxy.relay.traffic import Traffic
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 
 
 class Pipe:
@@ -14,7 +14,7 @@ class Pipe:
 
     __slots__ = ("_buffer", "_context", "_ending", "_flow", "_timer", "sink", "source")
 
-    def __init__(self, source: Stream, sink: Stream, flow: Flow) -> None:
+    def __init__(self, source: Stream, sink: Stream, flow: Traffic) -> None:
         self.source = source
         self.sink = sink
         self._flow = flow
@@ -52,7 +52,7 @@ class Pipe:
         self._flow.resets += 1
         self._keep(max(0, reliable_size - self.sink.written), Drop.RESET)
         if self._buffer:
-            self._timer.start_patient(
+            self._timer.start_stall_timer(
                 self._context.timeouts.linger,
                 lambda: self.sink.written,
                 partial(self._keep, 0, Drop.DEADLINE),

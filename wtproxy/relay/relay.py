@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-from wtproxy.relay.flow import Flow
-from wtproxy.relay.loan import Loan
-from wtproxy.relay.plumbing import Plumbing
+from wtproxy.core.counters import Drop
+from wtproxy.relay.extra_credit import ExtraCredit
+from wtproxy.relay.stream_map import StreamMap
+from wtproxy.relay.traffic import Traffic
 from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 
 Ending = events.Closed | events.Aborted
 
@@ -20,12 +20,15 @@ class Relay:
     def __init__(
         self, client: Session, upstream: Session, on_end: Callable[[Session, Ending], None]
     ) -> None:
-        self.up = Flow()
-        self.down = Flow()
+        self.up = Traffic()
+        self.down = Traffic()
         self._sessions = client, upstream
         self._on_end = on_end
-        self._plumbing = Plumbing()
-        self._loans = Loan(client, upstream, self._plumbing), Loan(upstream, client, self._plumbing)
+        self._stream_map = StreamMap()
+        self._extra_credit = (
+            ExtraCredit(client, upstream, self._stream_map),
+            ExtraCredit(upstream, client, self._stream_map),
+        )
         #: A close that waits for the bytes ahead of it: who sent it, who is to get it, and it.
         self._closing: tuple[Session, Session, events.Closed] | None = None
         self._timer = client.context.timer()
@@ -36,7 +39,7 @@ class Relay:
 
     @property
     def held(self) -> int:
-        return self._plumbing.held()
+        return self._stream_map.held()
 
     def abort(self) -> None:
         """End both hops abruptly, without calling `on_end`."""
@@ -44,21 +47,21 @@ class Relay:
         self._closing = None
         for session in self._sessions:
             session.abort()
-        self._plumbing.clear(Drop.NO_SESSION)
+        self._stream_map.clear(Drop.NO_SESSION)
 
     def _on_event(
-        self, near: Session, far: Session, forth: Flow, back: Flow, event: events.Event
+        self, near: Session, far: Session, forth: Traffic, back: Traffic, event: events.Event
     ) -> None:
         if isinstance(event, events.StreamEvent):
             if isinstance(event, events.StreamOpened):
                 self._open_onward(event.stream, far, forth, back)
             else:
-                self._plumbing.on_event(event)
+                self._stream_map.on_event(event)
             if self._closing:
                 near.context.scheduler.soon(self._close_if_drained)
-            if near.unopened or far.unopened or near.loan or far.loan:
-                for loan in self._loans:
-                    loan.on_change()
+            if near.unopened or far.unopened or near.extra_credit or far.extra_credit:
+                for amount in self._extra_credit:
+                    amount.on_change()
             return
         match event:
             case events.Datagram():
@@ -70,16 +73,16 @@ class Relay:
             case events.Closed() | events.Aborted():
                 self._on_session_end(near, far, event)
 
-    def _open_onward(self, stream: Stream, far: Session, forth: Flow, back: Flow) -> None:
+    def _open_onward(self, stream: Stream, far: Session, forth: Traffic, back: Traffic) -> None:
         onward = far.open_stream(unidirectional=stream.unidirectional)
-        self._plumbing.join(stream, onward, forth)
+        self._stream_map.join(stream, onward, forth)
         if not far.live:
             stream.release()
         if stream.unidirectional:
             forth.unidirectional_streams += 1
         else:
             forth.bidirectional_streams += 1
-            self._plumbing.join(onward, stream, back)
+            self._stream_map.join(onward, stream, back)
 
     def _on_session_end(self, near: Session, far: Session, ending: Ending) -> None:
         if self._closing:  # both have ended, and the first did so cleanly
@@ -89,16 +92,16 @@ class Relay:
             self._on_end(near, ending)
         else:
             self._closing = near, far, ending
-            self._plumbing.abandon(near, Drop.NO_SESSION)
-            self._timer.start_patient(
+            self._stream_map.abandon(near, Drop.NO_SESSION)
+            self._timer.start_stall_timer(
                 near.context.timeouts.linger,
-                partial(self._plumbing.held, far),
+                partial(self._stream_map.held, far),
                 partial(self._close, Drop.DEADLINE),
             )
             self._close_if_drained()
 
     def _close_if_drained(self) -> None:
-        if self._closing and not self._plumbing.held(self._closing[1]):
+        if self._closing and not self._stream_map.held(self._closing[1]):
             self._close(Drop.NO_SESSION)
 
     def _close(self, reason: Drop) -> None:
@@ -107,10 +110,10 @@ class Relay:
         (near, far, close), self._closing = self._closing, None
         self._timer.cancel()
         far.close(close.code, close.message)
-        self._plumbing.abandon(far, reason)
-        self._plumbing.clear(Drop.NO_SESSION)
+        self._stream_map.abandon(far, reason)
+        self._stream_map.clear(Drop.NO_SESSION)
         self._on_end(near, close)
 
 
-def _send_datagram(session: Session, flow: Flow, payload: bytes) -> None:
+def _send_datagram(session: Session, flow: Traffic, payload: bytes) -> None:
     flow.datagrams += session.send_datagram(payload)

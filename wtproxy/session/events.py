@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from wtproxy.session.failure import Failure
+from wtproxy.core.failure import Failure
 from wtproxy.wire.messages import Response
 
 if TYPE_CHECKING:

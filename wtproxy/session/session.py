@@ -5,15 +5,15 @@ from collections import deque
 from collections.abc import Callable
 
 from wtproxy import log
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.failure import INTERNAL_ERROR, Failure
+from wtproxy.core.send_order import SendOrder
 from wtproxy.session import events
-from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Failure
-from wtproxy.session.growth import Reserve
-from wtproxy.session.mailbox import Item, Mailbox
-from wtproxy.session.send_order import SendOrder
-from wtproxy.session.states import Misuse, Phase
+from wtproxy.session.event_queue import EventQueue, Item
+from wtproxy.session.states import Misuse, SessionState
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
+from wtproxy.session.window_tuning import GrowthBudget
 from wtproxy.wire.dialects import Dialect
 from wtproxy.wire.errors import Code
 from wtproxy.wire.messages import Request, Response
@@ -33,7 +33,7 @@ class Session(ABC):
         self.dialect = dialect
         self.request = request
         self.is_client = is_client
-        self.phase = Phase.PENDING
+        self.state = SessionState.PENDING
         #: Whether the user may still send and receive: the phase is PENDING or OPEN.
         self.live = True
         #: Set this in the call that creates or hands over the session.
@@ -45,16 +45,16 @@ class Session(ABC):
         self.streams: dict[int, Stream] = {}
         #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
         self.suggested_dialect: str | None = None
-        self.reserve = Reserve(context)
+        self.growth_budget = GrowthBudget(context)
         #: By how much the peer's credit for the session exceeds `limits.session_window`.
-        self.loan = 0
+        self.extra_credit = 0
         #: How many of our streams wait for the peer to allow them.
         self.unopened = 0
-        self._mailbox = Mailbox(context)
+        self._event_queue = EventQueue(context)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
-        #: Streams that wait for the session's room, in the order in which they get it.
-        self._hungry: SendOrder[Stream] = SendOrder()
+        #: In the order in which they get it.
+        self._waiting_for_room: SendOrder[Stream] = SendOrder()
         self._drain_sent = self._drain_received = False
         self._early_close: events.Closed | None = None
         self._own_close = events.Closed()
@@ -67,17 +67,17 @@ class Session(ABC):
         """The stream bytes that have arrived and have not been reported."""
         return sum(stream.unread for stream in self.streams.values())
 
-    def lend(self, loan: int) -> None:
-        """Set `loan`. Lowering it takes no credit back, but withholds some of what returns."""
+    def set_extra_credit(self, amount: int) -> None:
+        """Lowering it takes no credit back, but withholds some of what returns."""
         if self.live:
-            change, self.loan = loan - self.loan, loan
+            change, self.extra_credit = amount - self.extra_credit, amount
             self._resize_window(change)
 
     def answer(self, response: Response) -> None:
         """Accept or refuse a client's request."""
-        if self.is_client or self.phase in (Phase.OPEN, Phase.CLOSING):
+        if self.is_client or self.state in (SessionState.OPEN, SessionState.CLOSING):
             raise Misuse("only a server answers, and only once")
-        if self.phase is Phase.PENDING:
+        if self.state is SessionState.PENDING:
             self._send_response(response)
             if response.accepts:
                 self._establish(None)
@@ -103,14 +103,14 @@ class Session(ABC):
             reason = Drop.TOO_LARGE
         else:
             return self._send_datagram(payload)
-        self.context.tally.dropped_datagrams[reason] += 1
+        self.context.counters.dropped_datagrams[reason] += 1
         return False
 
     def send_capsule(self, kind: int, body: bytes) -> None:
         """Pass on a capsule that some other hop did not know."""
         reason = self._send_unknown(kind, body) if self._may_send() else Drop.NO_SESSION
         if reason:
-            self.context.tally.dropped_capsules[reason] += 1
+            self.context.counters.dropped_capsules[reason] += 1
 
     def drain(self) -> None:
         """Ask the peer to end the session soon."""
@@ -119,17 +119,17 @@ class Session(ABC):
             if self.dialect.drains:
                 self._send_drain()
             else:
-                self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
+                self.context.counters.dropped_capsules[Drop.UNSUPPORTED] += 1
 
     def close(self, code: int = 0, message: str = "") -> None:
         """End cleanly, once what was written has arrived or has stopped moving."""
         if not self._may_send():
             return
-        self.phase, self.live = Phase.CLOSING, False
+        self.state, self.live = SessionState.CLOSING, False
         self._own_close = events.Closed(code, message)
-        self._mailbox.clear()
-        self._hungry.clear()
-        self._close_timer.start_patient(
+        self._event_queue.clear()
+        self._waiting_for_room.clear()
+        self._close_timer.start_stall_timer(
             self.context.timeouts.linger, self._ahead_of_close, self._finish_close
         )
         self.wake()
@@ -142,10 +142,10 @@ class Session(ABC):
 
     def post(self, item: Item) -> None:
         if self.live:
-            self._mailbox.put(item)
+            self._event_queue.put(item)
             self.wake()
         else:
-            self._mailbox.drop(item)
+            self._event_queue.drop(item)
 
     def wake(self) -> None:
         """Something has changed that may let streams open, write or end."""
@@ -153,7 +153,7 @@ class Session(ABC):
 
     def await_room(self, stream: Stream, backlog: int) -> None:
         if self.live:
-            self._hungry.add(stream, stream.written, backlog)
+            self._waiting_for_room.add(stream, stream.written, backlog)
             self.wake()
 
     def adopt(self, stream: Stream, stream_id: int) -> None:
@@ -165,17 +165,21 @@ class Session(ABC):
     def forget(self, stream: Stream) -> None:
         if stream.id is not None:
             self.streams.pop(stream.id, None)
-        self._hungry.remove(stream)
+        self._waiting_for_room.remove(stream)
         self.post(events.StreamClosed(stream))
 
     def on_datagram(self, payload: bytes) -> None:
-        if self.datagram_handler and self.phase is Phase.OPEN and not self._mailbox.items:
+        if (
+            self.datagram_handler
+            and self.state is SessionState.OPEN
+            and not self._event_queue.items
+        ):
             self.datagram_handler(payload)
         else:
             self.post(events.Datagram(payload))
 
     def on_response(self, response: Response) -> None:
-        if self.phase is not Phase.PENDING:
+        if self.state is not SessionState.PENDING:
             return
         if response.accepts:
             self._establish(events.Answered(response))
@@ -188,7 +192,7 @@ class Session(ABC):
             self.post(events.Draining())
 
     def on_close(self, close: events.Closed) -> None:
-        if self.phase is not Phase.PENDING:
+        if self.state is not SessionState.PENDING:
             self._end(close, Code.NONE)
         elif self._early_close is None:
             self._early_close = close
@@ -197,13 +201,13 @@ class Session(ABC):
         self._end(events.Aborted(failure), code)
 
     def _may_send(self) -> bool:
-        if self.phase is Phase.PENDING and not self.is_client:
+        if self.state is SessionState.PENDING and not self.is_client:
             raise Misuse("a server must answer before it sends")
         return self.live
 
     def _establish(self, first: events.Event | None) -> None:
-        self.phase = Phase.OPEN
-        self._mailbox.open(first)
+        self.state = SessionState.OPEN
+        self._event_queue.open(first)
         self.wake()
         if self._early_close:
             self.on_close(self._early_close)
@@ -212,22 +216,22 @@ class Session(ABC):
         try:
             if self.unopened:
                 self._open_streams()
-            for event in self._mailbox.take():
+            for event in self._event_queue.take():
                 self._tell(event)
-            while self._hungry.streams and self.room() > 0:
-                self._hungry.remove(stream := self._hungry.first())
+            while self._waiting_for_room.streams and self.room() > 0:
+                self._waiting_for_room.remove(stream := self._waiting_for_room.first())
                 if stream.take_turn():
                     self._tell(events.StreamWritable(stream))
-            if self._hungry.streams:
+            if self._waiting_for_room.streams:
                 self._report_blocked()
-            if self.phase is Phase.CLOSING and not self._ahead_of_close():
+            if self.state is SessionState.CLOSING and not self._ahead_of_close():
                 self._finish_close()
         except Exception:
             log.bug("session")
             self.fail(INTERNAL_ERROR, Code.INTERNAL)
             self.wake()
         else:
-            if self.phase is Phase.ENDED:
+            if self.state is SessionState.ENDED:
                 self.handler = self.datagram_handler = None
 
     def _tell(self, event: events.Event) -> None:
@@ -246,24 +250,24 @@ class Session(ABC):
 
     def _finish_close(self) -> None:
         if abandoned := self._undelivered():
-            self.context.tally.dropped_bytes[Drop.DEADLINE] += abandoned
+            self.context.counters.dropped_bytes[Drop.DEADLINE] += abandoned
         self._send_close(self._own_close)
         self._end(None, Code.NONE)
 
     def _end(self, last: events.Event | None, code: Code) -> None:
         """`last` is the event that tells the user; None if the user ended the session."""
-        if last is None or self.phase is Phase.PENDING:
-            self._mailbox.clear()
-        if self.phase is Phase.ENDED:
+        if last is None or self.state is SessionState.PENDING:
+            self._event_queue.clear()
+        if self.state is SessionState.ENDED:
             return
         if last is not None and self.live:
             self.post(last)
-        self.phase, self.live = Phase.ENDED, False
+        self.state, self.live = SessionState.ENDED, False
         self._close_timer.cancel()
         if self.unopened:
-            self.context.tally.dropped_streams[Drop.NO_SESSION] += self.unopened
+            self.context.counters.dropped_streams[Drop.NO_SESSION] += self.unopened
             self._unopened, self.unopened = (deque(), deque()), 0
-        self._hungry.clear()
+        self._waiting_for_room.clear()
         self._shut(code)
         self.streams.clear()
         self.wake()
@@ -281,7 +285,7 @@ class Session(ABC):
 
     @abstractmethod
     def _resize_window(self, change: int) -> None:
-        """`loan` has changed by this much."""
+        """`extra_credit` has changed by this much."""
 
     @abstractmethod
     def _report_blocked(self) -> None:

@@ -13,7 +13,7 @@ class Signal(Enum):
     STOP = auto()
 
 
-class State(Enum):
+class StreamState(Enum):
     OPEN = auto()
     STOPPED = auto()
     ENDED = auto()
@@ -23,29 +23,29 @@ class State(Enum):
 
 
 #: Writer's and reader's signals cross in flight, so each binds only the one that sent it.
-TRANSITIONS: dict[State, dict[Signal, State]] = {
-    State.OPEN: {
-        Signal.DATA: State.OPEN,
-        Signal.BLOCKED: State.OPEN,
-        Signal.END: State.ENDED,
-        Signal.CREDIT: State.OPEN,
-        Signal.STOP: State.STOPPED,
+TRANSITIONS: dict[StreamState, dict[Signal, StreamState]] = {
+    StreamState.OPEN: {
+        Signal.DATA: StreamState.OPEN,
+        Signal.BLOCKED: StreamState.OPEN,
+        Signal.END: StreamState.ENDED,
+        Signal.CREDIT: StreamState.OPEN,
+        Signal.STOP: StreamState.STOPPED,
     },
-    State.STOPPED: {
-        Signal.DATA: State.STOPPED,
-        Signal.BLOCKED: State.STOPPED,
-        Signal.END: State.STOPPED_AND_ENDED,
+    StreamState.STOPPED: {
+        Signal.DATA: StreamState.STOPPED,
+        Signal.BLOCKED: StreamState.STOPPED,
+        Signal.END: StreamState.STOPPED_AND_ENDED,
     },
-    State.ENDED: {
-        Signal.CREDIT: State.ENDED,
-        Signal.STOP: State.STOPPED_AND_ENDED,
+    StreamState.ENDED: {
+        Signal.CREDIT: StreamState.ENDED,
+        Signal.STOP: StreamState.STOPPED_AND_ENDED,
     },
-    State.STOPPED_AND_ENDED: {},
-    State.ABSENT: {},
+    StreamState.STOPPED_AND_ENDED: {},
+    StreamState.ABSENT: {},
 }
 
 
-class Phase(Enum):
+class SessionState(Enum):
     """The life of a session."""
 
     #: The request has no response yet.

@@ -8,16 +8,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from wtproxy.core.byte_queue import ByteQueue
+from wtproxy.core.counters import Drop
 from wtproxy.session import events
-from wtproxy.session.chunks import ByteQueue
-from wtproxy.session.growth import Growth
-from wtproxy.session.states import TRANSITIONS, Misuse, Signal, State
-from wtproxy.session.tally import Drop
+from wtproxy.session.states import TRANSITIONS, Misuse, Signal, StreamState
+from wtproxy.session.window_tuning import WindowTuner
 
 if TYPE_CHECKING:
     from wtproxy.session.session import Session
 
-_ARRIVING = (State.OPEN, State.STOPPED)
+_ARRIVING = (StreamState.OPEN, StreamState.STOPPED)
 _RANKS = itertools.count()
 
 
@@ -38,18 +38,18 @@ class Stream(ABC):
         self.id: int | None = None
         #: Lower for a stream that was opened earlier, by either end.
         self.rank = next(_RANKS)
-        self.sending = State.ABSENT if unidirectional and not local else State.OPEN
-        self.receiving = State.ABSENT if unidirectional and local else State.OPEN
+        self.sending = StreamState.ABSENT if unidirectional and not local else StreamState.OPEN
+        self.receiving = StreamState.ABSENT if unidirectional and local else StreamState.OPEN
         self.written = 0
         self.received = 0
         self.closed = False
-        self._tally = session.context.tally
-        self._growth = Growth(session.reserve)
-        self._inbox: bytes | bytearray = b""
-        self._inbox_ending: events.Event | None = None
+        self._counters = session.context.counters
+        self._tuner = WindowTuner(session.growth_budget)
+        self._unread: bytes | bytearray = b""
+        self._unread_ending: events.Event | None = None
         #: What the last write left over, until the user is told to write again.
         self._wanted_room = 0
-        self._all_sent = self.sending is State.ABSENT
+        self._all_sent = self.sending is StreamState.ABSENT
         self._released = False
         #: Endings asked for before the stream had an id.
         self._deferred: list[Callable[[], None]] = []
@@ -62,7 +62,7 @@ class Stream(ABC):
     @property
     def capacity(self) -> int:
         """How many bytes `write` would take now."""
-        if self.id is None or self.sending is not State.OPEN or not self.session.live:
+        if self.id is None or self.sending is not StreamState.OPEN or not self.session.live:
             return 0
         return max(0, min(self._room(), self.session.room()))
 
@@ -95,20 +95,20 @@ class Stream(ABC):
         before = self.receiving
         self.receiving = TRANSITIONS[before].get(Signal.STOP, before)
         self.drop_unread(Drop.STOPPED)
-        if before is State.OPEN and self.session.live:
+        if before is StreamState.OPEN and self.session.live:
             self._when_open(partial(self._send_stop, code))
 
     def consume(self, count: int) -> None:
         """Give the peer credit for bytes that have left. Owed for each byte, even after the end."""
-        self._tally.buffered -= count
-        if gain := self._growth.on_consumed(count, self.received):
+        self._counters.buffered -= count
+        if gain := self._tuner.on_consumed(count, self.received):
             self._widen(gain)
         self._return_data_credit(count)
 
     def discard(self, count: int, reason: Drop) -> None:
         """Like `consume`, for bytes that went nowhere."""
         if count:
-            self._tally.dropped_bytes[reason] += count
+            self._counters.dropped_bytes[reason] += count
             self.consume(count)
 
     def release(self) -> None:
@@ -130,18 +130,18 @@ class Stream(ABC):
 
     def on_data(self, data: bytes) -> None:
         self.received += len(data)
-        self._tally.buffered += len(data)
-        if self.receiving is not State.OPEN:
+        self._counters.buffered += len(data)
+        if self.receiving is not StreamState.OPEN:
             self.discard(len(data), Drop.STOPPED)
         elif not self.session.live:
             self.discard(len(data), Drop.NO_SESSION)
-        elif not self._inbox:
+        elif not self._unread:
             self.session.post(self)
-            self._inbox = data  # mostly it is the only piece, and need not be copied
-        elif isinstance(self._inbox, bytearray):
-            self._inbox += data
+            self._unread = data  # mostly it is the only piece, and need not be copied
+        elif isinstance(self._unread, bytearray):
+            self._unread += data
         else:
-            self._inbox = bytearray(self._inbox) + data
+            self._unread = bytearray(self._unread) + data
 
     def on_fin(self) -> None:
         self._end_receiving(events.StreamFinished(self))
@@ -152,13 +152,13 @@ class Stream(ABC):
     def on_stop(self, code: int) -> None:
         before = self.sending
         self.sending = TRANSITIONS[before].get(Signal.STOP, before)
-        if before is State.OPEN:
+        if before is StreamState.OPEN:
             self.session.post(events.StreamStopped(self, code))
             self._end_sending(partial(self._send_reset, code, 0))  # RFC 9000 §3.5
 
     def on_room(self) -> None:
         """The stream's own room may have grown."""
-        if not self._wanted_room or self.id is None or self.sending is not State.OPEN:
+        if not self._wanted_room or self.id is None or self.sending is not StreamState.OPEN:
             return
         if self._room() > 0:
             self.session.await_room(self, self._wanted_room)
@@ -173,31 +173,31 @@ class Stream(ABC):
     def take_turn(self) -> bool:
         """Whether the user should be told now that it can write."""
         wanted, self._wanted_room = self._wanted_room, 0
-        return wanted > 0 and self.sending is State.OPEN
+        return wanted > 0 and self.sending is StreamState.OPEN
 
     @property
     def unread(self) -> int:
-        return len(self._inbox)
+        return len(self._unread)
 
     @property
     def has_unread(self) -> bool:
-        return bool(self._inbox or self._inbox_ending)
+        return bool(self._unread or self._unread_ending)
 
     def take_unread(self) -> events.Event | None:
-        if self._inbox:
-            data, self._inbox = bytes(self._inbox), b""
+        if self._unread:
+            data, self._unread = bytes(self._unread), b""
             return events.StreamData(self, data)
-        ending, self._inbox_ending = self._inbox_ending, None
+        ending, self._unread_ending = self._unread_ending, None
         return ending
 
     def drop_unread(self, reason: Drop) -> None:
-        count, self._inbox, self._inbox_ending = len(self._inbox), b"", None
+        count, self._unread, self._unread_ending = len(self._unread), b"", None
         self.discard(count, reason)
 
     def _may_send(self) -> bool:
-        if self.sending in (State.ENDED, State.ABSENT):
+        if self.sending in (StreamState.ENDED, StreamState.ABSENT):
             raise Misuse(f"{self} is not writable")
-        return self.sending is State.OPEN and self.session.live
+        return self.sending is StreamState.OPEN and self.session.live
 
     def _when_open(self, action: Callable[[], None]) -> None:
         if self.id is None:
@@ -210,17 +210,17 @@ class Stream(ABC):
         self._when_open(action)
 
     def _end_receiving(self, ending: events.Event) -> None:
-        if self.receiving is State.OPEN and self.session.live:
-            if not self._inbox:
+        if self.receiving is StreamState.OPEN and self.session.live:
+            if not self._unread:
                 self.session.post(self)
-            self._inbox_ending = ending
+            self._unread_ending = ending
         self.receiving = TRANSITIONS[self.receiving].get(Signal.END, self.receiving)
         self._check_closed()
 
     def _check_closed(self) -> None:
         if self._all_sent and self.receiving not in _ARRIVING and not self.closed:
             self.closed = True
-            self._growth.end()
+            self._tuner.end()
             self.session.forget(self)
             if self._released:
                 self._return_stream_credit()

@@ -6,18 +6,18 @@ import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
-from wtproxy.session.budget import Flood
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session.session import Session
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import messages
 from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
-from wtproxy.wire.negotiation import Offer, Terms
+from wtproxy.wire.negotiation import Negotiated, Offer
 
 if TYPE_CHECKING:
     from wtproxy.transports.http_session import HttpSession
@@ -45,7 +45,7 @@ class HttpConnection(ABC):
         self.context = context
         self.is_client = service is None
         #: Set once the peer's SETTINGS allow sessions.
-        self.terms: Terms | None = None
+        self.negotiated: Negotiated | None = None
         #: Whether the handshake is over and, on a client, has given what the connection is for.
         self.ready = False
         #: Set once the connection has ended, for whatever reason.
@@ -64,7 +64,7 @@ class HttpConnection(ABC):
             limits.stream_window,
         )
         self._service = service
-        self._cancels = Flood(context, _CANCELS, seconds_at_once=4)
+        self._cancels = FloodDetector(context, _CANCELS, seconds_at_once=4)
         #: The most header fields that the peer has said it takes (RFC 9113 §6.5.2).
         self.peer_header_size: float = math.inf
         #: Whether the peer has said that it takes `:protocol` (RFC 8441 §3). HTTP/1.1 cannot say.
@@ -77,7 +77,7 @@ class HttpConnection(ABC):
     @property
     def capacity(self) -> int:
         """The requests that a client may have open at once."""
-        return self.terms.sessions if self.terms else self._offer.sessions
+        return self.negotiated.sessions if self.negotiated else self._offer.sessions
 
     @property
     def can_open(self) -> bool:
@@ -96,9 +96,11 @@ class HttpConnection(ABC):
 
     def open_session(self, request: Request) -> Session:
         """Ask for a session, which `can_open` must allow. Set its handler."""
-        assert self.terms is not None
+        assert self.negotiated is not None
         stream = self.open_request()
-        session = self.sessions[stream.id] = self._new_session(self.terms, stream, request, None)
+        session = self.sessions[stream.id] = self._new_session(
+            self.negotiated, stream, request, None
+        )
         return session
 
     def go_away(self) -> None:
@@ -148,30 +150,30 @@ class HttpConnection(ABC):
 
     def _on_request(self, stream: RequestStream, block: Fields) -> None:
         """A client's request has arrived. Raises `Violation` to turn it away."""
-        Ignore(stream)
+        NullListener(stream)
         if self.retired:
             raise Violation(Code.REFUSED, "the connection is going away")
         request = messages.read_request(block)
         self._add_request(stream)
         if isinstance(request, HttpRequest):
             self._serve(stream, request)
-        elif self.terms is None:
+        elif self.negotiated is None:
             raise Violation(Code.MALFORMED, "WebTransport was not negotiated")  # H3 §3.1
         else:
-            self._serve_session(self.terms, stream, request, block)
+            self._serve_session(self.negotiated, stream, request, block)
 
     def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
         assert self._service is not None
         self._service.on_request(stream, request)
 
     def _serve_session(
-        self, terms: Terms, stream: RequestStream, request: Request, block: Fields
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields
     ) -> None:
         assert self._service is not None
-        if len(self.sessions) >= terms.sessions:
-            self.context.tally.limited["sessions_per_connection"] += 1
+        if len(self.sessions) >= negotiated.sessions:
+            self.context.counters.limited["sessions_per_connection"] += 1
             raise Violation(Code.REFUSED, "too many sessions")  # H2 §4.1, H3 §5.2
-        session = self.sessions[stream.id] = self._new_session(terms, stream, request, block)
+        session = self.sessions[stream.id] = self._new_session(negotiated, stream, request, block)
         self._service.on_session(session)
 
     def _on_goaway(self, first_unprocessed: int | None) -> None:
@@ -212,7 +214,7 @@ class HttpConnection(ABC):
         self.watcher()
 
     def _on_handshake_timeout(self) -> None:
-        self.context.tally.limited["handshake"] += 1
+        self.context.counters.limited["handshake"] += 1
         self.close(Failure(Cause.CONNECT_TIMEOUT, "no handshake within timeouts.handshake"))
 
     def _ping_interval(self) -> float:
@@ -248,7 +250,7 @@ class HttpConnection(ABC):
 
     @abstractmethod
     def _new_session(
-        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
         """`block` holds a client's request as it came; None if the request is ours."""
 

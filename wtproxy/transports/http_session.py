@@ -1,16 +1,17 @@
 """A session that begins with an extended CONNECT request and ends with that request's stream."""
 
-from wtproxy.session import events, priority
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core import priority
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.session import events
 from wtproxy.session.session import Session
-from wtproxy.session.states import Phase
+from wtproxy.session.states import SessionState
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import messages, subprotocols
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, combined
 from wtproxy.wire.messages import Request, Response
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 from wtproxy.wire.structured import DEFAULT_URGENCY, read_urgency
 
 
@@ -20,13 +21,13 @@ class HttpSession(Session):
     def __init__(
         self,
         connection: HttpConnection,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection.context, terms.dialect, request, is_client=block is None)
-        self.terms = terms
+        super().__init__(connection.context, negotiated.dialect, request, is_client=block is None)
+        self.negotiated = negotiated
         self.weight = priority.weight(DEFAULT_URGENCY)
         self._connection = connection
         self._stream = stream
@@ -41,7 +42,7 @@ class HttpSession(Session):
         self.fail(Failure(Cause.PROTOCOL, str(violation)), violation.code)
 
     def on_headers(self, block: Fields) -> None:
-        if self.phase is Phase.ENDED:
+        if self.state is SessionState.ENDED:
             return
         if self._answered or not self.is_client:
             raise Violation(Code.MALFORMED, "trailers on a CONNECT stream")

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Response, write_http_response
 
 
-class Listener(Protocol):
+class StreamListener(Protocol):
     """The first three may raise `Violation`, which aborts the stream."""
 
     def on_headers(self, block: Fields) -> None: ...
@@ -31,7 +31,7 @@ class Listener(Protocol):
 
 
 class RequestStream(ABC):
-    listener: Listener
+    listener: StreamListener
 
     def __init__(
         self, context: Context, stream_id: int, on_closed: Callable[["RequestStream"], None]
@@ -129,7 +129,7 @@ class RequestStream(ABC):
             self._on_closed(self)
 
 
-class Ignore:
+class NullListener:
     """The listener of a stream that nobody reads, and a base for those that read little."""
 
     def __init__(self, stream: RequestStream) -> None:
@@ -157,7 +157,7 @@ class Ignore:
 
 def respond(stream: RequestStream, request: HttpRequest, response: Response, body: bytes) -> None:
     """Answer with a small body, whatever more the client sends."""
-    Ignore(stream)
+    NullListener(stream)
     stream.send_headers([*write_http_response(response), (b"content-length", b"%d" % len(body))])
     if body and request.method != b"HEAD":
         stream.send_body(body)

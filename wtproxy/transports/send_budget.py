@@ -1,7 +1,7 @@
 """How much a TCP connection hands over at once, which follows the rate of its link."""
 
-from wtproxy.session.limits import KIB
-from wtproxy.session.priority import DEFAULT_WEIGHT
+from wtproxy.core.limits import KIB
+from wtproxy.core.priority import DEFAULT_WEIGHT
 
 #: `size` is what the link carries in this time. A datagram waits behind at most three times that:
 #: two in the kernel, and one that is framed for the next write.

@@ -3,9 +3,9 @@
 from abc import abstractmethod
 
 from wtproxy import log
-from wtproxy.session.context import Context
-from wtproxy.session.failure import INTERNAL_ERROR, Cause, Failure
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.context import Context
+from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.connection import HttpConnection, Service
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import RequestStream
@@ -15,7 +15,7 @@ from wtproxy.transports.websocket.session import WebSocketSession
 from wtproxy.wire.errors import ConnectionViolation, H2Error
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 
 class TcpConnection(HttpConnection):
@@ -30,11 +30,11 @@ class TcpConnection(HttpConnection):
         self.on_output: Callback = lambda: None
         #: Whether it must not look like an orderly end: the socket is then reset.
         self.abrupt = False
-        self._websocket = handshake.terms(self._offer.sessions) if websocket else None
+        self._websocket = handshake.negotiated(self._offer.sessions) if websocket else None
         self._heard_at = context.scheduler.now()
         self.send_budget = SendBudget(self._heard_at)
         if self.is_client:
-            self.terms = self._websocket
+            self.negotiated = self._websocket
 
     # For the socket.
 
@@ -100,6 +100,6 @@ class TcpConnection(HttpConnection):
             super()._serve(stream, request)
 
     def _new_session(
-        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
-        return WebSocketSession(self, self.send_budget, terms, stream, request, block)
+        return WebSocketSession(self, self.send_budget, negotiated, stream, request, block)

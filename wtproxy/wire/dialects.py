@@ -5,7 +5,7 @@ from enum import IntEnum, StrEnum
 from typing import ClassVar
 
 from wtproxy.wire.capsules import Capsule
-from wtproxy.wire.subprotocols import STRINGS, TOKENS, Spelling
+from wtproxy.wire.subprotocols import STRINGS, TOKENS, SubprotocolFormat
 
 
 class Carriage(StrEnum):
@@ -56,7 +56,7 @@ class Dialect:
     #: The status that says "no WebTransport at this path".
     no_route: int
     #: The spellings in which subprotocols are offered; both where the peer's draft is uncertain.
-    offers: tuple[Spelling, ...] = (STRINGS,)
+    offers: tuple[SubprotocolFormat, ...] = (STRINGS,)
     #: Whether a flow-control capsule that only repeats the limit is an error.
     limits_must_rise: bool = False
     #: Whether limits that stand in SETTINGS are sent as capsules too when a session starts.
@@ -64,7 +64,7 @@ class Dialect:
     #: The STREAMS_BLOCKED types for bidirectional and for unidirectional streams.
     streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
     #: Whether a capsule that lowers a limit or does not fit its stream's state is just ignored.
-    forgiving: bool = False
+    lenient: bool = False
     #: Whether it may be sent WT_DRAIN_SESSION. fails-components gives no more credit after one.
     drains: bool = True
     #: Fields that mark the draft in a request and in a response. Sent, but never required.
@@ -166,14 +166,14 @@ H2_DIALECTS = {
             reliable_size=False,
             client_parity=1,
             streams_blocked=(Capsule.STREAMS_BLOCKED_UNI, Capsule.STREAMS_BLOCKED_BIDI),
-            forgiving=True,
+            lenient=True,
             drains=False,
         ),
         H2Dialect(
             name="webtransport-py",
             repeats_limits=True,
             credit=False,
-            forgiving=True,
+            lenient=True,
             closes_by_reset=True,
         ),
         H2Dialect(
@@ -193,7 +193,7 @@ WEBSOCKET_DIALECT = WebSocketDialect(
     reliable_size=False,
     client_parity=1,
     streams_blocked=H2_DIALECTS["fails-components"].streams_blocked,
-    forgiving=True,
+    lenient=True,
     drains=False,
     repeats_limits=True,
     announces_streams=True,

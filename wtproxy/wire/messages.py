@@ -8,7 +8,7 @@ from wtproxy.wire.dialects import H3_DIALECTS, Dialect
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Field, Fields, content_length, is_token, split, values, without
 from wtproxy.wire.structured import INIT_FIELD
-from wtproxy.wire.subprotocols import Spelling
+from wtproxy.wire.subprotocols import SubprotocolFormat
 
 _REQUEST_PSEUDO = frozenset({b":method", b":scheme", b":authority", b":path", b":protocol"})
 #: A host and perhaps a port. With no user, slash or quote, it is safe inside `Forwarded`.
@@ -121,7 +121,7 @@ def write_http_response(response: Response) -> list[Field]:
 
 
 def write_response(
-    response: Response, dialect: Dialect, offers: dict[Spelling, tuple[str, ...]]
+    response: Response, dialect: Dialect, offers: dict[SubprotocolFormat, tuple[str, ...]]
 ) -> list[Field]:
     """`offers` is what the client offered, so that it is answered in the spelling that it used."""
     block = write_http_response(response)

@@ -40,7 +40,7 @@ class Offer:
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class Negotiated:
     """What a connection's SETTINGS settled."""
 
     dialect: Dialect
@@ -63,7 +63,9 @@ def h3_settings(dialects: Sequence[H3Dialect], offer: Offer) -> dict[int, int]:
     return settings
 
 
-def h3_terms(dialects: Sequence[H3Dialect], offer: Offer, peer: Settings, is_client: bool) -> Terms:
+def negotiate_h3(
+    dialects: Sequence[H3Dialect], offer: Offer, peer: Settings, is_client: bool
+) -> Negotiated:
     dialect = next((dialect for dialect in dialects if _announces(peer, dialect)), None)
     if dialect is None:
         raise Unsupported("its SETTINGS announce no WebTransport draft that is spoken here")
@@ -77,8 +79,8 @@ def h3_terms(dialects: Sequence[H3Dialect], offer: Offer, peer: Settings, is_cli
         (theirs or 1) > 1 or any(peer.get(setting) for setting in _SESSION_LIMITS)
     )
     if not flow_control:  # H3 §5.1
-        return _terms(dialect, 1, False, peer)
-    return _terms(dialect, _sessions(offer, theirs, is_client), True, peer)
+        return _negotiated(dialect, 1, False, peer)
+    return _negotiated(dialect, _sessions(offer, theirs, is_client), True, peer)
 
 
 def h2_settings(name: str, offer: Offer, client: Settings | None) -> dict[int, int]:
@@ -101,7 +103,7 @@ def h2_settings(name: str, offer: Offer, client: Settings | None) -> dict[int, i
     return settings
 
 
-def h2_terms(name: str, offer: Offer, peer: Settings, is_client: bool) -> Terms:
+def negotiate_h2(name: str, offer: Offer, peer: Settings, is_client: bool) -> Negotiated:
     if is_client:
         _require_extended_connect(peer)
     if name != AUTO:
@@ -122,16 +124,16 @@ def h2_terms(name: str, offer: Offer, peer: Settings, is_client: bool) -> Terms:
     theirs = _session_limit(peer, dialect)
     # Without capsules nothing but the connection's window bounds a session, so we do not share it.
     sessions = 1 if is_client and not dialect.capsules else _sessions(offer, theirs, is_client)
-    return _terms(dialect, sessions, flow_control, peer)
+    return _negotiated(dialect, sessions, flow_control, peer)
 
 
-def lookalike(terms: Terms) -> str | None:
+def lookalike(negotiated: Negotiated) -> str | None:
     """Return the `h2_dialect` that has the same SETTINGS as a server's, and other bytes."""
-    if terms.dialect.carriage is not Carriage.H2:
+    if negotiated.dialect.carriage is not Carriage.H2:
         return None
-    if terms.dialect.name == "draft-09" and terms.sessions == 1:
+    if negotiated.dialect.name == "draft-09" and negotiated.sessions == 1:
         return "draft-15"
-    return "fails-components" if terms.dialect.name == "draft-14" else None
+    return "fails-components" if negotiated.dialect.name == "draft-14" else None
 
 
 def _guess_h2(peer: Settings) -> H2Dialect | None:
@@ -173,7 +175,7 @@ def _session_limits(offer: Offer) -> dict[int, int]:
     return dict(zip(_SESSION_LIMITS, (offer.data, offer.streams, offer.streams), strict=True))
 
 
-def _terms(dialect: Dialect, sessions: int, flow_control: bool, peer: Settings) -> Terms:
+def _negotiated(dialect: Dialect, sessions: int, flow_control: bool, peer: Settings) -> Negotiated:
     data, bidi, uni = (peer.get(setting, 0) for setting in _SESSION_LIMITS)
     theirs = peer.get(Setting.MAX_STREAM_DATA_BIDI, 0)
     stream_data = StreamLimits(
@@ -181,4 +183,4 @@ def _terms(dialect: Dialect, sessions: int, flow_control: bool, peer: Settings) 
         theirs=theirs,
         ours=peer.get(Setting.MAX_STREAM_DATA_BIDI_REMOTE, theirs),
     )
-    return Terms(dialect, sessions, flow_control, data, (bidi, uni), stream_data)
+    return Negotiated(dialect, sessions, flow_control, data, (bidi, uni), stream_data)

@@ -12,22 +12,24 @@ _TOKEN = re.compile(r"[A-Za-z*][A-Za-z0-9!#$%&'*+\-.^_`|~:/]*")
 
 
 @dataclass(frozen=True, slots=True)
-class Spelling:
+class SubprotocolFormat:
     offer_field: bytes
     choice_field: bytes
     #: Whether names are structured-field strings; if not, tokens.
     quoted: bool
 
 
-STRINGS = Spelling(b"wt-available-protocols", b"wt-protocol", quoted=True)
-TOKENS = Spelling(b"webtransport-subprotocols-available", b"webtransport-subprotocol", quoted=False)
+STRINGS = SubprotocolFormat(b"wt-available-protocols", b"wt-protocol", quoted=True)
+TOKENS = SubprotocolFormat(
+    b"webtransport-subprotocols-available", b"webtransport-subprotocol", quoted=False
+)
 
 FIELD_NAMES = frozenset(
     name for spelling in (STRINGS, TOKENS) for name in (spelling.offer_field, spelling.choice_field)
 )
 
 
-def read_offer(fields: Fields) -> dict[Spelling, tuple[str, ...]]:
+def read_offer(fields: Fields) -> dict[SubprotocolFormat, tuple[str, ...]]:
     """Return the names offered in each spelling that the client used, the newest first."""
     offers = {}
     for spelling in (STRINGS, TOKENS):
@@ -37,7 +39,7 @@ def read_offer(fields: Fields) -> dict[Spelling, tuple[str, ...]]:
     return offers
 
 
-def write_offer(names: Sequence[str], spelling: Spelling) -> list[Field]:
+def write_offer(names: Sequence[str], spelling: SubprotocolFormat) -> list[Field]:
     """Return the offer's field. A name that the spelling cannot hold is left out."""
     items = [item for name in names if (item := _spell(name, spelling))]
     return [(spelling.offer_field, b", ".join(items))] if items else []
@@ -52,11 +54,11 @@ def read_choice(fields: Fields, offered: Sequence[str]) -> str | None:
     return None
 
 
-def write_choice(name: str, spelling: Spelling) -> Field:
+def write_choice(name: str, spelling: SubprotocolFormat) -> Field:
     return spelling.choice_field, _spell(name, spelling) or _quote(name)
 
 
-def _spell(name: str, spelling: Spelling) -> bytes | None:
+def _spell(name: str, spelling: SubprotocolFormat) -> bytes | None:
     if spelling.quoted:
         return _quote(name)
     return name.encode() if _TOKEN.fullmatch(name) else None

@@ -4,11 +4,11 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
+from wtproxy.core.counters import Drop
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session import events
-from wtproxy.session.budget import Flood
-from wtproxy.session.mailbox import CAPSULE_QUEUE
-from wtproxy.session.states import Phase
-from wtproxy.session.tally import Drop
+from wtproxy.session.event_queue import CAPSULE_QUEUE
+from wtproxy.session.states import SessionState
 from wtproxy.transports.capsules.credit import SessionCredit
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.http_session import HttpSession
@@ -18,7 +18,7 @@ from wtproxy.wire.capsules import Capsule
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 COMMON_TYPES = capsules.SESSION_CREDIT | {
     Capsule.DATAGRAM,
@@ -39,15 +39,15 @@ class ControlSession(HttpSession):
     def __init__(
         self,
         connection: HttpConnection,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection, terms, stream, request, block)
-        self.credit = SessionCredit(self.context, terms, self.emit)
+        super().__init__(connection, negotiated, stream, request, block)
+        self.credit = SessionCredit(self.context, negotiated, self.emit)
         self._reader = records.RecordReader(self._collects)
-        self._tiny_capsules = Flood(self.context, _TINY_CAPSULES)
+        self._tiny_capsules = FloodDetector(self.context, _TINY_CAPSULES)
         self._skipping = False
         self._peer_closed = False
         #: Bytes of the chunk being read that keep their place in HTTP's window for now.
@@ -59,7 +59,7 @@ class ControlSession(HttpSession):
         """Send a capsule."""
         if self._held is not None:
             self._held.append((kind, body))
-        elif self.phase is not Phase.ENDED:
+        elif self.state is not SessionState.ENDED:
             self._send_raw(self._frame(kind, body))
 
     def _send_raw(self, data: bytes) -> None:
@@ -81,7 +81,7 @@ class ControlSession(HttpSession):
         held, self._held = self._held or [], None
         for kind, body in held:
             self.emit(kind, body)
-        if self.dialect.repeats_limits and (self.terms.flow_control or self.dialect.forgiving):
+        if self.dialect.repeats_limits and (self.negotiated.flow_control or self.dialect.lenient):
             self.credit.announce()
 
     # Receiving.
@@ -96,17 +96,17 @@ class ControlSession(HttpSession):
             self._stream.release(len(data) - self._withheld)
 
     def on_end(self) -> None:
-        if self._reader.mid_record and self.phase is not Phase.ENDED:
+        if self._reader.mid_record and self.state is not SessionState.ENDED:
             raise Violation(Code.MALFORMED, "the stream ended inside a capsule")  # RFC 9297 §3.3
         super().on_end()
 
     def _read(self, data: bytes) -> None:
-        if self.phase is Phase.ENDED and not self._peer_closed:
+        if self.state is SessionState.ENDED and not self._peer_closed:
             return
         for kind, body, last in self._unframe(data):
             if not self._skipping:
                 self._on_capsule(kind, body, last)
-            if self.phase is Phase.ENDED and not self._peer_closed:
+            if self.state is SessionState.ENDED and not self._peer_closed:
                 return
         if self._reader.mid_record:
             self._check_not_closed()
@@ -120,11 +120,11 @@ class ControlSession(HttpSession):
         self._check_not_closed()
         if length < _TINY and self._tiny_capsules.exceeded():
             raise Violation(Code.EXCESSIVE_LOAD, "a flood of tiny capsules")
-        tally = self.context.tally
+        counters = self.context.counters
         if kind == Capsule.DATAGRAM:
-            limit, dropped = capsules.MAX_DATAGRAM_SIZE, tally.dropped_datagrams
+            limit, dropped = capsules.MAX_DATAGRAM_SIZE, counters.dropped_datagrams
         elif kind not in self.known:
-            limit, dropped = capsules.MAX_UNKNOWN_SIZE, tally.dropped_capsules
+            limit, dropped = capsules.MAX_UNKNOWN_SIZE, counters.dropped_capsules
         elif kind in capsules.STREAM_DATA or length <= capsules.MAX_CONTROL_SIZE:
             self._skipping = False
             return kind not in capsules.STREAM_DATA

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from wtproxy.session.context import Context
-from wtproxy.session.credit import Allowance, Window
+from wtproxy.core.context import Context
+from wtproxy.core.credit import SendCredit, Window
 from wtproxy.wire import varint
 from wtproxy.wire.capsules import MAX_STREAM_COUNT, Capsule
 from wtproxy.wire.errors import Code, Violation
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 _MAX_STREAMS = (Capsule.MAX_STREAMS_BIDI, Capsule.MAX_STREAMS_UNI)
 #: A peer that takes no credit may still not hold more than this many times our stream limit.
@@ -15,23 +15,27 @@ UNCREDITED_SLACK = 4
 
 
 class SessionCredit:
-    """Without `terms.flow_control` nothing is awaited or enforced, and no capsule is sent.
+    """Without `negotiated.flow_control` nothing is awaited or enforced, and no capsule is sent.
 
     Pairs are indexed by whether a stream is unidirectional. `send` takes a capsule's type and body.
     """
 
-    def __init__(self, context: Context, terms: Terms, send: Callable[[int, bytes], None]) -> None:
-        limits, self._limited = context.limits, context.tally.limited
-        self._enabled = terms.flow_control
-        self._dialect = terms.dialect
+    def __init__(
+        self, context: Context, negotiated: Negotiated, send: Callable[[int, bytes], None]
+    ) -> None:
+        limits, self._limited = context.limits, context.counters.limited
+        self._enabled = negotiated.flow_control
+        self._dialect = negotiated.dialect
         self._send = send
         self._data_window = Window("session's data limit", limits.session_window)
         self._stream_windows = (
             Window("bidirectional stream limit", limits.streams),
             Window("unidirectional stream limit", limits.streams),
         )
-        self._data = Allowance(terms.data if self._enabled else varint.MAX)
-        self._streams = tuple(Allowance(n if self._enabled else varint.MAX) for n in terms.streams)
+        self._data = SendCredit(negotiated.data if self._enabled else varint.MAX)
+        self._streams = tuple(
+            SendCredit(n if self._enabled else varint.MAX) for n in negotiated.streams
+        )
 
     # What we give.
 
@@ -86,13 +90,13 @@ class SessionCredit:
             self._send(Capsule.DATA_BLOCKED, varint.encode(self._data.limit))
 
     def claim_stream(self, unidirectional: bool) -> bool:
-        allowance = self._streams[unidirectional]
-        if allowance.available:
-            allowance.used += 1
+        send_credit = self._streams[unidirectional]
+        if send_credit.available:
+            send_credit.used += 1
             return True
-        if allowance.newly_blocked():
+        if send_credit.newly_blocked():
             kind = self._dialect.streams_blocked[unidirectional]
-            self._send(kind, varint.encode(allowance.limit))
+            self._send(kind, varint.encode(send_credit.limit))
         return False
 
     def on_capsule(self, kind: Capsule, body: bytes) -> None:
@@ -106,11 +110,11 @@ class SessionCredit:
         elif kind in _MAX_STREAMS:
             self.raise_limit(self._streams[kind is Capsule.MAX_STREAMS_UNI], kind, limit)
 
-    def raise_limit(self, allowance: Allowance, kind: Capsule, limit: int) -> None:
-        least = allowance.limit + self._dialect.limits_must_rise
+    def raise_limit(self, send_credit: SendCredit, kind: Capsule, limit: int) -> None:
+        least = send_credit.limit + self._dialect.limits_must_rise
         if limit >= least:
-            allowance.limit = limit
-        elif not self._dialect.forgiving:
+            send_credit.limit = limit
+        elif not self._dialect.lenient:
             raise Violation(
-                Code.FLOW_CONTROL, f"WT_{kind.name} went from {allowance.limit} to {limit}"
+                Code.FLOW_CONTROL, f"WT_{kind.name} went from {send_credit.limit} to {limit}"
             )

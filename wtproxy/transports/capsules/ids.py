@@ -1,6 +1,6 @@
 """The stream ids of a capsule session (H2 §5.2)."""
 
-from wtproxy.session.limits import Limits
+from wtproxy.core.limits import Limits
 
 
 class StreamIds:

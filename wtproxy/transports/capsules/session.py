@@ -1,10 +1,10 @@
 """A session that is all capsules: streams and datagrams share one ordered byte stream."""
 
+from wtproxy.core.counters import Drop
+from wtproxy.core.datagram_queue import DatagramQueue
+from wtproxy.core.failure import Failure
 from wtproxy.session import events
-from wtproxy.session.datagrams import DatagramQueue
-from wtproxy.session.failure import Failure
 from wtproxy.session.states import Signal
-from wtproxy.session.tally import Drop
 from wtproxy.transports.capsules.control import ControlSession
 from wtproxy.transports.capsules.ids import StreamIds
 from wtproxy.transports.capsules.stream import CapsuleStream
@@ -17,7 +17,7 @@ from wtproxy.wire.dialects import H2Dialect
 from wtproxy.wire.errors import Code, H2Error, Violation, application_from_capsule
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms, lookalike
+from wtproxy.wire.negotiation import Negotiated, lookalike
 from wtproxy.wire.structured import read_init
 
 #: A stalled session looks for expired datagrams this many times in each `timeouts.datagram`.
@@ -39,14 +39,14 @@ class CapsuleSession(ControlSession):
         self,
         connection: HttpConnection,
         budget: SendBudget,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
         # First, so that a malformed field leaves nothing half made.
-        self.stream_limits = read_init(block or (), terms.stream_data)
-        super().__init__(connection, terms, stream, request, block)
+        self.stream_limits = read_init(block or (), negotiated.stream_data)
+        super().__init__(connection, negotiated, stream, request, block)
         self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client), self.context.limits)
         self._datagrams = DatagramQueue(self.context)
         self._expiry = self.context.timer()
@@ -72,22 +72,22 @@ class CapsuleSession(ControlSession):
         if self.dialect.closes_by_reset and code == H2Error.NO_ERROR and self._answered:
             self.on_close(events.Closed())
         elif self.is_client and self.live and self._answered and self.streams and not self._heard:
-            self.suggested_dialect = self.suggested_dialect or lookalike(self.terms)
+            self.suggested_dialect = self.suggested_dialect or lookalike(self.negotiated)
         super().on_abort(failure, code)
 
     def release_data(self, count: int) -> None:
         self.credit.release_data(count)
-        if not self.terms.flow_control:
+        if not self.negotiated.flow_control:
             self._stream.release(count)
 
     def _resize_window(self, change: int) -> None:
         super()._resize_window(change)
-        if not self.terms.flow_control:
+        if not self.negotiated.flow_control:
             self._stream.widen(change)
 
-    def on_misfit(self, kind: int, what: str) -> None:
+    def on_unexpected(self, kind: int, what: str) -> None:
         """A capsule does not fit the state of its stream."""
-        if self.dialect.forgiving:
+        if self.dialect.lenient:
             return
         if kind in capsules.STREAM_DATA and self.dialect.stream_type == Capsule.STREAM_3B:
             self.suggested_dialect = self.suggested_dialect or "draft-15"
@@ -126,12 +126,12 @@ class CapsuleSession(ControlSession):
         stream = self._target
         if data:
             self.credit.use_data(len(data))
-            if not self.terms.flow_control:
+            if not self.negotiated.flow_control:
                 self._withheld += len(data)  # until `release_data`
             if stream:
                 stream.on_stream_data(data)
             else:
-                self.context.tally.dropped_bytes[Drop.STOPPED] += len(data)
+                self.context.counters.dropped_bytes[Drop.STOPPED] += len(data)
                 self.release_data(len(data))
         if last:
             self._partial_id, self._target = b"", None
@@ -146,7 +146,7 @@ class CapsuleSession(ControlSession):
             if self.ids.is_local(stream_id):
                 if opens:
                     self.suggested_dialect = "fails-components"
-                    self.on_misfit(kind, f"stream {stream_id}, which we have not opened")
+                    self.on_unexpected(kind, f"stream {stream_id}, which we have not opened")
                     return None
             else:
                 self.credit.use_streams(unidirectional, opens)
@@ -157,7 +157,7 @@ class CapsuleSession(ControlSession):
         if stream is None:
             # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
             if signal not in (Signal.CREDIT, Signal.STOP) or not self.ids.may_be_read(stream_id):
-                self.on_misfit(kind, f"stream {stream_id}, which is closed")
+                self.on_unexpected(kind, f"stream {stream_id}, which is closed")
             return None
         assert isinstance(stream, CapsuleStream)
         return stream if stream.admits(signal, kind) else None
@@ -224,7 +224,7 @@ class CapsuleSession(ControlSession):
         """Whether the peer has sent on a stream but never let us send a byte on any."""
         limits = self.stream_limits
         return (
-            self.terms.flow_control
+            self.negotiated.flow_control
             and not (limits.theirs or limits.ours or limits.unidirectional)
             and any(stream.received for stream in self.streams.values())
             and not any(stream.written for stream in self.streams.values())

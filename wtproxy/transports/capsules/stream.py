@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from wtproxy.session.credit import Allowance, Window
-from wtproxy.session.limits import KIB
-from wtproxy.session.states import TRANSITIONS, Signal, State
+from wtproxy.core.credit import SendCredit, Window
+from wtproxy.core.limits import KIB
+from wtproxy.session.states import TRANSITIONS, Signal, StreamState
 from wtproxy.session.stream import Stream
 from wtproxy.wire import varint
 from wtproxy.wire.capsules import Capsule
@@ -26,19 +26,19 @@ class CapsuleStream(Stream):
     def __init__(self, session: CapsuleSession, *, unidirectional: bool, local: bool) -> None:
         super().__init__(session, unidirectional=unidirectional, local=local)
         self._window = Window("stream's data limit", session.context.limits.stream_window)
-        self._allowance = Allowance(0)
+        self._send_credit = SendCredit(0)
         self.take_initial_limit()
 
     def take_initial_limit(self) -> None:
         """Also called when a response's `WebTransport-Init` raises the limits."""
         limits = self.session.stream_limits
-        if not self.session.terms.flow_control:
+        if not self.session.negotiated.flow_control:
             limit = varint.MAX
         elif self.unidirectional:
             limit = limits.unidirectional
         else:
             limit = limits.ours if self.local else limits.theirs
-        self._allowance.limit = max(self._allowance.limit, limit)
+        self._send_credit.limit = max(self._send_credit.limit, limit)
         self.on_room()
 
     # From the peer.
@@ -48,17 +48,17 @@ class CapsuleStream(Stream):
         state = self.sending if signal in (Signal.CREDIT, Signal.STOP) else self.receiving
         if signal in TRANSITIONS[state]:
             return True
-        self.session.on_misfit(kind, f"stream {self.id}, which is {state.name.lower()}")
+        self.session.on_unexpected(kind, f"stream {self.id}, which is {state.name.lower()}")
         return False
 
     def on_stream_data(self, data: bytes) -> None:
-        if self.session.terms.flow_control:
+        if self.session.negotiated.flow_control:
             self._window.use(len(data))
         self.on_data(data)
         self._grant()
 
     def on_reset_capsule(self, code: int, reliable_size: int | None) -> None:
-        if reliable_size not in (None, self.received) and not self.session.dialect.forgiving:
+        if reliable_size not in (None, self.received) and not self.session.dialect.lenient:
             raise Violation(  # H2 §6.2
                 Code.MALFORMED,
                 f"WT_RESET_STREAM with reliable size {reliable_size} after {self.received} bytes",
@@ -66,8 +66,8 @@ class CapsuleStream(Stream):
         self.on_reset(application_from_capsule(code), min(reliable_size or 0, self.received))
 
     def on_limit(self, limit: int) -> None:
-        if self.session.terms.flow_control:
-            self.session.credit.raise_limit(self._allowance, Capsule.MAX_STREAM_DATA, limit)
+        if self.session.negotiated.flow_control:
+            self.session.credit.raise_limit(self._send_credit, Capsule.MAX_STREAM_DATA, limit)
             self.on_room()
 
     # To the peer.
@@ -87,18 +87,18 @@ class CapsuleStream(Stream):
         return self.id
 
     def announce_credit(self) -> None:
-        if self.session.dialect.announces_streams and self.receiving is State.OPEN:
+        if self.session.dialect.announces_streams and self.receiving is StreamState.OPEN:
             self._emit(Capsule.MAX_STREAM_DATA, self._window.limit)
 
     def _room(self) -> int:
-        return self._allowance.available
+        return self._send_credit.available
 
     def _report_blocked(self) -> None:
-        if self._allowance.newly_blocked():
-            self._emit(Capsule.STREAM_DATA_BLOCKED, self._allowance.limit)
+        if self._send_credit.newly_blocked():
+            self._emit(Capsule.STREAM_DATA_BLOCKED, self._send_credit.limit)
 
     def _send(self, data: bytes) -> None:
-        self._allowance.used += len(data)
+        self._send_credit.used += len(data)
         self.session.credit.spend(len(data))
         for start in range(0, len(data), _MAX_CHUNK):
             self._emit_data(self.session.dialect.stream_type, data[start : start + _MAX_CHUNK])
@@ -118,7 +118,7 @@ class CapsuleStream(Stream):
         self._emit(Capsule.STOP_SENDING, code)
 
     def _grant(self) -> None:
-        open_ = self.receiving is State.OPEN and self.session.terms.flow_control
+        open_ = self.receiving is StreamState.OPEN and self.session.negotiated.flow_control
         if open_ and self._window.grant():
             self._emit(Capsule.MAX_STREAM_DATA, self._window.limit)
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import h11
 
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.transports.connection import Service
 from wtproxy.transports.h1 import heads
 from wtproxy.transports.h1.stream import H1Stream
@@ -100,7 +100,7 @@ class H1Connection(TcpConnection):
             self._parse()
         except h11.RemoteProtocolError as error:
             too_large = error.error_status_hint == 431
-            self.context.tally.limited["header_size"] += too_large
+            self.context.counters.limited["header_size"] += too_large
             code = Code.EXCESSIVE_LOAD if too_large else Code.MALFORMED
             self._reject(Violation(code, f"bad HTTP/1.1: {str(error).partition(':')[0]}"))
         except Violation as violation:
@@ -153,7 +153,7 @@ class H1Connection(TcpConnection):
             self._head_timer.start(self.context.timeouts.request_head, self._on_slow_head)
 
     def _on_slow_head(self) -> None:
-        self.context.tally.limited["request_head"] += 1
+        self.context.counters.limited["request_head"] += 1
         self._reject(Violation(Code.INCOMPLETE, "no whole request within timeouts.request_head"))
 
     def _reject(self, violation: Violation) -> None:

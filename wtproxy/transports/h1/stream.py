@@ -5,11 +5,11 @@ from typing import Protocol
 
 import h11
 
-from wtproxy.session.context import Context
-from wtproxy.session.scheduler import Callback
-from wtproxy.session.tally import Drop
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h1 import heads
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, values
 
@@ -46,7 +46,7 @@ class H1Stream(RequestStream):
         self._chunked = False
         #: Whether a tunnel that we have ended stays open for the server's last bytes.
         self._listening = False
-        Ignore(self)
+        NullListener(self)
 
     @property
     def is_tunnel(self) -> bool:
@@ -90,7 +90,7 @@ class H1Stream(RequestStream):
             self._send(lambda: h11.EndOfMessage(headers=list(block)))
         else:
             size = sum(len(name) + len(value) for name, value in block)
-            self.context.tally.dropped_bytes[Drop.UNSUPPORTED] += size
+            self.context.counters.dropped_bytes[Drop.UNSUPPORTED] += size
             self.end()
 
     def release(self, count: int) -> None:

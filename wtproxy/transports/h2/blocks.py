@@ -1,7 +1,7 @@
 """The frames of header blocks, bounded in size and time before HPACK sees them."""
 
-from wtproxy.session.context import Context
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.context import Context
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.frames import Frame
 from wtproxy.wire.errors import ConnectionViolation, H2Error
@@ -30,7 +30,7 @@ class HeaderBlocks:
                 kind, payload = Frame.HEADERS, payload[:start] + payload[start + 4 :]
         self._size += len(payload)
         if self._size > self._context.limits.header_size:
-            self._context.tally.limited["header_size"] += 1
+            self._context.counters.limited["header_size"] += 1
             raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "header fields above the limit")
         self.unfinished = not flags & frames.END_HEADERS
         if not self.unfinished:

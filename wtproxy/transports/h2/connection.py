@@ -3,18 +3,18 @@
 from h2 import events
 from h2.settings import SettingCodes
 
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.limits import MIB
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.limits import MIB
 from wtproxy.transports.capsules.session import CapsuleSession
 from wtproxy.transports.connection import Service
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.blocks import HeaderBlocks
-from wtproxy.transports.h2.engine import Engine, HeadersReceived
 from wtproxy.transports.h2.frames import Frame
 from wtproxy.transports.h2.idle import IdleFrames
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.transports.h2.settings import SettingsExchange
+from wtproxy.transports.h2.state_machine import H2StateMachine, HeadersReceived
 from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.h2.wtheaders import WtHeadersSession, route_stream
 from wtproxy.transports.http_session import HttpSession
@@ -24,7 +24,7 @@ from wtproxy.wire.dialects import AUTO, Carriage, H2Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation, describe
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms, Unsupported
+from wtproxy.wire.negotiation import Negotiated, Unsupported
 
 #: Frames that we owe a peer, such as acknowledgements, and that it has not read.
 _MAX_CONTROL_BACKLOG = 1 * MIB
@@ -44,10 +44,10 @@ class H2Connection(TcpConnection):
         websocket: bool = False,
     ) -> None:
         super().__init__(context, service, websocket=websocket)
-        self._engine = Engine(context, is_client=self.is_client)
+        self._h2 = H2StateMachine(context, is_client=self.is_client)
         self._streams = Multiplexer(
             context,
-            self._engine,
+            self._h2,
             self.send_budget,
             lambda: self.on_output(),
             self._on_request_closed,
@@ -62,7 +62,7 @@ class H2Connection(TcpConnection):
         self._idle_frames = IdleFrames(self._streams)
         self._last_accepted: int | None = None
         if self.is_client:
-            self._engine.send_raw(frames.PREFACE)
+            self._h2.send_raw(frames.PREFACE)
             self._settings.begin()
 
     # For the socket.
@@ -80,7 +80,7 @@ class H2Connection(TcpConnection):
             except Violation as violation:
                 if stream := self._streams.streams.get(stream_id):
                     stream.reject(violation)
-            if (pending := self._engine.pending) > _MAX_CONTROL_BACKLOG:
+            if (pending := self._h2.pending) > _MAX_CONTROL_BACKLOG:
                 raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
             if pending:
                 self.on_output()
@@ -115,18 +115,22 @@ class H2Connection(TcpConnection):
             self._pass_to_h2(kind, flags, stream_id, payload)
 
     def _on_slow_block(self) -> None:
-        self.context.tally.limited["request_head"] += 1
+        self.context.counters.limited["request_head"] += 1
         detail = "no whole header block within timeouts.request_head"
         self._end(H2Error.ENHANCE_YOUR_CALM, Failure(Cause.READ_TIMEOUT, detail))
 
     def _pass_to_h2(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
-        for event in self._engine.receive_frame(frames.encode(kind, flags, stream_id, payload)):
+        for event in self._h2.receive_frame(frames.encode(kind, flags, stream_id, payload)):
             if isinstance(event, HeadersReceived):
                 self._on_headers(event)
             elif isinstance(event, events.StreamReset):
                 if stream := self._streams.find(event.stream_id):
                     stream.on_reset(event.error_code)
-            elif isinstance(event, events.PingAckReceived) and self._unsupported and not self.terms:
+            elif (
+                isinstance(event, events.PingAckReceived)
+                and self._unsupported
+                and not self.negotiated
+            ):
                 self.close(Failure(Cause.NO_WEBTRANSPORT, self._unsupported))
 
     def _on_headers(self, event: HeadersReceived) -> None:
@@ -139,7 +143,7 @@ class H2Connection(TcpConnection):
             stream.on_headers(event.block, event.end_stream)
             return
         if len(self._streams.streams) - self._streams.local_count > self._streams.max_remote:
-            self.context.tally.limited["streams"] += 1
+            self.context.counters.limited["streams"] += 1
             raise Violation(Code.REFUSED, "too many streams")
         if connect_id is not None:
             route_stream(self._streams, self.sessions, stream, event.block)
@@ -164,7 +168,7 @@ class H2Connection(TcpConnection):
 
     @property
     def _speaks_wtheaders(self) -> bool:
-        dialect = self.terms and self.terms.dialect
+        dialect = self.negotiated and self.negotiated.dialect
         return isinstance(dialect, H2Dialect) and not dialect.capsules
 
     def _on_settings_frame(self, settings: dict[int, int]) -> None:
@@ -174,12 +178,12 @@ class H2Connection(TcpConnection):
         enabled = settings.get(Setting.ENABLE_CONNECT_PROTOCOL) == 1
         self.peer_takes_protocol = enabled or (self.ready and self.peer_takes_protocol)
         try:
-            self.terms = self._settings.receive(settings) or self.terms
+            self.negotiated = self._settings.receive(settings) or self.negotiated
         except Unsupported as reason:
             self._unsupported = str(reason)
             if self.is_client and not self.ready:
                 # Some servers announce WebTransport in a second frame. It comes before this answer.
-                self._engine.ping(bytes(8))
+                self._h2.ping(bytes(8))
                 return
         if SettingCodes.INITIAL_WINDOW_SIZE in settings:
             for session in self.sessions.values():
@@ -195,24 +199,24 @@ class H2Connection(TcpConnection):
 
     def _open_request(self) -> RequestStream:
         stream = self._streams.open()
-        if self.terms is None:
+        if self.negotiated is None:
             # An unread response must not stall those of other clients.
             self._streams.reserve(stream.id, stream.window.size)
         return stream
 
     def _new_session(
-        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
         assert isinstance(stream, H2Stream)
-        if terms.dialect.carriage is Carriage.WEBSOCKET:
-            return super()._new_session(terms, stream, request, block)
+        if negotiated.dialect.carriage is Carriage.WEBSOCKET:
+            return super()._new_session(negotiated, stream, request, block)
         if self._speaks_wtheaders:
-            return WtHeadersSession(self, self._streams, terms, stream, request, block)
-        session = CapsuleSession(self, self.send_budget, terms, stream, request, block)
+            return WtHeadersSession(self, self._streams, negotiated, stream, request, block)
+        session = CapsuleSession(self, self.send_budget, negotiated, stream, request, block)
         window = self.context.limits.session_window
         stream.window.size = max(stream.window.size, window)
         stream.grant()
-        if not terms.flow_control:
+        if not negotiated.flow_control:
             # Its unread bytes hold HTTP/2's windows, and must not hold those of other sessions.
             self._streams.reserve(stream.id, stream.window.size)
         return session
@@ -230,13 +234,13 @@ class H2Connection(TcpConnection):
 
     def _ping(self) -> None:
         if self._check_alive():
-            self._engine.ping(bytes(8))
+            self._h2.ping(bytes(8))
             self.on_output()
 
     def _send_goaway(self, code: int = H2Error.NO_ERROR, reason: str = "") -> None:
         self._settings.begin()  # RFC 9113 §3.4: they come first, whatever follows
         if self._last_accepted is None:
-            self._last_accepted = self._engine.highest_inbound_stream_id
+            self._last_accepted = self._h2.highest_inbound_stream_id
         payload = self._last_accepted.to_bytes(4) + code.to_bytes(4) + reason.encode()[:200]
         self._streams.send_raw(frames.encode(Frame.GOAWAY, 0, 0, payload))
 

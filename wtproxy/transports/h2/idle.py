@@ -1,6 +1,6 @@
 """Frames that move no request on, of which an honest peer sends few."""
 
-from wtproxy.session.budget import Flood
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.frames import Frame
 from wtproxy.transports.h2.multiplexer import Multiplexer
@@ -15,7 +15,7 @@ _REAL_UPDATE = 1024
 class IdleFrames:
     def __init__(self, streams: Multiplexer) -> None:
         self._streams = streams
-        self._flood = Flood(streams.context, _RATE)
+        self._flood = FloodDetector(streams.context, _RATE)
         self._crossed = 0
 
     def check(self, kind: int, flags: int, stream_id: int, payload: bytes, refusing: bool) -> None:

@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from wtproxy.session.context import Context
-from wtproxy.session.credit import Window
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.context import Context
+from wtproxy.core.credit import Window
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h2 import frames
-from wtproxy.transports.h2.engine import Engine
 from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.h2.state_machine import H2StateMachine
 from wtproxy.transports.h2.stream import H2Stream
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.transports.send_budget import SendBudget
@@ -25,13 +25,13 @@ class Multiplexer:
     def __init__(
         self,
         context: Context,
-        engine: Engine,
+        h2: H2StateMachine,
         budget: SendBudget,
         wake: Callback,
         on_closed: Callable[[RequestStream], None],
     ) -> None:
         self.context = context
-        self.engine = engine
+        self.h2 = h2
         self.budget = budget
         self.wake = wake
         self.streams: dict[int, H2Stream] = {}
@@ -53,15 +53,15 @@ class Multiplexer:
 
     @property
     def can_open(self) -> bool:
-        engine = self.engine
+        h2 = self.h2
         return (
-            self.local_count < engine.remote_settings.max_concurrent_streams
-            and engine.highest_outbound_stream_id + 2 <= frames.STREAM_ID_MASK
+            self.local_count < h2.remote_settings.max_concurrent_streams
+            and h2.highest_outbound_stream_id + 2 <= frames.STREAM_ID_MASK
         )
 
     def open(self, connect_id: int | None = None) -> H2Stream:
         self.local_count += 1
-        return self.add(self.engine.open_stream(), connect_id)
+        return self.add(self.h2.open_stream(), connect_id)
 
     def add(self, stream_id: int, connect_id: int | None) -> H2Stream:
         stream = self.streams[stream_id] = H2Stream(self, stream_id, connect_id)
@@ -71,9 +71,9 @@ class Multiplexer:
         self._ready.pop(own := self.streams.pop(stream.id), None)
         if own.connect_id is None and not (own.received_end or own.reset_by_peer):
             self.abandoned.append(own.id)
-        self.local_count -= stream.id % 2 == self.engine.config.client_side
+        self.local_count -= stream.id % 2 == self.h2.config.client_side
         self.closed_count += 1
-        self.engine.forget(stream.id)
+        self.h2.forget(stream.id)
         self._window.size -= self._reserved.pop(stream.id, 0)
         self._on_closed(stream)
 
@@ -122,9 +122,9 @@ class Multiplexer:
             stream.on_window_update(increment)
 
     def on_settings(self, settings: Mapping[int, int]) -> None:
-        before = self.engine.remote_settings.initial_window_size
-        self.engine.receive_settings(settings)
-        if change := self.engine.remote_settings.initial_window_size - before:
+        before = self.h2.remote_settings.initial_window_size
+        self.h2.receive_settings(settings)
+        if change := self.h2.remote_settings.initial_window_size - before:
             for stream in self.streams.values():
                 stream.send_window += change
                 self.schedule(stream)
@@ -132,18 +132,18 @@ class Multiplexer:
     def find(self, stream_id: int) -> H2Stream | None:
         """Return None for a stream that is closed: a frame may have crossed our reset."""
         stream = self.streams.get(stream_id)
-        if stream is None and (stream_id == 0 or self.engine.is_idle(stream_id)):
+        if stream is None and (stream_id == 0 or self.h2.is_idle(stream_id)):
             raise ConnectionViolation(H2Error.PROTOCOL_ERROR, f"frame on idle stream {stream_id}")
         return stream
 
     # Sending.
 
     def send_raw(self, data: bytes) -> None:
-        self.engine.send_raw(data)
+        self.h2.send_raw(data)
         self.wake()
 
     def send_reset(self, stream_id: int, code: int) -> None:
-        self.engine.send_reset(stream_id, code)
+        self.h2.send_reset(stream_id, code)
         self.wake()
 
     def send_window_update(self, stream_id: int, gain: int) -> None:
@@ -162,7 +162,7 @@ class Multiplexer:
 
     def take_output(self) -> bytes:
         out = bytearray()
-        self.engine.move_output(out)
+        self.h2.move_output(out)
         for stream in list(self._ready):
             if len(out) >= self.budget.size:  # what is not framed yet can still be overtaken
                 self.wake()
@@ -179,5 +179,5 @@ class Multiplexer:
             else:
                 del self._ready[stream]
                 self.schedule(stream)
-        self.engine.move_output(out)
+        self.h2.move_output(out)
         return bytes(out)

@@ -1,4 +1,4 @@
-"""The exchange of SETTINGS on an HTTP/2 connection, and the terms that come of it."""
+"""The exchange of SETTINGS on an HTTP/2 connection, and what they negotiate."""
 
 from h2.settings import SettingCodes
 
@@ -6,7 +6,7 @@ from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.wire import negotiation
 from wtproxy.wire.dialects import Setting
-from wtproxy.wire.negotiation import Offer, Terms
+from wtproxy.wire.negotiation import Negotiated, Offer
 
 _WEBTRANSPORT = frozenset(Setting)
 
@@ -30,8 +30,8 @@ class SettingsExchange:
         if not self._own:
             self._send(None if self._is_client else {})
 
-    def receive(self, settings: dict[int, int]) -> Terms | None:
-        """Return the terms so far; None without a dialect. Raises `Unsupported`."""
+    def receive(self, settings: dict[int, int]) -> Negotiated | None:
+        """Return what is negotiated so far; None without a dialect. Raises `Unsupported`."""
         known = {key: value for key, value in settings.items() if key in _WEBTRANSPORT}
         self.peer = (self.peer or {}) | known
         if not self._is_client:
@@ -39,7 +39,7 @@ class SettingsExchange:
         self._streams.on_settings(settings)
         if self._dialect is None:
             return None
-        return negotiation.h2_terms(self._dialect, self._offer, self.peer, self._is_client)
+        return negotiation.negotiate_h2(self._dialect, self._offer, self.peer, self._is_client)
 
     def _send(self, client: dict[int, int] | None) -> None:
         """Send what the peer has not been told yet."""

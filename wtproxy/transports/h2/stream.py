@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from wtproxy.session.credit import Window
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.credit import Window
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.frames import Frame
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire.errors import Code, H2Error, Violation, describe
 from wtproxy.wire.fields import Fields
 
@@ -23,13 +23,13 @@ class H2Stream(RequestStream):
         #: For a stream opened by WTHEADERS: its session.
         self.connect_id = connect_id
         self.window = Window("HTTP/2 stream window", multiplexer.initial_window)
-        self.send_window = multiplexer.engine.remote_settings.initial_window_size
+        self.send_window = multiplexer.h2.remote_settings.initial_window_size
         self.reset_by_peer = False
         self._multiplexer = multiplexer
         self._out = bytearray()
         self._trailers: Fields | None = None
         self._end_written = False
-        Ignore(self)
+        NullListener(self)
 
     @property
     def backlog(self) -> int:
@@ -41,7 +41,7 @@ class H2Stream(RequestStream):
         return self.sent_end and not self._end_written and not self.closed
 
     def _send_headers(self, block: Fields, end: bool) -> None:
-        self._multiplexer.engine.send_block(self.id, block, self.connect_id, end)
+        self._multiplexer.h2.send_block(self.id, block, self.connect_id, end)
         self._multiplexer.wake()
         if end:
             self.sent_end = self._end_written = True
@@ -82,7 +82,7 @@ class H2Stream(RequestStream):
         """Make sure of an `on_drained`, or else call back when the backlog has stopped moving."""
         self._multiplexer.schedule(self)
         linger = self.context.timeouts.linger
-        self._timer.start_patient(linger, lambda: self.backlog, deadline_callback)
+        self._timer.start_stall_timer(linger, lambda: self.backlog, deadline_callback)
 
     def _send_end(self) -> None:
         self._multiplexer.schedule(self)

@@ -7,11 +7,11 @@ unidirectional stream is stopped, a close loses its code, and a reset ends both 
 import itertools
 from collections.abc import Mapping
 
+from wtproxy.core.counters import Drop
+from wtproxy.core.failure import Failure
 from wtproxy.session import events
-from wtproxy.session.failure import Failure
-from wtproxy.session.states import Phase
+from wtproxy.session.states import SessionState
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 from wtproxy.transports.capsules.credit import SessionCredit
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.h2.multiplexer import Multiplexer
@@ -21,7 +21,7 @@ from wtproxy.wire import messages
 from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation
 from wtproxy.wire.fields import Fields, split
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 _OK = [(b":status", b"200")]
 
@@ -50,14 +50,14 @@ class WtHeadersSession(HttpSession):
         self,
         connection: HttpConnection,
         multiplexer: Multiplexer,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: H2Stream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection, terms, stream, request, block)
+        super().__init__(connection, negotiated, stream, request, block)
         #: It sends nothing, but bounds the streams that the peer has left with us.
-        self.credit = SessionCredit(self.context, terms, lambda kind, body: None)
+        self.credit = SessionCredit(self.context, negotiated, lambda kind, body: None)
         self._multiplexer = multiplexer
         self._unused_ids = itertools.count(-1, -1)
         #: The sum of its streams' `queued`.
@@ -92,7 +92,7 @@ class WtHeadersSession(HttpSession):
 
     def on_body(self, data: bytes) -> None:
         super().on_body(data)
-        if self.phase is not Phase.ENDED:
+        if self.state is not SessionState.ENDED:
             raise Violation(Code.PROHIBITED_DATA, "data on the CONNECT stream")
 
     @property
@@ -103,7 +103,7 @@ class WtHeadersSession(HttpSession):
         return self.weight * self._multiplexer.budget.share - self.queued
 
     def _resize_window(self, change: int) -> None:
-        self._multiplexer.reserve(self._stream.id, self.loan)
+        self._multiplexer.reserve(self._stream.id, self.extra_credit)
 
     def _own_streams(self) -> list["WtHeadersStream"]:
         return [stream for stream in self.streams.values() if isinstance(stream, WtHeadersStream)]
@@ -139,7 +139,7 @@ class WtHeadersSession(HttpSession):
 
     def _send_close(self, close: events.Closed) -> None:
         if close != events.Closed():
-            self.context.tally.dropped_capsules[Drop.UNSUPPORTED] += 1
+            self.context.counters.dropped_capsules[Drop.UNSUPPORTED] += 1
 
     def _shut(self, code: Code) -> None:
         # The CONNECT stream ends first, so that these resets are not taken for the application's.
@@ -212,7 +212,7 @@ class WtHeadersStream(Stream):
 
     def _open(self) -> int:
         if self.unidirectional:
-            self.session.context.tally.dropped_streams[Drop.UNSUPPORTED] += 1
+            self.session.context.counters.dropped_streams[Drop.UNSUPPORTED] += 1
             self.session.context.scheduler.soon(lambda: self._on_both_ended(H2Error.NO_ERROR))
             return self.session.unused_id()
         carrier = self.session.open_carrier()

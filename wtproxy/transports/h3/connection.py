@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from functools import partial
 
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.stream import Stream
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection, Service
 from wtproxy.transports.h3.control import CriticalStream
+from wtproxy.transports.h3.demultiplexer import Demultiplexer
 from wtproxy.transports.h3.frames import MAX_FIELD_SECTION_SIZE, Frame, StreamType
+from wtproxy.transports.h3.pending_stream import PendingStream
 from wtproxy.transports.h3.request_stream import H3RequestStream
 from wtproxy.transports.h3.session import H3Session
-from wtproxy.transports.h3.sorter import Sorter
-from wtproxy.transports.h3.unclaimed import Unclaimed
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import negotiation, records, varint
 from wtproxy.wire.dialects import H3_DIALECTS, H3Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms, Unsupported
+from wtproxy.wire.negotiation import Negotiated, Unsupported
 
 
 class H3Connection(HttpConnection):
@@ -36,7 +36,9 @@ class H3Connection(HttpConnection):
         super().__init__(quic.context, service)
         self.quic, quic.handler = quic, self
         self._dialects = dialects
-        self._sorter = Sorter(self.context, self, self.sessions, self._on_request_stream)
+        self._demultiplexer = Demultiplexer(
+            self.context, self, self.sessions, self._on_request_stream
+        )
         self._control: Stream | None = None
         #: Requests that are not in `requests` yet, because their headers are on their way.
         self._headless: dict[int, RequestStream] = {}
@@ -64,10 +66,10 @@ class H3Connection(HttpConnection):
         )
 
     def on_quic_stream(self, stream: Stream) -> None:
-        self._sorter.on_stream(stream)
+        self._demultiplexer.on_stream(stream)
 
     def on_quic_datagram(self, payload: bytes) -> None:
-        self._sorter.on_datagram(payload)
+        self._demultiplexer.on_datagram(payload)
 
     def on_quic_streams_allowed(self) -> None:
         self._offer_streams()
@@ -80,7 +82,7 @@ class H3Connection(HttpConnection):
         super()._on_closed(failure)
         for stream in list(self._headless.values()):
             stream.fail(failure)
-        self._sorter.clear()
+        self._demultiplexer.clear()
 
     # From the peer's control stream.
 
@@ -92,13 +94,15 @@ class H3Connection(HttpConnection):
         self.peer_header_size = settings.get(MAX_FIELD_SECTION_SIZE, self.peer_header_size)
         self.peer_takes_protocol = settings.get(Setting.ENABLE_CONNECT_PROTOCOL) == 1
         try:
-            self.terms = negotiation.h3_terms(self._dialects, self._offer, settings, self.is_client)
+            self.negotiated = negotiation.negotiate_h3(
+                self._dialects, self._offer, settings, self.is_client
+            )
         except Unsupported as reason:
             if self.is_client and self._dialects:
                 self.close(Failure(Cause.NO_WEBTRANSPORT, str(reason)))
                 return
         self._on_ready()
-        self._sorter.on_settings()
+        self._demultiplexer.on_settings()
 
     def on_peer_goaway(self, first_unprocessed: int) -> None:
         self._on_goaway(first_unprocessed if self.is_client else None)
@@ -109,18 +113,18 @@ class H3Connection(HttpConnection):
 
     # Requests.
 
-    def _on_request_stream(self, unclaimed: Unclaimed) -> None:
-        stream = H3RequestStream(self.context, unclaimed.stream, self._on_request_closed)
+    def _on_request_stream(self, pending: PendingStream) -> None:
+        stream = H3RequestStream(self.context, pending.stream, self._on_request_closed)
         self._headless[stream.id] = stream
         _AwaitHeaders(stream, self)
-        unclaimed.hand_to(stream)
+        pending.hand_to(stream)
 
     def on_request_headers(self, stream: RequestStream, block: Fields) -> None:
         del self._headless[stream.id]
         try:
             self._on_request(stream, block)
         finally:
-            self._sorter.decide(stream.id)
+            self._demultiplexer.decide(stream.id)
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         self._headless.pop(stream.id, None)
@@ -142,13 +146,13 @@ class H3Connection(HttpConnection):
         if isinstance(session, H3Session) and session.sent_close and stream:
             assert isinstance(stream, H3RequestStream)
             self._closing[session_id] = session
-            self._sorter.postpone(session_id)
+            self._demultiplexer.postpone(session_id)
             stream.on_delivered = partial(self._end_streams, session_id)
 
     def _end_streams(self, session_id: int) -> None:
         if session := self._closing.pop(session_id, None):
             session.end_streams()
-        self._sorter.decide(session_id)
+        self._demultiplexer.decide(session_id)
 
     # What the base class asks for.
 
@@ -163,15 +167,15 @@ class H3Connection(HttpConnection):
 
     def _reserve(self, sign: int) -> None:
         """Each response brings its own credit, so that an unread one stalls no other client's."""
-        if self.is_client and self.terms is None:
+        if self.is_client and self.negotiated is None:
             self.quic.widen(sign * self.context.limits.stream_window, 0)
 
     def _new_session(
-        self, terms: Terms, stream: RequestStream, request: Request, block: Fields | None
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
     ) -> H3Session:
-        if self.is_client and not terms.flow_control:
+        if self.is_client and not negotiated.flow_control:
             self.retired = True  # such peers tend to end the connection with its session
-        return H3Session(self, self.quic, terms, stream, request, block)
+        return H3Session(self, self.quic, negotiated, stream, request, block)
 
     def _endings_in_flight(self) -> bool:
         return bool(self._resetting)
@@ -186,17 +190,17 @@ class H3Connection(HttpConnection):
         self.quic.ping()
 
     def _send_goaway(self) -> None:
-        if self.sessions and self.terms and not self.terms.flow_control:
+        if self.sessions and self.negotiated and not self.negotiated.flow_control:
             return  # it can carry no other session, and after GOAWAY Chromium opens no more streams
         if self._control:
-            first_unprocessed = varint.encode(self._sorter.next_request_id)
+            first_unprocessed = varint.encode(self._demultiplexer.next_request_id)
             self._control.write(records.encode(Frame.GOAWAY, first_unprocessed))
 
     def _send_close(self) -> None:
         self.quic.close(H3Error.H3_NO_ERROR, "")
 
 
-class _AwaitHeaders(Ignore):
+class _AwaitHeaders(NullListener):
     def __init__(self, stream: RequestStream, connection: H3Connection) -> None:
         super().__init__(stream)
         self._connection = connection
@@ -204,7 +208,7 @@ class _AwaitHeaders(Ignore):
         self._timer.start(stream.context.timeouts.request_head, self._on_timeout)
 
     def _on_timeout(self) -> None:
-        self.stream.context.tally.limited["request_head"] += 1
+        self.stream.context.counters.limited["request_head"] += 1
         self.stream.abort(Code.INCOMPLETE)
 
     def on_abort(self, failure: Failure, code: int | None) -> None:

@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
+from wtproxy.core.context import Context
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.quic.stream import Stream
-from wtproxy.session.budget import Flood
-from wtproxy.session.context import Context
 from wtproxy.transports.h3.frames import IDLE_FRAMES, RESERVED_SETTINGS, Frame, check_skippable
 from wtproxy.wire import varint
 from wtproxy.wire.dialects import Setting
@@ -72,7 +72,7 @@ class ControlStream(CriticalStream):
         self._expected = _FROM_SERVER if handler.is_client else _FROM_CLIENT
         self._reader = RecordReader(self._collects)
         self._has_settings = False
-        self._frames = Flood(handler.context, IDLE_FRAMES)
+        self._frames = FloodDetector(handler.context, IDLE_FRAMES)
         self._goaway_id = varint.MAX
 
     def _collects(self, kind: int, length: int) -> bool:

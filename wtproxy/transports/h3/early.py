@@ -1,10 +1,10 @@
 """Streams and datagrams that overtook the request of their session (H3 §4.6)."""
 
-from wtproxy.session.context import Context
-from wtproxy.session.datagrams import DatagramQueue
-from wtproxy.session.tally import Drop
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.datagram_queue import DatagramQueue
+from wtproxy.transports.h3.pending_stream import PendingStream
 from wtproxy.transports.h3.session import H3Session
-from wtproxy.transports.h3.unclaimed import Unclaimed
 from wtproxy.wire.errors import H3Error
 
 
@@ -31,32 +31,32 @@ class _Refusals:
         session.refund_data(self._bytes)
 
 
-class EarlyArrivals:
+class EarlyBuffer:
     def __init__(self, context: Context) -> None:
         self._limit = context.limits.early_streams
-        self._tally = context.tally
+        self._counters = context.counters
         #: (session id, stream, size of its header), in the order of arrival.
-        self._streams: list[tuple[int, Unclaimed, int]] = []
+        self._streams: list[tuple[int, PendingStream, int]] = []
         self._refusals: dict[int, _Refusals] = {}
         #: As they came, each with its session's id in front.
         self.datagrams = DatagramQueue(context)
 
-    def hold(self, session_id: int, unclaimed: Unclaimed, header_size: int) -> None:
+    def hold(self, session_id: int, pending: PendingStream, header_size: int) -> None:
         if len(self._streams) < self._limit:
-            unclaimed.on_change = lambda _: None
-            self._streams.append((session_id, unclaimed, header_size))
+            pending.on_change = lambda _: None
+            self._streams.append((session_id, pending, header_size))
             return
         refusals = self._refusals.get(session_id) or _Refusals()
         if len(self._refusals) < self._limit:
             self._refusals[session_id] = refusals
-        refusals.add_stream(unclaimed.stream.unidirectional)
-        self._tally.limited["early_streams"] += 1
-        self._tally.dropped_streams[Drop.QUEUE_FULL] += 1
-        unclaimed.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, refusals.add_bytes)
+        refusals.add_stream(pending.stream.unidirectional)
+        self._counters.limited["early_streams"] += 1
+        self._counters.dropped_streams[Drop.QUEUE_FULL] += 1
+        pending.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, refusals.add_bytes)
 
     def take_streams(
         self, session_id: int, session: H3Session | None
-    ) -> list[tuple[Unclaimed, int]]:
+    ) -> list[tuple[PendingStream, int]]:
         """Return what waited for a request that has now turned out to be `session`, or none."""
         refusals = self._refusals.pop(session_id, None)
         if refusals and session:

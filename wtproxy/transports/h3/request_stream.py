@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.quic.stream import Stream
-from wtproxy.session.budget import Flood
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.scheduler import Callback
 from wtproxy.transports.h3 import frames
 from wtproxy.transports.h3.frames import Frame
-from wtproxy.transports.request_stream import Ignore, RequestStream
+from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import records
 from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation, describe
 from wtproxy.wire.fields import Fields
@@ -25,11 +25,11 @@ class H3RequestStream(RequestStream):
         self._quic = quic
         self._reader = records.RecordReader(self._collects)
         self._has_headers = False
-        self._idle_frames = Flood(context, frames.IDLE_FRAMES)
+        self._idle_frames = FloodDetector(context, frames.IDLE_FRAMES)
         self._stop_timer = context.timer()
         #: Called once, when the peer has acknowledged our FIN or reset.
         self.on_delivered: Callback | None = None
-        Ignore(self)
+        NullListener(self)
 
     @property
     def backlog(self) -> int:
@@ -87,7 +87,7 @@ class H3RequestStream(RequestStream):
         try:
             return frames.decode_fields(body, self.context.limits.header_size)
         except Violation:
-            self.context.tally.limited["header_size"] += 1
+            self.context.counters.limited["header_size"] += 1
             raise
 
     def _collects(self, kind: int, length: int) -> bool:
@@ -95,7 +95,7 @@ class H3RequestStream(RequestStream):
             raise Violation(Code.EXCESSIVE_LOAD, "a flood of frames that do nothing")
         if kind == Frame.HEADERS:
             if length > self.context.limits.header_size:
-                self.context.tally.limited["header_size"] += 1
+                self.context.counters.limited["header_size"] += 1
                 raise Violation(Code.EXCESSIVE_LOAD, f"HEADERS of {length} bytes")
             return True
         if kind != Frame.DATA or not self._has_headers:

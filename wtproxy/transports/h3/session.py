@@ -1,21 +1,21 @@
 """A session on HTTP/3: native streams and datagrams, and capsules for the rest."""
 
+from wtproxy.core.scheduler import Callback
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.session import events
-from wtproxy.session.scheduler import Callback
-from wtproxy.session.states import Phase
+from wtproxy.session.states import SessionState
 from wtproxy.transports.capsules.control import COMMON_TYPES, ControlSession
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h3.pending_stream import PendingStream
 from wtproxy.transports.h3.stream import H3Stream
-from wtproxy.transports.h3.unclaimed import Unclaimed
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import capsules, varint
 from wtproxy.wire.capsules import Capsule
 from wtproxy.wire.errors import Code, H3Error, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 
 class H3Session(ControlSession):
@@ -25,13 +25,13 @@ class H3Session(ControlSession):
         self,
         connection: HttpConnection,
         quic: Connection,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
         self.queue = SessionQueue(connection.context)
-        super().__init__(connection, terms, stream, request, block)
+        super().__init__(connection, negotiated, stream, request, block)
         self.id = stream.id
         self.quic = quic
         self._datagram_prefix = varint.encode(self.id // 4)
@@ -48,7 +48,7 @@ class H3Session(ControlSession):
 
         So it can stall without stalling the others. Without, it has the connection to itself.
         """
-        if self.terms.flow_control:
+        if self.negotiated.flow_control:
             limits = self.context.limits
             self.quic.widen(sign * limits.session_window, sign * limits.streams)
 
@@ -58,19 +58,19 @@ class H3Session(ControlSession):
 
     # From the peer.
 
-    def on_stream(self, unclaimed: Unclaimed, header_size: int) -> None:
-        quic = unclaimed.stream
+    def on_stream(self, pending: PendingStream, header_size: int) -> None:
+        quic = pending.stream
         try:
             self.credit.use_streams(quic.unidirectional)
         except Violation as violation:
             self.violate(violation)
-            unclaimed.discard(H3Error.WT_SESSION_GONE)
+            pending.discard(H3Error.WT_SESSION_GONE)
             return
         stream = H3Stream(self, unidirectional=quic.unidirectional, local=False)
         stream.attach(quic)
         stream.header_in = header_size
         self.adopt(stream, quic.id)
-        unclaimed.hand_to(stream, header_size)
+        pending.hand_to(stream, header_size)
 
     def use_data(self, count: int) -> None:
         try:
@@ -93,7 +93,7 @@ class H3Session(ControlSession):
 
     def unless_gone(self, code: int, report: Callback) -> None:
         """Report a reset or stop, unless it is just the close of the session overtaking itself."""
-        if code != H3Error.WT_SESSION_GONE or self.phase is Phase.ENDED:
+        if code != H3Error.WT_SESSION_GONE or self.state is SessionState.ENDED:
             report()
             return
         self._premature.append(report)
@@ -106,7 +106,7 @@ class H3Session(ControlSession):
             report()
 
     def on_progress(self) -> None:
-        if self._hungry or self.phase is Phase.CLOSING:
+        if self._waiting_for_room or self.state is SessionState.CLOSING:
             self.wake()
 
     def on_priority(self, value: bytes | None) -> None:
@@ -163,4 +163,4 @@ class H3Session(ControlSession):
         if not self.sent_close or self._stream.closed:
             self.end_streams()
         self._widen(-1)
-        self.quic.widen(-self.loan, 0)
+        self.quic.widen(-self.extra_credit, 0)

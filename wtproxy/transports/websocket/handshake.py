@@ -10,7 +10,7 @@ from wtproxy.wire.dialects import WEBSOCKET_DIALECT
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, is_token, tokens, values, without
 from wtproxy.wire.messages import HttpRequest, Request, Response
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 from wtproxy.wire.structured import StreamLimits
 
 _PROTOCOL = b"sec-websocket-protocol"
@@ -20,9 +20,9 @@ _NAME = re.compile(rb"webtransport_kDraft[12](?:_([!-~]+))?")
 _OUR_NAME = b"webtransport_kDraft2"
 
 
-def terms(sessions: int) -> Terms:
+def negotiated(sessions: int) -> Negotiated:
     """There are no SETTINGS, so all credit starts at 0."""
-    return Terms(WEBSOCKET_DIALECT, sessions, True, 0, (0, 0), StreamLimits())
+    return Negotiated(WEBSOCKET_DIALECT, sessions, True, 0, (0, 0), StreamLimits())
 
 
 def read_request(request: HttpRequest) -> Request | None:

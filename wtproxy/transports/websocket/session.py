@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
 
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session import events
-from wtproxy.session.budget import Flood
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.states import Phase
+from wtproxy.session.states import SessionState
 from wtproxy.transports.capsules.session import CapsuleSession
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
@@ -18,7 +18,7 @@ from wtproxy.wire import varint
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request, Response
-from wtproxy.wire.negotiation import Terms
+from wtproxy.wire.negotiation import Negotiated
 
 #: Frames a second that carry nothing: pings, pongs and empty fragments.
 _IDLE_FRAMES = 1000
@@ -29,24 +29,24 @@ class WebSocketSession(CapsuleSession):
         self,
         connection: HttpConnection,
         budget: SendBudget,
-        terms: Terms,
+        negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection, budget, terms, stream, request, block)
+        super().__init__(connection, budget, negotiated, stream, request, block)
         self._request_fields = block or ()
         self._frames = frames.FrameReader(masked=not self.is_client)
         self._control = FrameProtocol(client=self.is_client, extensions=[])
         self._socket_closed = False
         self._messages = MessageReader(self._collects)
-        self._idle_frames = Flood(self.context, _IDLE_FRAMES)
+        self._idle_frames = FloodDetector(self.context, _IDLE_FRAMES)
         self._accepted = False
         if self.is_client:
             self._held = []  # a client too must wait for the response (RFC 6455 §4.1)
 
     def ping(self) -> None:
-        if self._accepted and self.phase is not Phase.ENDED:
+        if self._accepted and self.state is not SessionState.ENDED:
             self._send_raw(bytes(self._control.ping()))
 
     def on_end(self) -> None:
@@ -90,7 +90,9 @@ class WebSocketSession(CapsuleSession):
         if frame.opcode is Opcode.CLOSE:
             assert isinstance(frame.payload, tuple)
             self._on_socket_close(frame.payload[0])
-        elif frame.opcode is Opcode.PING and self._accepted and self.phase is not Phase.ENDED:
+        elif (
+            frame.opcode is Opcode.PING and self._accepted and self.state is not SessionState.ENDED
+        ):
             assert isinstance(frame.payload, bytes | bytearray)
             self._send_raw(bytes(self._control.pong(bytes(frame.payload))))
 

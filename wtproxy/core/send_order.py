@@ -4,7 +4,7 @@ from bisect import insort
 from operator import attrgetter
 from typing import Generic, Protocol, TypeVar
 
-from wtproxy.session.limits import KIB
+from wtproxy.core.limits import KIB
 
 #: A backlog of at most this much is a small message.
 SMALL = 1200

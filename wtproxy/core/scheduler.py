@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from wtproxy import log
-from wtproxy.session.lag import Lag
+from wtproxy.core.lag import Lag
 
 Callback = Callable[[], None]
 
@@ -158,7 +158,9 @@ class Timer:
             self._entries.append(when)
             self._scheduler.enqueue(when, self)
 
-    def start_patient(self, delay: float, progress: Callable[[], int], callback: Callback) -> None:
+    def start_stall_timer(
+        self, delay: float, progress: Callable[[], int], callback: Callback
+    ) -> None:
         """Call `callback` once `progress` has not changed for a whole `delay`."""
         before = progress()
 
@@ -166,7 +168,7 @@ class Timer:
             if progress() == before:
                 callback()
             else:
-                self.start_patient(delay, progress, callback)
+                self.start_stall_timer(delay, progress, callback)
 
         self.start(delay, check)
 

@@ -9,10 +9,10 @@ from wtproxy.wire.errors import ConnectionViolation, H3Error
 _ALWAYS_KEPT = 1024
 
 
-class Unclaimed:
+class PendingStream:
     """Keeps all that happens to a stream, within its QUIC credit, to replay it to its owner."""
 
-    def __init__(self, stream: Stream, on_change: Callable[["Unclaimed"], None]) -> None:
+    def __init__(self, stream: Stream, on_change: Callable[["PendingStream"], None]) -> None:
         self.stream = stream
         self.data = bytearray()
         self.on_change = on_change

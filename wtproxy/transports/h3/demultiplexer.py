@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Mapping
 
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
 from wtproxy.quic.stream import Stream
-from wtproxy.session.context import Context
-from wtproxy.session.tally import Drop
 from wtproxy.transports.h3.control import (
     ControlHandler,
     ControlStream,
     CriticalStream,
     EncoderStream,
 )
-from wtproxy.transports.h3.early import EarlyArrivals
+from wtproxy.transports.h3.early import EarlyBuffer
 from wtproxy.transports.h3.frames import Frame, StreamType
+from wtproxy.transports.h3.pending_stream import PendingStream
 from wtproxy.transports.h3.session import H3Session
-from wtproxy.transports.h3.unclaimed import Unclaimed
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.wire import varint
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
 
-class Sorter:
+class Demultiplexer:
     """`on_request` takes a request stream. Call `decide` once its headers are in or lost."""
 
     def __init__(
@@ -28,31 +28,31 @@ class Sorter:
         context: Context,
         control: ControlHandler,
         sessions: Mapping[int, HttpSession],
-        on_request: Callable[[Unclaimed], None],
+        on_request: Callable[[PendingStream], None],
     ) -> None:
         #: The lowest id of a request that has not begun to arrive.
         self.next_request_id = 0
-        self._tally = context.tally
+        self._counters = context.counters
         self._control = control
         self._sessions = sessions
         self._on_request = on_request
-        self._early = EarlyArrivals(context)
+        self._early = EarlyBuffer(context)
         #: The client's bidirectional streams that may still turn out to be sessions.
         self._undecided: set[int] = set()
         self._critical: set[int] = set()
         #: Nothing but the control stream is read before SETTINGS (H3 §7.1). None after them.
-        self._before_settings: dict[Unclaimed, None] | None = {}
+        self._before_settings: dict[PendingStream, None] | None = {}
 
     def on_settings(self) -> None:
         waiting, self._before_settings = self._before_settings or {}, None
-        for unclaimed in waiting:
-            self._sort(unclaimed)
+        for pending in waiting:
+            self._sort(pending)
 
     def on_stream(self, stream: Stream) -> None:
         if stream.id % 4 == 0:
             self._undecided.add(stream.id)
             self.next_request_id = stream.id + 4
-        Unclaimed(stream, self._sort)
+        PendingStream(stream, self._sort)
 
     def on_datagram(self, datagram: bytes) -> None:
         found = varint.decode(datagram)
@@ -64,7 +64,7 @@ class Sorter:
         elif self._may_come(session_id):
             self._early.datagrams.push(datagram)
         else:
-            self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
+            self._counters.dropped_datagrams[Drop.NO_SESSION] += 1
 
     def postpone(self, session_id: int) -> None:
         """Hold what comes for a session that has ended, as if it were early, until `decide`."""
@@ -81,8 +81,8 @@ class Sorter:
         """Enough for a stream that is no request: sorting all datagrams again for each is slow."""
         if stream_id in self._undecided:
             self._undecided.remove(stream_id)
-            for unclaimed, size in self._early.take_streams(stream_id, self._session(stream_id)):
-                self._to_session(stream_id, unclaimed, size)
+            for pending, size in self._early.take_streams(stream_id, self._session(stream_id)):
+                self._to_session(stream_id, pending, size)
 
     def clear(self) -> None:
         self._early.datagrams.clear()
@@ -95,40 +95,40 @@ class Sorter:
         unseen = session_id >= self.next_request_id and not self._control.is_client
         return unseen or session_id in self._undecided
 
-    def _sort(self, unclaimed: Unclaimed) -> None:
-        stream, found = unclaimed.stream, varint.decode(unclaimed.data)
+    def _sort(self, pending: PendingStream) -> None:
+        stream, found = pending.stream, varint.decode(pending.data)
         signal = StreamType.WEBTRANSPORT if stream.unidirectional else Frame.WT_STREAM
         if found and stream.unidirectional and found[0] != signal:
-            self._to_http(unclaimed, *found)
+            self._to_http(pending, *found)
         elif self._before_settings is not None:
-            self._before_settings[unclaimed] = None
+            self._before_settings[pending] = None
         elif found and found[0] != signal:
             if self._control.is_client:
                 raise ConnectionViolation(H3Error.H3_STREAM_CREATION_ERROR, "a server's request")
-            self._on_request(unclaimed)
-        elif header := varint.decode_pair(unclaimed.data):
+            self._on_request(pending)
+        elif header := varint.decode_pair(pending.data):
             _, session_id, size = header
             if session_id % 4:
                 raise ConnectionViolation(H3Error.H3_ID_ERROR, f"session id {session_id}")  # H3 §4
             self._hand_over_streams(stream.id)
-            self._to_session(session_id, unclaimed, size)
-        elif unclaimed.ended:
+            self._to_session(session_id, pending, size)
+        elif pending.ended:
             self._hand_over_streams(stream.id)
-            unclaimed.discard(H3Error.H3_REQUEST_INCOMPLETE)
+            pending.discard(H3Error.H3_REQUEST_INCOMPLETE)
 
-    def _to_session(self, session_id: int, unclaimed: Unclaimed, header_size: int) -> None:
+    def _to_session(self, session_id: int, pending: PendingStream, header_size: int) -> None:
         if session := self._session(session_id):
-            session.on_stream(unclaimed, header_size)
+            session.on_stream(pending, header_size)
         elif self._may_come(session_id):
-            self._early.hold(session_id, unclaimed, header_size)
+            self._early.hold(session_id, pending, header_size)
         else:
-            self._tally.dropped_streams[Drop.NO_SESSION] += 1
-            unclaimed.discard(H3Error.WT_SESSION_GONE)
+            self._counters.dropped_streams[Drop.NO_SESSION] += 1
+            pending.discard(H3Error.WT_SESSION_GONE)
 
-    def _to_http(self, unclaimed: Unclaimed, kind: int, header_size: int) -> None:
-        stream = unclaimed.stream
+    def _to_http(self, pending: PendingStream, kind: int, header_size: int) -> None:
+        stream = pending.stream
         if self._before_settings:
-            self._before_settings.pop(unclaimed, None)
+            self._before_settings.pop(pending, None)
         if kind == StreamType.PUSH and self._control.is_client:
             raise ConnectionViolation(H3Error.H3_ID_ERROR, "a push that we did not allow")
         if kind == StreamType.PUSH or kind in self._critical:
@@ -140,7 +140,7 @@ class Sorter:
         elif kind == StreamType.QPACK_DECODER:
             handler = CriticalStream(stream)
         else:
-            unclaimed.discard(H3Error.H3_STREAM_CREATION_ERROR)
+            pending.discard(H3Error.H3_STREAM_CREATION_ERROR)
             return
         self._critical.add(kind)
-        unclaimed.hand_to(handler, header_size)
+        pending.hand_to(handler, header_size)

@@ -1,6 +1,6 @@
 """The two ends of a flow-control limit. They serve bytes and streams at every level."""
 
-from wtproxy.session.limits import KIB
+from wtproxy.core.limits import KIB
 from wtproxy.wire.errors import Code, Violation
 
 #: Credit that is held back is missing from the window, which on a long path lowers the rate.
@@ -42,7 +42,7 @@ class Window:
         return gain
 
 
-class Allowance:
+class SendCredit:
     """Credit that the peer gives us."""
 
     __slots__ = ("_reported", "limit", "used")

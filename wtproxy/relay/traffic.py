@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 
 @dataclass(slots=True)
-class Flow:
+class Traffic:
     #: Application bytes that the next hop took, each counted once.
     bytes: int = 0
     datagrams: int = 0
@@ -24,9 +24,9 @@ class Flow:
         self._since = now
         self._waiting += waiting
 
-    def add(self, other: "Flow") -> None:
+    def add(self, other: "Traffic") -> None:
         for name in _TOTALS:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
-_TOTALS = [field.name for field in fields(Flow) if not field.name.startswith("_")]
+_TOTALS = [field.name for field in fields(Traffic) if not field.name.startswith("_")]

@@ -23,7 +23,7 @@ from aioquic.tls import Epoch
 from wtproxy.quic import frame_types, ids
 from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_budget import PER_PACKET, FrameBudget
-from wtproxy.quic.handshake import Arrival, Handshake
+from wtproxy.quic.handshake import Handshake, NewClient
 from wtproxy.quic.link import Path
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.protection import LONG_HEADER
@@ -45,17 +45,17 @@ class PathPacket:
     frames: list[tuple[bytes, Delivery | None]]
 
 
-class Border(Handshake):
+class AioquicAdapter(Handshake):
     _handler_names: ClassVar[dict[int, tuple[str, frozenset[Epoch]]]] = {}
 
     def __init__(
         self,
         configuration: QuicConfiguration,
-        arrival: Arrival | None,
+        new_client: NewClient | None,
         budget: FrameBudget,
         clock: Callable[[], float],
     ) -> None:
-        super().__init__(configuration, arrival)
+        super().__init__(configuration, new_client)
         #: Whether `take_output` or `deadline` may have anything to say. Mostly they have not.
         self.is_active = True
         #: The id and the validated path by which a packet needs no `enter` and `leave`.

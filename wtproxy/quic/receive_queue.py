@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.scheduler import Callback
 
 #: A shorter frame may be a request or a capsule, whose place among other streams' bytes matters.
 BULK = 512
 
 
-class Inbox:
+class ReceiveQueue:
     """`wake` is called when `deliver` has something to do."""
 
     __slots__ = ("_joinable", "_to_settle", "_wake", "events")

@@ -25,7 +25,7 @@ class Drop(StrEnum):
     DEADLINE = "deadline"
 
 
-#: What `Tally.limited` counts: keys of `limits` and `timeouts`, and bounds that have none.
+#: What `Counters.limited` counts: keys of `limits` and `timeouts`, and bounds that have none.
 LIMITS = (
     "streams",
     "sessions_per_connection",
@@ -50,7 +50,7 @@ LIMITS = (
 
 
 @dataclass(slots=True)
-class Tally:
+class Counters:
     #: Stream bytes received and neither forwarded nor dropped yet.
     buffered: int = 0
     dropped_bytes: Counter[Drop] = field(default_factory=Counter)

@@ -17,7 +17,7 @@ from hpack import HPACKError, OversizedHeaderListError
 from hyperframe.frame import Frame as Hyperframe
 from hyperframe.frame import HeadersFrame, RstStreamFrame
 
-from wtproxy.session.context import Context
+from wtproxy.core.context import Context
 from wtproxy.transports.h2 import frames
 from wtproxy.wire.errors import ConnectionViolation, H2Error
 from wtproxy.wire.fields import Field, Fields
@@ -37,7 +37,7 @@ class HeadersReceived(Event):
     problem: str | None
 
 
-class Engine(H2Connection):
+class H2StateMachine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
 
     def __init__(self, context: Context, *, is_client: bool) -> None:
@@ -52,7 +52,7 @@ class Engine(H2Connection):
         )
         self.local_settings = Settings(is_client, {SettingCodes.ENABLE_PUSH: 0})
         self.decoder.max_header_list_size = context.limits.header_size
-        self._limited = context.tally.limited
+        self._limited = context.counters.limited
         # Open from the start, since with WTHEADERS either end may send the first header block.
         self.state_machine.state = (
             ConnectionState.CLIENT_OPEN if is_client else ConnectionState.SERVER_OPEN

@@ -6,7 +6,7 @@ from wtproxy.config import Config
 from wtproxy.ops.metrics import Snapshot
 
 
-class Crew(Protocol):
+class Workers(Protocol):
     async def configure(self, config: Config) -> None:
         """Raises `OSError` if TLS cannot be set up, and then the old one stays."""
 

@@ -1,12 +1,12 @@
 """Stream windows that grow with use, so that a long round trip does not cap a busy stream."""
 
-from wtproxy.session.context import Context
+from wtproxy.core.context import Context
 
 #: A window doubles when it was filled and emptied twice within this many seconds.
 _BUSY = 1.0
 
 
-class Reserve:
+class GrowthBudget:
     """What a session's streams may grow by. The rest of its window stays for their siblings."""
 
     __slots__ = ("context", "left")
@@ -16,12 +16,12 @@ class Reserve:
         self.left = context.limits.session_window // 2
 
 
-class Growth:
+class WindowTuner:
     """One stream's share of the reserve."""
 
     __slots__ = ("_consumed", "_mark", "_marked_at", "_reserve", "_taken")
 
-    def __init__(self, reserve: Reserve) -> None:
+    def __init__(self, reserve: GrowthBudget) -> None:
         self._reserve = reserve
         self._consumed = self._taken = 0
         self._mark = 2 * reserve.context.limits.stream_window
@@ -38,7 +38,7 @@ class Growth:
         grows = (
             now - self._marked_at <= _BUSY
             and received - self._consumed < size // 2
-            and context.tally.buffered < context.limits.buffered // 2
+            and context.counters.buffered < context.limits.buffered // 2
         )
         gain = min(size, reserve.left) if grows else 0
         reserve.left -= gain

@@ -1,4 +1,4 @@
-"""`Engine` extends h2's private parts. A new h2 that moves one must fail here, by name."""
+"""`H2StateMachine` extends h2's private parts. A new h2 that moves one must fail here, by name."""
 
 import ast
 import inspect
@@ -6,14 +6,14 @@ import inspect
 import pytest
 from h2.connection import H2Connection
 
-from wtproxy.transports.h2 import engine
+from wtproxy.transports.h2 import h2
 
 
 def private_names():
-    tree = ast.parse(inspect.getsource(engine))
+    tree = ast.parse(inspect.getsource(h2))
     attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
     own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)} - {"_data_to_send"}
-    names = {node.attr for node in attributes} | set(vars(engine.Engine))
+    names = {node.attr for node in attributes} | set(vars(h2.H2StateMachine))
     return sorted(name for name in names - own if name[0] == "_" and name[1] != "_")
 
 

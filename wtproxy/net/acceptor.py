@@ -7,12 +7,12 @@ from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from wtproxy import log
 from wtproxy.config import Address, Certificate, Listener
-from wtproxy.net.census import EVICTED, Census, Place, source_of
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.net.certificates import Certificates
+from wtproxy.net.connection_limiter import EVICTED, ConnectionLimiter, Slot, source_of
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.link import Path
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection, Service
 from wtproxy.transports.h1.connection import H1Connection
 from wtproxy.transports.h2.connection import H2Connection
@@ -32,7 +32,7 @@ class Client:
     shared: bool = False
 
 
-class Reception:
+class Acceptor:
     """One for a process. `configure` changes what later connections get."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Reception:
         serve: Callable[[Client], Service],
         h3_dialects: Sequence[H3Dialect] = H3_DIALECTS,
     ) -> None:
-        self.census = Census()
+        self.limiter = ConnectionLimiter()
         self.certificates = Certificates(context.tracing)
         self.draining = False
         self.accepted: Counter[Version] = Counter()
@@ -68,7 +68,7 @@ class Reception:
 
     @property
     def connections(self) -> Iterator[HttpConnection]:
-        return (place.connection for place in list(self.census.places) if place.connection)
+        return (slot.connection for slot in list(self.limiter.slots) if slot.connection)
 
     def trusts(self, address: Address) -> bool:
         return any(ip_address(address.host) in network for network in self._trusted)
@@ -76,15 +76,15 @@ class Reception:
     def admits(self, address: Address) -> bool:
         if self.draining or not self.has_room_for(address):
             return False
-        return self.census.make_room(self.context, address)
+        return self.limiter.make_room(self.context, address)
 
     def has_room_for(self, address: Address) -> bool:
-        return self.trusts(address) or self.census.has_room_for(self.context, address)
+        return self.trusts(address) or self.limiter.has_room_for(self.context, address)
 
     def accept_tcp(
-        self, place: Place, listener: Listener, address: Address, alpn: str | None
+        self, slot: Slot, listener: Listener, address: Address, alpn: str | None
     ) -> TcpConnection:
-        """The caller leaves the place when it closes the socket."""
+        """The caller releases the slot when it closes the socket."""
         websocket = Carriage.WEBSOCKET in listener.protocols
         context = self.context_for(listener)
         connection: TcpConnection
@@ -95,16 +95,16 @@ class Reception:
         else:
             service = self._service(listener, address, Version.HTTP1)
             connection = H1Connection(context, service, websocket=websocket)
-        self._watch(place, connection, address)
+        self._watch(slot, connection, address)
         return connection
 
     def accept_quic(self, listener: Listener, address: Address, quic: Connection) -> None:
-        place = Place(self.census)
-        place.register(address)
+        slot = Slot(self.limiter)
+        slot.register(address)
         service = self._service(listener, address, Version.H3)
         connection = H3Connection(quic, self._h3_dialects, service)
-        place.on_eviction = lambda: connection.close(EVICTED)
-        self._watch(place, connection, address)
+        slot.on_eviction = lambda: connection.close(EVICTED)
+        self._watch(slot, connection, address)
 
     def drain(self) -> None:
         self.draining = True
@@ -125,18 +125,18 @@ class Reception:
         trusted = shared and not (listener.proxy_protocol and version is Version.H3)
         return self._serve(Client(address, version, listener, trusted, shared))
 
-    def _watch(self, place: Place, connection: HttpConnection, address: Address) -> None:
+    def _watch(self, slot: Slot, connection: HttpConnection, address: Address) -> None:
         def on_change() -> None:
-            if connection.ready and place in self.census.handshakes:
-                del self.census.handshakes[place]
+            if connection.ready and slot in self.limiter.handshakes:
+                del self.limiter.handshakes[slot]
                 self.accepted[connection.version] += 1
             if connection.failure:
                 connection.watcher = lambda: None
                 self.report(address, connection.failure)
                 if connection.version is Version.H3:
-                    place.leave()
+                    slot.release()
 
-        place.connection, connection.watcher = connection, on_change
+        slot.connection, connection.watcher = connection, on_change
         if self.draining:
             connection.go_away()
 
@@ -145,26 +145,26 @@ class Reception:
 class QuicAcceptPolicy:
     """Decides whether one listener accepts a new QUIC connection."""
 
-    reception: Reception
+    acceptor: Acceptor
     listener: Listener
 
     @property
     def context(self) -> Context:
-        return self.reception.context_for(self.listener)
+        return self.acceptor.context_for(self.listener)
 
     @property
     def under_load(self) -> bool:
         """Forged addresses get at most a quarter of the handshakes, which leaves others room."""
-        return 4 * len(self.reception.census.handshakes) >= self.context.limits.handshakes
+        return 4 * len(self.acceptor.limiter.handshakes) >= self.context.limits.handshakes
 
     def identity(self, server_name: str | None) -> Certificate:
-        return self.reception.certificates.choose(server_name)
+        return self.acceptor.certificates.choose(server_name)
 
     def source_of(self, path: Path) -> str:
         return source_of(Address(*path[0][:2]))
 
     def admits(self, path: Path) -> bool:
-        return self.reception.admits(Address(*path[0][:2]))
+        return self.acceptor.admits(Address(*path[0][:2]))
 
     def accept(self, connection: Connection, path: Path) -> None:
-        self.reception.accept_quic(self.listener, Address(*path[0][:2]), connection)
+        self.acceptor.accept_quic(self.listener, Address(*path[0][:2]), connection)

@@ -7,7 +7,7 @@ import time
 from collections import deque
 from contextlib import suppress
 
-from wtproxy.session.limits import MIB
+from wtproxy.core.limits import MIB
 
 #: What may wait for the reader: the default `log.rate`'s burst of ordinary lines fits.
 _MOST_HELD = 4 * MIB
@@ -17,7 +17,7 @@ _PATIENCE = 1.0
 _REST = 0.02
 
 
-class Spool:
+class LogWriter:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._lines: deque[bytes] = deque()

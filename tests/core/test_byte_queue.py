@@ -1,7 +1,7 @@
 import random
 import tracemalloc
 
-from wtproxy.session.chunks import ByteQueue
+from wtproxy.core.byte_queue import ByteQueue
 
 
 def test_it_behaves_like_a_bytearray():

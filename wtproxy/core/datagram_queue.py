@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from wtproxy.session.context import Context
-from wtproxy.session.tally import Drop
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
 
 #: What holding any small object costs, so that a flood of empty ones is bounded too.
 OVERHEAD = 64
@@ -21,7 +21,7 @@ class DatagramQueue:
         self._limit = context.limits.datagram_queue
         self._patience = context.timeouts.datagram
         self._clock = context.scheduler.now
-        self._dropped = context.tally.dropped_datagrams
+        self._dropped = context.counters.dropped_datagrams
 
     def push(self, payload: bytes) -> bool:
         """Queue a datagram, and return False if that cost an older one its place."""

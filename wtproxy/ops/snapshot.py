@@ -8,15 +8,15 @@ from typing import Any
 
 from prometheus_client import ProcessCollector
 
+from wtproxy.core.counters import LIMITS, Drop
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.ops.metrics import METRICS, SETUP, Labels, Snapshot
-from wtproxy.relay.flow import Flow
-from wtproxy.session.tally import LIMITS, Drop
+from wtproxy.relay.traffic import Traffic
 from wtproxy.wire.dialects import Version
 
 
-def read(gateway: Gateway) -> Snapshot:
-    stats, tally = gateway.stats, gateway.context.tally
+def take_snapshot(gateway: Gateway) -> Snapshot:
+    stats, counters = gateway.stats, gateway.context.counters
     scheduler = gateway.context.scheduler
     buckets: dict[Labels, float] = {
         (str(index),): count for index, count in stats.setup.counts.items()
@@ -26,16 +26,16 @@ def read(gateway: Gateway) -> Snapshot:
         "wtproxy_sessions_active": {(): len(gateway.visits)},
         SETUP: {(): stats.setup.total, **buckets},
         **_traffic(gateway),
-        "wtproxy_datagrams_dropped_total": _labelled(tally.dropped_datagrams, _DATAGRAM_DROPS),
-        "wtproxy_stream_bytes_dropped_total": _labelled(tally.dropped_bytes, [Drop.DEADLINE]),
-        "wtproxy_streams_dropped_total": _labelled(tally.dropped_streams),
-        "wtproxy_capsules_dropped_total": _labelled(tally.dropped_capsules),
-        "wtproxy_buffered_bytes": {(): tally.buffered},
+        "wtproxy_datagrams_dropped_total": _labelled(counters.dropped_datagrams, _DATAGRAM_DROPS),
+        "wtproxy_stream_bytes_dropped_total": _labelled(counters.dropped_bytes, [Drop.DEADLINE]),
+        "wtproxy_streams_dropped_total": _labelled(counters.dropped_streams),
+        "wtproxy_capsules_dropped_total": _labelled(counters.dropped_capsules),
+        "wtproxy_buffered_bytes": {(): counters.buffered},
         "wtproxy_requests_total": _labelled(stats.requests),
         "wtproxy_requests_active": {(): len(gateway.fetches)},
         **_connections(gateway),
         **_upstreams(gateway),
-        "wtproxy_limit_hits_total": _labelled(tally.limited, LIMITS),
+        "wtproxy_limit_hits_total": _labelled(counters.limited, LIMITS),
         "wtproxy_loop_lag_seconds": {(): scheduler.lag.average(scheduler.now())},
         **_process(),
     }
@@ -62,7 +62,7 @@ def _traffic(gateway: Gateway) -> Snapshot:
         for total, flow in (up, relay.up), (down, relay.down):
             flow.settle(now)
             total.add(flow)
-    flows: dict[str, Flow] = {"to_upstream": up, "to_client": down}
+    flows: dict[str, Traffic] = {"to_upstream": up, "to_client": down}
 
     def by_direction(attribute: str, *more: str) -> dict[Labels, float]:
         return {(direction, *more): attrgetter(attribute)(f) for direction, f in flows.items()}
@@ -79,10 +79,10 @@ def _traffic(gateway: Gateway) -> Snapshot:
 
 
 def _connections(gateway: Gateway) -> Snapshot:
-    reception, tally = gateway.reception, gateway.context.tally
-    made = {"client": reception.accepted, "upstream": gateway.stats.upstream_connections}
+    acceptor, counters = gateway.acceptor, gateway.context.counters
+    made = {"client": acceptor.accepted, "upstream": gateway.stats.upstream_connections}
     open_now = {
-        "client": Counter(each.version for each in reception.connections if each.ready),
+        "client": Counter(each.version for each in acceptor.connections if each.ready),
         "upstream": Counter(each.version for each in gateway.upstream_connections),
     }
 
@@ -92,15 +92,15 @@ def _connections(gateway: Gateway) -> Snapshot:
     return {
         "wtproxy_connections_total": by_side(made),
         "wtproxy_connections_active": by_side(open_now),
-        "wtproxy_handshakes_active": {(): len(reception.census.handshakes)},
-        "wtproxy_handshakes_queued": {(): tally.queued_handshakes},
+        "wtproxy_handshakes_active": {(): len(acceptor.limiter.handshakes)},
+        "wtproxy_handshakes_queued": {(): counters.queued_handshakes},
         "wtproxy_quic_handshakes_total": {
-            (side, kind): tally.quic_handshakes[side, kind]
+            (side, kind): counters.quic_handshakes[side, kind]
             for side in made
             for kind in ("full", "resumed")
         },
-        "wtproxy_quic_retries_total": {(): tally.retries},
-        "wtproxy_client_failures_total": _labelled(reception.failures),
+        "wtproxy_quic_retries_total": {(): counters.retries},
+        "wtproxy_client_failures_total": _labelled(acceptor.failures),
     }
 
 

@@ -1,10 +1,10 @@
 """Session credit lent against the bytes of streams that cannot be opened onward yet."""
 
-from wtproxy.relay.plumbing import Plumbing
+from wtproxy.relay.stream_map import StreamMap
 from wtproxy.session.session import Session
 
 
-class Loan:
+class ExtraCredit:
     """Keeps one direction of a relay out of a deadlock that a direct connection does not have.
 
     The source may open more streams than the sink allows. Their bytes wait here, and would in time
@@ -14,28 +14,28 @@ class Loan:
     stopped, nor once the process holds half of `limits.buffered`.
     """
 
-    __slots__ = ("_plumbing", "_sink", "_source")
+    __slots__ = ("_sink", "_source", "_stream_map")
 
-    def __init__(self, source: Session, sink: Session, plumbing: Plumbing) -> None:
+    def __init__(self, source: Session, sink: Session, stream_map: StreamMap) -> None:
         self._source = source
         self._sink = sink
-        self._plumbing = plumbing
+        self._stream_map = stream_map
 
     def on_change(self) -> None:
-        if self._sink.unopened or self._source.loan:
+        if self._sink.unopened or self._source.extra_credit:
             self._source.context.scheduler.soon(self._review)
 
     def _review(self) -> None:
         context = self._source.context
         half = context.limits.session_window // 2
-        pipes = self._plumbing.into(self._sink)
+        pipes = self._stream_map.into(self._sink)
         waiting = sum(pipe.held for pipe in pipes if pipe.sink.id is None)
         most = self._sink.unopened * context.limits.stream_window
         wanted = max(0, min(waiting, most) - half)
-        if wanted < self._source.loan or (
-            wanted > self._source.loan
-            and context.tally.buffered < context.limits.buffered // 2
+        if wanted < self._source.extra_credit or (
+            wanted > self._source.extra_credit
+            and context.counters.buffered < context.limits.buffered // 2
             and sum(pipe.held for pipe in pipes) - waiting < half
             and any(pipe.sink.capacity for pipe in pipes)
         ):
-            self._source.lend(wanted)
+            self._source.set_extra_credit(wanted)

@@ -4,14 +4,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wtproxy.session.budget import Budget
-from wtproxy.session.context import Context
-from wtproxy.session.credit import Allowance, Window
-from wtproxy.session.datagrams import DatagramQueue
-from wtproxy.session.growth import Growth, Reserve
-from wtproxy.session.limits import Limits
-from wtproxy.session.scheduler import Scheduler
-from wtproxy.session.tally import Drop
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.credit import SendCredit, Window
+from wtproxy.core.datagram_queue import DatagramQueue
+from wtproxy.core.limits import Limits
+from wtproxy.core.scheduler import Scheduler
+from wtproxy.core.token_bucket import TokenBucket
+from wtproxy.session.window_tuning import GrowthBudget, WindowTuner
 from wtproxy.wire.errors import Violation
 
 
@@ -50,7 +50,7 @@ def test_a_large_window_holds_back_less_than_256_kib():
 
 
 def test_being_blocked_is_reported_once_for_each_limit():
-    allowance = Allowance(0)
+    allowance = SendCredit(0)
     assert [allowance.newly_blocked(), allowance.newly_blocked()] == [True, False]
     allowance.limit = 5
     assert not allowance.newly_blocked()
@@ -64,10 +64,10 @@ class TestGrowth:
     @pytest.fixture
     def reserve(self):
         limits = Limits(stream_window=100, session_window=1000, buffered=10_000)
-        return Reserve(Context(Scheduler(lambda: self.now), limits))
+        return GrowthBudget(Context(Scheduler(lambda: self.now), limits))
 
     def test_a_busy_window_doubles_until_half_the_sessions_is_taken(self, reserve):
-        growth = Growth(reserve)
+        growth = WindowTuner(reserve)
         gains = [growth.on_consumed(100, 100 * count) for count in range(1, 60)]
         assert ([gain for gain in gains if gain], reserve.left) == ([100, 200, 200], 0)
 
@@ -75,15 +75,15 @@ class TestGrowth:
         assert (reserve.left, growth.on_consumed(10_000, 15_900)) == (500, 0)
 
     def test_a_slow_stream_does_not_grow(self, reserve):
-        growth, self.now = Growth(reserve), 1.5
+        growth, self.now = WindowTuner(reserve), 1.5
         assert growth.on_consumed(200, 200) == 0
 
     def test_nor_one_whose_bytes_pile_up(self, reserve):
-        assert Growth(reserve).on_consumed(200, 250) == 0
+        assert WindowTuner(reserve).on_consumed(200, 250) == 0
 
     def test_nor_any_while_memory_is_short(self, reserve):
-        reserve.context.tally.buffered = 5000
-        assert Growth(reserve).on_consumed(200, 200) == 0
+        reserve.context.counters.buffered = 5000
+        assert WindowTuner(reserve).on_consumed(200, 200) == 0
 
 
 def test_a_queue_of_empty_datagrams_is_bounded_too():
@@ -91,10 +91,10 @@ def test_a_queue_of_empty_datagrams_is_bounded_too():
     queue = DatagramQueue(context)
     assert [queue.push(b"") for _ in range(12)] == 10 * [True] + 2 * [False]
     assert (queue.push(bytes(5000)), list(queue.items)) == (False, [bytes(5000)])
-    assert context.tally.dropped_datagrams == {Drop.QUEUE_FULL: 12}
+    assert context.counters.dropped_datagrams == {Drop.QUEUE_FULL: 12}
 
 
 def test_a_budget_refills_at_its_rate_up_to_its_size():
-    budget = Budget(size=3, rate=2, now=0)
+    budget = TokenBucket(size=3, rate=2, now=0)
     spent = [sum(budget.spend(now) for _ in range(9)) for now in (0, 1, 100)]
     assert spent == [3, 2, 3]

@@ -5,9 +5,9 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TextIO
 
-from wtproxy.session.limits import Limits, Timeouts
-from wtproxy.session.scheduler import Scheduler, Timer
-from wtproxy.session.tally import Tally
+from wtproxy.core.counters import Counters
+from wtproxy.core.limits import Limits, Timeouts
+from wtproxy.core.scheduler import Scheduler, Timer
 
 
 class CongestionControl(StrEnum):
@@ -32,7 +32,7 @@ class Context:
     scheduler: Scheduler
     limits: Limits = field(default_factory=Limits)
     timeouts: Timeouts = field(default_factory=Timeouts)
-    tally: Tally = field(default_factory=Tally)
+    counters: Counters = field(default_factory=Counters)
     tracing: Tracing = field(default_factory=Tracing)
     congestion_control: CongestionControl = CongestionControl.BBR
 

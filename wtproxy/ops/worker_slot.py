@@ -1,4 +1,4 @@
-"""One worker's post, as the supervisor sees it: whichever process holds it now."""
+"""One worker's slot, as the supervisor sees it: whichever process holds it now."""
 
 import socket
 import subprocess
@@ -12,7 +12,7 @@ import trio
 from wtproxy import log
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import Channel, Command, Gone, Start
+from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
 
 #: A worker that takes longer to answer is hung, and is replaced.
@@ -21,16 +21,18 @@ _PATIENCE = 30.0
 _RESTART_INTERVAL = 1.0
 
 
-class Post:
+class WorkerSlot:
     """`start` returns what a new process is to begin with."""
 
-    def __init__(self, number: int, sockets: list[Bound], start: Callable[["Post"], Start]) -> None:
+    def __init__(
+        self, number: int, sockets: list[Bound], start: Callable[["WorkerSlot"], WorkerSetup]
+    ) -> None:
         self.number = number
         self.sockets = sockets
         self.restarts = 0
         #: Set when the first process has started or failed to.
         self.tried = trio.Event()
-        self.vacated = trio.Event()
+        self.stopped = trio.Event()
         #: Whether a process that ends is replaced.
         self.permanent = True
         self._start = start
@@ -38,11 +40,11 @@ class Post:
         self._channel: Channel | None = None
         self._lock = trio.Lock()
         self._latest: Snapshot = {}
-        #: The counters of this post's earlier processes.
+        #: The counters of this slot's earlier processes.
         self._inherited: Snapshot = {}
 
     @property
-    def manned(self) -> bool:
+    def is_running(self) -> bool:
         return self._channel is not None
 
     @property
@@ -50,7 +52,7 @@ class Post:
         """As of the last `refresh`."""
         return metrics.merge([self._inherited, self._latest])
 
-    async def keep_manned(self) -> None:
+    async def supervise(self) -> None:
         while self.permanent:
             not_before = trio.current_time() + _RESTART_INTERVAL
             try:
@@ -65,12 +67,12 @@ class Post:
             if self.permanent:
                 self.restarts += 1
                 await trio.sleep_until(not_before)
-        self.vacated.set()
+        self.stopped.set()
 
     async def call(self, command: Command, argument: object = None) -> Any:
         """Return the reply, or None if there is no worker. It must not be cancelled midway."""
         async with self._lock:
-            with suppress(Gone):
+            with suppress(ChannelClosed):
                 return await self._exchange(self._channel, command, argument)
             return None
 
@@ -92,7 +94,7 @@ class Post:
                 with theirs:
                     start = self._start(self)
                     self._process = process = await _spawn(theirs, start)
-                with suppress(Gone):
+                with suppress(ChannelClosed):
                     await self._exchange(channel, Command.START, start)
                     self._channel = channel
                     log.info("worker_started", worker=self.number, pid=process.pid)
@@ -110,10 +112,10 @@ class Post:
                 return await channel.receive()
             log.error("worker_hung", worker=self.number)
             self.kill()
-        raise Gone
+        raise ChannelClosed
 
 
-async def _spawn(channel: socket.socket, start: Start) -> trio.Process:
+async def _spawn(channel: socket.socket, start: WorkerSetup) -> trio.Process:
     descriptors = [fd for _, *pair in start.sockets for fd in pair if fd is not None]
     return await trio.lowlevel.open_process(
         # -P, so that a `wtproxy` in the working directory cannot stand in for this one.

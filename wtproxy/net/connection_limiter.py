@@ -4,9 +4,9 @@ from collections import Counter
 from ipaddress import ip_network
 
 from wtproxy.config import Address
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
-from wtproxy.session.scheduler import Callback
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.transports.connection import HttpConnection
 
 EVICTED = Failure(Cause.BUSY, "its address had the most handshakes when limits.handshakes was met")
@@ -19,20 +19,20 @@ def source_of(address: Address) -> str:
     return str(ip_network((address.host.partition("%")[0], 64), strict=False))
 
 
-class Census:
+class ConnectionLimiter:
     def __init__(self) -> None:
-        self.places: set[Place] = set()
+        self.slots: set[Slot] = set()
         #: The oldest first.
-        self.handshakes: dict[Place, None] = {}
+        self.handshakes: dict[Slot, None] = {}
         self.by_source: Counter[str] = Counter()
 
     def make_room(self, context: Context, address: Address) -> bool:
         """Return whether there is room now. A limit that is reached is counted."""
         limits = context.limits
-        if len(self.places) >= limits.connections:
-            context.tally.limited["connections"] += 1
+        if len(self.slots) >= limits.connections:
+            context.counters.limited["connections"] += 1
         elif len(self.handshakes) >= limits.handshakes:
-            context.tally.limited["handshakes"] += 1
+            context.counters.limited["handshakes"] += 1
             return self._evict_for(source_of(address))
         else:
             return True
@@ -41,43 +41,43 @@ class Census:
     def has_room_for(self, context: Context, address: Address) -> bool:
         if self.by_source[source_of(address)] < context.limits.connections_per_address:
             return True
-        context.tally.limited["connections_per_address"] += 1
+        context.counters.limited["connections_per_address"] += 1
         return False
 
     def _evict_for(self, source: str) -> bool:
         """Silent handshakes cost their sender nothing, so one address must not keep them all."""
-        counts = Counter(place.source for place in self.handshakes if place.source)
+        counts = Counter(slot.source for slot in self.handshakes if slot.source)
         for greediest, count in counts.most_common(1):
             if count > counts[source] + 1:
-                oldest = next(place for place in self.handshakes if place.source == greediest)
-                oldest.leave()
+                oldest = next(slot for slot in self.handshakes if slot.source == greediest)
+                oldest.release()
                 oldest.on_eviction()
                 return True
         return False
 
 
-class Place:
-    """One connection's, from its first packet until `leave`."""
+class Slot:
+    """One connection's, from its first packet until `release`."""
 
-    def __init__(self, census: Census) -> None:
+    def __init__(self, limiter: ConnectionLimiter) -> None:
         #: Ends the connection, whose handshake has had to make room.
         self.on_eviction: Callback = lambda: None
         #: None until TLS has told us what it speaks.
         self.connection: HttpConnection | None = None
-        self._census = census
+        self._limiter = limiter
         self.source: str | None = None
-        census.places.add(self)
-        census.handshakes[self] = None
+        limiter.slots.add(self)
+        limiter.handshakes[self] = None
 
     def register(self, address: Address) -> None:
         self.source = source_of(address)
-        self._census.by_source[self.source] += 1
+        self._limiter.by_source[self.source] += 1
 
-    def leave(self) -> None:
-        census, source, self.source = self._census, self.source, None
-        census.places.discard(self)
-        census.handshakes.pop(self, None)
+    def release(self) -> None:
+        limiter, source, self.source = self._limiter, self.source, None
+        limiter.slots.discard(self)
+        limiter.handshakes.pop(self, None)
         if source is not None:
-            census.by_source[source] -= 1
-            if not census.by_source[source]:
-                del census.by_source[source]
+            limiter.by_source[source] -= 1
+            if not limiter.by_source[source]:
+                del limiter.by_source[source]

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.sim_network import SimNetwork
+from wtproxy.core.scheduler import Scheduler, Timer
 from wtproxy.log import logger
-from wtproxy.session.scheduler import Scheduler, Timer
 
 
 def test_a_call_is_made_once_and_last_calls_wait_for_all_the_others():
@@ -69,7 +69,7 @@ def test_a_timer_fires_at_its_latest_setting_however_it_is_moved(steps):
 
 def test_a_patient_timer_waits_for_as_long_as_there_is_progress():
     clock, fired = SimNetwork(), []
-    Timer(clock.scheduler).start_patient(
+    Timer(clock.scheduler).start_stall_timer(
         5, lambda: min(clock.now, 12), lambda: fired.append(clock.now)
     )
     clock.run(100)

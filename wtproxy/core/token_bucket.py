@@ -1,9 +1,9 @@
 """Token buckets."""
 
-from wtproxy.session.context import Context
+from wtproxy.core.context import Context
 
 
-class Budget:
+class TokenBucket:
     """Allows `size` at once, and `rate` a second over time."""
 
     __slots__ = ("_at", "_left", "_rate", "_size")
@@ -23,18 +23,20 @@ class Budget:
         return True
 
 
-class Flood:
+class FloodDetector:
     """Notices a peer that sends more of something cheap than any honest one has a use for."""
 
     __slots__ = ("_budget", "_context")
 
     def __init__(self, context: Context, per_second: int, seconds_at_once: int = 2) -> None:
         self._context = context
-        self._budget = Budget(seconds_at_once * per_second, per_second, context.scheduler.now())
+        self._budget = TokenBucket(
+            seconds_at_once * per_second, per_second, context.scheduler.now()
+        )
 
     def exceeded(self) -> bool:
         """Count one more."""
         if self._budget.spend(self._context.scheduler.now()):
             return False
-        self._context.tally.limited["flood"] += 1
+        self._context.counters.limited["flood"] += 1
         return True

@@ -3,11 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 
+from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
+from wtproxy.core.datagram_queue import OVERHEAD, DatagramQueue
 from wtproxy.session import events
-from wtproxy.session.context import Context
-from wtproxy.session.datagrams import OVERHEAD, DatagramQueue
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 from wtproxy.wire.capsules import MAX_UNKNOWN_SIZE
 
 #: An event, or a stream that has unread bytes or an unreported ending.
@@ -17,7 +17,7 @@ Item = events.Event | Stream
 CAPSULE_QUEUE = 2 * MAX_UNKNOWN_SIZE
 
 
-class Mailbox:
+class EventQueue:
     """Holds everything until the session is accepted, and after that for one batch of input.
 
     Credit bounds the streams. Datagrams and capsules have no credit, so they are bounded here
@@ -25,7 +25,7 @@ class Mailbox:
     """
 
     def __init__(self, context: Context) -> None:
-        self._tally = context.tally
+        self._counters = context.counters
         self.items: deque[Item] = deque()
         self._early_datagrams: DatagramQueue | None = DatagramQueue(context)
         self._early_capsule_bytes = 0
@@ -38,7 +38,7 @@ class Mailbox:
             if isinstance(item, events.UnknownCapsule):
                 size = len(item.body) + OVERHEAD
                 if self._early_capsule_bytes + size > CAPSULE_QUEUE:
-                    self._tally.dropped_capsules[Drop.QUEUE_FULL] += 1
+                    self._counters.dropped_capsules[Drop.QUEUE_FULL] += 1
                     return
                 self._early_capsule_bytes += size
         self.items.append(item)
@@ -76,9 +76,9 @@ class Mailbox:
             case Stream():
                 item.drop_unread(Drop.NO_SESSION)
             case events.StreamOpened(stream):
-                self._tally.dropped_streams[Drop.NO_SESSION] += 1
+                self._counters.dropped_streams[Drop.NO_SESSION] += 1
                 stream.release()
             case events.Datagram():
-                self._tally.dropped_datagrams[Drop.NO_SESSION] += 1
+                self._counters.dropped_datagrams[Drop.NO_SESSION] += 1
             case events.UnknownCapsule():
-                self._tally.dropped_capsules[Drop.NO_SESSION] += 1
+                self._counters.dropped_capsules[Drop.NO_SESSION] += 1

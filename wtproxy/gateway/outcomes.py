@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import StrEnum
 
 from wtproxy import log
-from wtproxy.session.failure import Cause, Failure
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.wire.messages import Response
 
 

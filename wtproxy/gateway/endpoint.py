@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from wtproxy import config, log
-from wtproxy.config import Address, Way
+from wtproxy.config import Address, UpstreamProtocol
+from wtproxy.core.context import Context
+from wtproxy.core.failure import Cause, Failure
 from wtproxy.gateway import dial
-from wtproxy.gateway.dial import Dial, Target
-from wtproxy.gateway.health import Check
+from wtproxy.gateway.dial import Dial, DialTarget
+from wtproxy.gateway.health import HealthCheck
 from wtproxy.gateway.pool import Done, Pool
 from wtproxy.gateway.stats import Stats
 from wtproxy.net.network import Network
-from wtproxy.session.context import Context
-from wtproxy.session.failure import Cause, Failure
 from wtproxy.transports.connection import HttpConnection
 
 #: How long `auto` goes on preferring HTTP/2 after HTTP/3 lost the race.
@@ -20,7 +20,7 @@ REMEMBER = 300.0
 
 
 @dataclass(slots=True)
-class Outside:
+class DialContext:
     """What all servers share."""
 
     network: Network
@@ -29,9 +29,14 @@ class Outside:
     connections: set[HttpConnection] = field(default_factory=set)
 
 
-class Server:
+class Endpoint:
     def __init__(
-        self, outside: Outside, upstream: str, settings: config.Upstream, name: Address, ip: str
+        self,
+        dial_context: DialContext,
+        upstream: str,
+        settings: config.Upstream,
+        name: Address,
+        ip: str,
     ) -> None:
         self.upstream = upstream
         #: As the configuration has it.
@@ -43,10 +48,10 @@ class Server:
         self.asked_at = 0
         self.ejected = False
         self._failed_check = False
-        self._outside = outside
+        self._dial_context = dial_context
         self._failures = 0
         self._prefer_h2_until = 0.0
-        self._timer = outside.context.timer()
+        self._timer = dial_context.context.timer()
         self._retired = False
         #: By whether they are for sessions.
         self.pools: dict[bool, Pool] = {}
@@ -62,15 +67,17 @@ class Server:
         """Connections that no longer fit the settings carry on with what they have, and end."""
         self._settings = settings
         # With an empty cache, so that after a reload the server's chain is verified again.
-        self._target = Target.of(self.name, self.address.host, settings.tls)
-        context = replace(self._outside.context, congestion_control=settings.congestion_control)
+        self._target = DialTarget.of(self.name, self.address.host, settings.tls)
+        context = replace(
+            self._dial_context.context, congestion_control=settings.congestion_control
+        )
         self._context = context
         dialling = settings.protocol, settings.h2_dialect, settings.tls, context
         if dialling != self._dialling:
             self._dialling = dialling
             for pool in self.pools.values():
                 pool.retire()
-            everyone = self._outside.connections
+            everyone = self._dial_context.connections
             self.pools = {
                 sessions: Pool(context, partial(self._dial_for_pool, sessions), everyone)
                 for sessions in (False, True)
@@ -91,7 +98,7 @@ class Server:
 
     def on_failure(self, failure: Failure, *, counts: bool = True) -> None:
         """It `counts` if it says something of the server's health."""
-        self._outside.stats.upstream_failures[self.upstream, failure.cause] += 1
+        self._dial_context.stats.upstream_failures[self.upstream, failure.cause] += 1
         if not counts or failure.cause is Cause.BUSY or self._retired:
             return
         self._failures += 1
@@ -107,23 +114,25 @@ class Server:
         settings, context = self._settings, self._context
         target = replace(self._target, sessions=sessions, h2_dialect=settings.h2_dialect)
         if settings.protocol:
-            ways = [settings.protocol]
+            protocols = [settings.protocol]
         elif context.scheduler.now() < self._prefer_h2_until:
-            ways = [Way.H2, Way.H3]
+            protocols = [UpstreamProtocol.H2, UpstreamProtocol.H3]
         else:
-            ways = [Way.H3, Way.H2]
-        start = partial(dial.connect, self._outside.network, context, target)
-        return Dial(start, context, ways, done)
+            protocols = [UpstreamProtocol.H3, UpstreamProtocol.H2]
+        start = partial(dial.connect, self._dial_context.network, context, target)
+        return Dial(start, context, protocols, done)
 
     def _dial_for_pool(self, sessions: bool, done: Done) -> Dial:
         def on_done(finished: Dial, result: HttpConnection | Failure) -> None:
             if isinstance(result, Failure):
                 self.on_failure(result)
             else:
-                self._outside.stats.upstream_connections[result.version] += 1
+                self._dial_context.stats.upstream_connections[result.version] += 1
                 if finished.failures:
-                    now = self._outside.context.scheduler.now()
-                    self._prefer_h2_until = now + REMEMBER if finished.way is Way.H2 else 0.0
+                    now = self._dial_context.context.scheduler.now()
+                    self._prefer_h2_until = (
+                        now + REMEMBER if finished.protocol is UpstreamProtocol.H2 else 0.0
+                    )
             done(finished, result)
 
         return self._dial(sessions, on_done)
@@ -138,8 +147,11 @@ class Server:
     def _check(self) -> None:
         path = self._settings.health.path
         authority = replace(self.name, host=self._settings.tls.server_name or self.name.host)
-        check = Check(self._outside.context, str(authority), path, self._on_checked)
-        self._dial(path is not None and self._settings.protocol is not Way.HTTP1, check.on_dialled)
+        check = HealthCheck(self._dial_context.context, str(authority), path, self._on_checked)
+        self._dial(
+            path is not None and self._settings.protocol is not UpstreamProtocol.HTTP1,
+            check.on_dialled,
+        )
 
     def _on_checked(self, failure: Failure | None) -> None:
         if failure:

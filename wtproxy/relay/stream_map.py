@@ -1,19 +1,19 @@
 """The pipes between streams, and which of them each stream event is for."""
 
-from wtproxy.relay.flow import Flow
+from wtproxy.core.counters import Drop
 from wtproxy.relay.pipe import Pipe
+from wtproxy.relay.traffic import Traffic
 from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.session.stream import Stream
-from wtproxy.session.tally import Drop
 
 
-class Plumbing:
+class StreamMap:
     def __init__(self) -> None:
         self._by_source: dict[Stream, Pipe] = {}
         self._by_sink: dict[Stream, Pipe] = {}
 
-    def join(self, source: Stream, sink: Stream, flow: Flow) -> None:
+    def join(self, source: Stream, sink: Stream, flow: Traffic) -> None:
         self._by_source[source] = self._by_sink[sink] = Pipe(source, sink, flow)
 
     def on_event(self, event: events.Event) -> None:

@@ -1,0 +1,1 @@
+"""What every layer uses: the scheduler, limits, counters, flow-control credit and queues."""
