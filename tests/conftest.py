@@ -2,8 +2,7 @@ import logging
 
 import pytest
 
-from tests.support.live import open_live
-from tests.support.site import Site
+from tests.support.real import Deployment, open_local_peers
 from wtproxy.config.devcert import make_certificate
 from wtproxy.log import logger
 
@@ -33,12 +32,19 @@ def own_certificate():
 
 
 @pytest.fixture
-def site(tmp_path, own_certificate):
-    with Site(tmp_path, own_certificate) as site:
-        yield site
+def deployment(tmp_path, own_certificate):
+    with Deployment(tmp_path, own_certificate) as deployment:
+        yield deployment
+
+
+@pytest.fixture(scope="module")
+def shared_deployment(tmp_path_factory, own_certificate):
+    """For gateways and backends that the tests of one module share."""
+    with Deployment(tmp_path_factory.mktemp("deployment"), own_certificate) as deployment:
+        yield deployment
 
 
 @pytest.fixture
-async def live(own_certificate):
-    async with open_live(own_certificate) as live:
-        yield live
+async def local(own_certificate):
+    async with open_local_peers(own_certificate) as local:
+        yield local

@@ -2,23 +2,22 @@
 
 import pytest
 
-from tests.support.live import eventually
-from tests.support.site import upstream
+from tests.support.real import eventually, upstream
 
 CARRIAGES = ["h3", "h2", "websocket"]
 
 
 @pytest.mark.parametrize("backend", CARRIAGES)
 @pytest.mark.parametrize("client", CARRIAGES)
-async def test_a_session_echoes_and_each_byte_is_counted_once(site, live, client, backend):
-    port, _ = live.serve()
-    gateway = site.gateway(upstreams={"app": upstream(port, protocol=backend)})
+async def test_a_session_echoes_and_each_byte_is_counted_once(deployment, local, client, backend):
+    port, _ = local.serve()
+    gateway = deployment.gateway(upstreams={"app": upstream(port, protocol=backend)})
 
-    talk = await live.session(gateway.port, client)
-    await talk.echo(300_000)
-    await talk.echo(50_000, unidirectional=True)
-    await talk.echo_datagram(1200)
-    talk.session.close(42, "bye")
+    probe = await local.session(gateway.port, client)
+    await probe.echo(300_000)
+    await probe.echo(50_000, unidirectional=True)
+    await probe.echo_datagram(1200)
+    probe.session.close(42, "bye")
 
     labels = {"route": "/", "client": client, "upstream": backend, "outcome": "closed"}
     assert await eventually(lambda: gateway.metric("wtproxy_sessions_total", **labels)) == 1

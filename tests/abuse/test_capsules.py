@@ -2,10 +2,8 @@
 
 import pytest
 
-from tests.abuse import raw_h2 as h2
-from tests.abuse import raw_h3 as h3
-from tests.abuse.raw_h2 import capsule
-from tests.support.live import eventually
+from tests.support.raw import capsule, h2, h3
+from tests.support.real import eventually
 
 CLOSE, DRAIN = 0x2843, 0x78AE
 RESET, STOP, STREAM, FIN, MAX_DATA, MAX_STREAM_DATA, MAX_STREAMS = range(0x190B4D39, 0x190B4D40)
@@ -45,24 +43,24 @@ async def check_both_hops(shared, path):
 
 
 @pytest.mark.parametrize("name", COMMON | H2_ONLY)
-async def test_on_h2(live, gateway, shared, name):
-    async with h2.raw_h2(live, gateway.port) as client:
+async def test_on_h2(local, gateway, shared, name):
+    async with local.raw_h2(gateway.port) as client:
         assert (await client.ask(1, f"/h2/{name}"), await client.ask(3)) == (200, 200)
         flags = h2.END_STREAM if name == "truncated" else 0
-        await client.send(h2.frame(h2.DATA, flags, 1, (COMMON | H2_ONLY)[name]))
+        await client.flush(h2.frame(h2.DATA, flags, 1, (COMMON | H2_ONLY)[name]))
 
-        assert await client.reset_code(1) in (h2.PROTOCOL_ERROR, h2.FLOW_CONTROL_ERROR)
+        assert await client.wait_for_reset(1) in (h2.PROTOCOL_ERROR, h2.FLOW_CONTROL_ERROR)
         await check_both_hops(shared, f"/h2/{name}")
         assert await client.echoes(3)
 
 
 @pytest.mark.parametrize("name", COMMON | H3_ONLY)
-async def test_on_h3(live, gateway, shared, name):
-    async with h3.raw_h3(live, gateway.port) as client:
-        session, other = await client.session(f"/h3/{name}"), await client.session()
+async def test_on_h3(local, gateway, shared, name):
+    async with local.raw_h3(gateway.port) as client:
+        session, other = await client.ask(f"/h3/{name}"), await client.ask()
         data = h3.frame(h3.DATA, data=(COMMON | H3_ONLY)[name])
         client.quic.send_stream_data(session, data, end_stream=name == "truncated")
 
-        assert await client.reset_code(session) in (h3.MESSAGE_ERROR, 0x045D4487)
+        assert await client.wait_for_reset(session) in (h3.MESSAGE_ERROR, 0x045D4487)
         await check_both_hops(shared, f"/h3/{name}")
         assert await client.echoes(other)

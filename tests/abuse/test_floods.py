@@ -5,9 +5,9 @@ import trio
 from aioquic.buffer import encode_uint_var
 from aioquic.quic.packet import QuicErrorCode
 
-from tests.abuse import raw_h2 as h2
-from tests.abuse import raw_h3 as h3
-from tests.support.live import eventually
+from tests.support import raw
+from tests.support.raw import h2, h3
+from tests.support.real import eventually
 from wtproxy.apps.echo import EchoService
 
 MIB = 2**20
@@ -28,24 +28,26 @@ def counting():
 
 
 @pytest.mark.parametrize("batch", [1, 80], ids=["in pairs", "in batches"])
-async def test_h2_rapid_reset_hardly_reaches_the_backend(live, custom, counting, batch):
+async def test_h2_rapid_reset_hardly_reaches_the_backend(local, custom, counting, batch):
     service, paths = counting
-    async with custom(live.serve(service)[0]) as gateway, h2.raw_h2(live, gateway.port) as client:
+    async with custom(local.serve(service)[0]) as gateway, local.raw_h2(gateway.port) as client:
         flood = []
         for first in range(1, 10_000, 2 * batch):
             streams = range(first, first + 2 * batch, 2)
-            flood += [client.headers(stream, h2.connect_fields("/rapid")) for stream in streams]
+            flood += [
+                client.headers_frame(stream, raw.connect(path="/rapid")) for stream in streams
+            ]
             flood += [h2.frame(h2.RST_STREAM, 0, s, h2.CANCEL.to_bytes(4)) for s in streams]
-        await client.send(b"".join(flood))
+        await client.flush(b"".join(flood))
         await client.until(h2.GOAWAY)
         await eventually(lambda: len(gateway.sessions()) == 2)
     assert paths.count(b"/rapid") < 500
 
 
-async def test_h3_rapid_reset_hardly_reaches_the_backend(live, custom, counting):
+async def test_h3_rapid_reset_hardly_reaches_the_backend(local, custom, counting):
     service, paths = counting
-    async with custom(live.serve(service)[0]) as gateway, h3.raw_h3(live, gateway.port) as client:
-        request, quic = h3.headers(h2.connect_fields("/rapid")), client.quic
+    async with custom(local.serve(service)[0]) as gateway, local.raw_h3(gateway.port) as client:
+        request, quic = h3.headers_frame(raw.connect(path="/rapid")), client.quic
         for _ in range(100):
             room = quic.get_next_available_stream_id() // 4 + 50
             await client.until(
@@ -53,7 +55,7 @@ async def test_h3_rapid_reset_hardly_reaches_the_backend(live, custom, counting)
             )
             if client.close_code:
                 break
-            streams = [client.open(request) for _ in range(50)]
+            streams = [client.open_bare(request) for _ in range(50)]
             await client.flush()
             for stream in streams:
                 quic.reset_stream(stream, h3.REQUEST_CANCELLED)
@@ -86,14 +88,14 @@ async def test_h3_rapid_reset_hardly_reaches_the_backend(live, custom, counting)
         "RST_STREAM",
     ],
 )
-async def test_an_h2_flood_ends_its_connection(live, gateway, flood):
-    async with h2.raw_h2(live, gateway.port) as client:
+async def test_an_h2_flood_ends_its_connection(local, gateway, flood):
+    async with local.raw_h2(gateway.port) as client:
         assert await client.ask(1) == 200
-        await client.send(flood)
-        assert await client.goaway_code() in (h2.ENHANCE_YOUR_CALM, h2.PROTOCOL_ERROR)
+        await client.flush(flood)
+        assert await client.wait_for_goaway() in (h2.ENHANCE_YOUR_CALM, h2.PROTOCOL_ERROR)
 
 
-async def test_a_flood_of_tiny_capsules_ends_its_session_alone(live, custom):
+async def test_a_flood_of_tiny_capsules_ends_its_session_alone(local, custom):
     class Slow(EchoService):
         """Leaves the flooded sessions unanswered, so that only the gateway can end them."""
 
@@ -102,55 +104,55 @@ async def test_a_flood_of_tiny_capsules_ends_its_session_alone(live, custom):
             if session.request.path != b"/flood":
                 super().on_session(session)
 
-    tiny = {3: h2.capsule(0), 5: h2.capsule(PADDING), 7: h2.capsule(WT_STREAM, 0)}
+    tiny = {3: raw.capsule(0), 5: raw.capsule(PADDING), 7: raw.capsule(WT_STREAM, 0)}
     async with (
-        custom(live.serve(Slow)[0], timeouts={"connect": "1m"}) as gateway,
-        h2.raw_h2(live, gateway.port) as client,
+        custom(local.serve(Slow)[0], timeouts={"connect": "1m"}) as gateway,
+        local.raw_h2(gateway.port) as client,
     ):
         assert await client.ask(1) == 200
         for stream, capsule in tiny.items():
-            await client.send(client.headers(stream, h2.connect_fields("/flood")))
-            await client.send(h2.body(stream, capsule * (4 * MIB // len(capsule))))
-            assert await client.reset_code(stream) == h2.ENHANCE_YOUR_CALM
+            await client.flush(client.headers_frame(stream, raw.connect(path="/flood")))
+            await client.flush(h2.data_frames(stream, capsule * (4 * MIB // len(capsule))))
+            assert await client.wait_for_reset(stream) == h2.ENHANCE_YOUR_CALM
         assert await client.echoes(1)
         assert gateway.metric("wtproxy_limit_hits_total", limit="flood") == len(tiny)
 
 
-async def test_a_flood_of_h3_frames_ends_its_stream_or_its_connection(live, gateway):
-    async with h3.raw_h3(live, gateway.port) as client:
-        flooded, other = await client.session(), await client.session()
+async def test_a_flood_of_h3_frames_ends_its_stream_or_its_connection(local, gateway):
+    async with local.raw_h3(gateway.port) as client:
+        flooded, other = await client.ask(), await client.ask()
         client.quic.send_stream_data(flooded, b"\x00\x00" * 50_000)
-        assert await client.reset_code(flooded) == h3.EXCESSIVE_LOAD
+        assert await client.wait_for_reset(flooded) == h3.EXCESSIVE_LOAD
         assert await client.echoes(other)
         client.quic.send_stream_data(client.control, b"\x21\x00" * 50_000)
-        assert await client.closed_with() == h3.EXCESSIVE_LOAD
+        assert await client.wait_for_close() == h3.EXCESSIVE_LOAD
 
 
-async def test_an_hpack_bomb_ends_its_connection(live, gateway):
+async def test_an_hpack_bomb_ends_its_connection(local, gateway):
     # A 4,000-byte entry in the table, then 12,000 references to it: 48 MB.
     entry = b"\x40\x01x\x7f\xa1\x1e" + b"y" * 4000
-    async with h2.raw_h2(live, gateway.port) as client:
-        await client.send(h2.frame(h2.HEADERS, h2.END_HEADERS, 1, entry + b"\xbe" * 12_000))
-        assert await client.goaway_code() == h2.ENHANCE_YOUR_CALM
+    async with local.raw_h2(gateway.port) as client:
+        await client.flush(h2.frame(h2.HEADERS, h2.END_HEADERS, 1, entry + b"\xbe" * 12_000))
+        assert await client.wait_for_goaway() == h2.ENHANCE_YOUR_CALM
 
 
-async def test_a_qpack_bomb_ends_its_stream_and_a_table_is_refused(live, gateway):
-    async with h3.raw_h3(live, gateway.port) as client:
+async def test_a_qpack_bomb_ends_its_stream_and_a_table_is_refused(local, gateway):
+    async with local.raw_h3(gateway.port) as client:
         # 60,000 references to the longest entry of the static table.
-        stream = client.open(h3.frame(h3.HEADERS, data=b"\x00\x00" + b"\xfa" * 60_000))
-        assert await client.reset_code(stream) == h3.EXCESSIVE_LOAD
-        assert await client.echoes(await client.session())
-        client.open(b"\x02\x3f\xe1\xff\xff\x7f", unidirectional=True)
-        assert await client.closed_with() == 0x201  # QPACK_ENCODER_STREAM_ERROR
+        stream = client.open_bare(h3.frame(h3.HEADERS, data=b"\x00\x00" + b"\xfa" * 60_000))
+        assert await client.wait_for_reset(stream) == h3.EXCESSIVE_LOAD
+        assert await client.echoes(await client.ask())
+        client.open_bare(b"\x02\x3f\xe1\xff\xff\x7f", unidirectional=True)
+        assert await client.wait_for_close() == 0x201  # QPACK_ENCODER_STREAM_ERROR
 
 
-async def test_quic_streams_with_gaps_hold_only_what_arrived_and_too_many_end_it(live, gateway):
-    async with h3.raw_h3(live, gateway.port) as client:
-        session = await client.session()
+async def test_quic_streams_with_gaps_hold_only_what_arrived_and_too_many_end_it(local, gateway):
+    async with local.raw_h3(gateway.port) as client:
+        session = await client.ask()
 
         def open_with_gaps(count):
             """Of each step through a whole window, only the last byte is sent."""
-            stream = client.open(b"\x40\x41" + encode_uint_var(session) + bytes(500_000))
+            stream = client.open_bare(b"\x40\x41" + encode_uint_var(session) + bytes(500_000))
             unsent, step = client.quic._streams[stream].sender._pending, 500_000 // count
             for start in range(1000, 500_000, step):
                 unsent.subtract(start, start + step - 1)
@@ -162,25 +164,25 @@ async def test_quic_streams_with_gaps_hold_only_what_arrived_and_too_many_end_it
         assert 0 < gateway.metric("wtproxy_buffered_bytes") < 100_000
 
         open_with_gaps(1000)
-        assert await client.closed_with() == QuicErrorCode.INTERNAL_ERROR
+        assert await client.wait_for_close() == QuicErrorCode.INTERNAL_ERROR
     await eventually(lambda: gateway.metric("wtproxy_buffered_bytes") == 0)
 
 
-async def test_a_stream_id_far_ahead_is_refused_at_once(live, gateway):
-    async with h3.raw_h3(live, gateway.port) as client:
-        await client.session()
+async def test_a_stream_id_far_ahead_is_refused_at_once(local, gateway):
+    async with local.raw_h3(gateway.port) as client:
+        await client.ask()
         client.quic._remote_max_streams_bidi = 2**60
         client.quic.send_stream_data(2**61, b"x")
-        assert await client.closed_with() == QuicErrorCode.STREAM_LIMIT_ERROR
+        assert await client.wait_for_close() == QuicErrorCode.STREAM_LIMIT_ERROR
 
-    async with h2.raw_h2(live, gateway.port) as client:
+    async with local.raw_h2(gateway.port) as client:
         assert (await client.ask(1), await client.ask(2**31 - 1)) == (200, 200)
-        await client.send(h2.body(1, h2.capsule(WT_STREAM, 2**61, data=b"x")))
-        assert await client.reset_code(1) == h2.FLOW_CONTROL_ERROR
+        await client.flush(h2.data_frames(1, raw.capsule(WT_STREAM, 2**61, data=b"x")))
+        assert await client.wait_for_reset(1) == h2.FLOW_CONTROL_ERROR
         assert await client.echoes(2**31 - 1)
 
 
-async def test_100_mb_of_datagrams_for_a_client_that_reads_nothing(live, custom):
+async def test_100_mb_of_datagrams_for_a_client_that_reads_nothing(local, custom):
     sessions = {}
 
     class Recording(EchoService):
@@ -188,10 +190,10 @@ async def test_100_mb_of_datagrams_for_a_client_that_reads_nothing(live, custom)
             super().on_session(session)
             sessions[session.request.path] = session
 
-    async with custom(live.serve(Recording)[0]) as gateway, h2.raw_h2(live, gateway.port) as client:
+    async with custom(local.serve(Recording)[0]) as gateway, local.raw_h2(gateway.port) as client:
         assert await client.ask(1, "/deaf") == 200
         before, payload = gateway.metric("process_resident_memory_bytes"), bytes(1000)
-        session, backend_drops = sessions[b"/deaf"], live.context.counters.dropped_datagrams
+        session, backend_drops = sessions[b"/deaf"], local.context.counters.dropped_datagrams
         sent = 0
         while sent - backend_drops.total() < 100_000:
             kept = [session.send_datagram(payload) for _ in range(100)]

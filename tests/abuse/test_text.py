@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from tests.abuse import raw_h2 as h2
-from tests.abuse import raw_h3 as h3
-from tests.support.live import eventually
+from tests.support import raw
+from tests.support.raw import h2, h3
+from tests.support.real import eventually
 from wtproxy.apps.echo import EchoService
 
 FORGED = '\r\n2030-01-01T00:00:00Z info forged x="\x00\x1b[2J\x85\u2028'
@@ -15,24 +15,27 @@ FORGED = '\r\n2030-01-01T00:00:00Z info forged x="\x00\x1b[2J\x85\u2028'
 @pytest.mark.parametrize("character", "\r\n\0")
 @pytest.mark.parametrize("where", [":path", ":authority", "x-field", "name"])
 async def test_a_line_break_or_nul_in_a_request_gets_it_refused(
-    live, gateway, shared, where, character
+    local, gateway, shared, where, character
 ):
     text = f"/smuggled{character}x: y"
-    fields = dict(h2.connect_fields("/smuggled")) | (
+    fields = dict(raw.connect(path="/smuggled")) | (
         {text: "x"} if where == "name" else {where: text}
     )
-    async with h2.raw_h2(live, gateway.port) as client:
-        await client.send(client.headers(1, fields.items()))
-        assert await client.reset_code(1) == h2.PROTOCOL_ERROR
+    async with local.raw_h2(gateway.port) as client:
+        await client.flush(client.headers_frame(1, fields.items()))
+        assert await client.wait_for_reset(1) == h2.PROTOCOL_ERROR
         assert await client.ask(3) == 200
-    async with h3.raw_h3(live, gateway.port) as client:
-        assert await client.reset_code(client.open(h3.headers(fields.items()))) == h3.MESSAGE_ERROR
+    async with local.raw_h3(gateway.port) as client:
+        assert (
+            await client.wait_for_reset(client.open_bare(h3.headers_frame(fields.items())))
+            == h3.MESSAGE_ERROR
+        )
     assert "smuggled" not in shared[1].output
     assert all(line.isprintable() for line in gateway.lines)
 
 
 @pytest.mark.parametrize("form", ["text", "json"])
-async def test_what_is_allowed_passes_unchanged_and_forges_nothing(live, custom, logged, form):
+async def test_what_is_allowed_passes_unchanged_and_forges_nothing(local, custom, logged, form):
     requests = []
 
     class Recording(EchoService):
@@ -41,10 +44,12 @@ async def test_what_is_allowed_passes_unchanged_and_forges_nothing(live, custom,
             super().on_session(session)
 
     path, field = '/%0d%0a%00"\\\x85\u2028', (b"x-field", b"\x01\x1b[2J\x7f\xff")
-    async with custom(live.serve(Recording)[0], log={"format": form}) as gateway:
-        talk = await live.session(gateway.port, "h3", path, fields=[field], authority="forged.test")
+    async with custom(local.serve(Recording)[0], log={"format": form}) as gateway:
+        probe = await local.session(
+            gateway.port, "h3", path, fields=[field], authority="forged.test"
+        )
         assert path in [session["path"] for session in gateway.sessions()]
-        talk.session.close(1, FORGED)
+        probe.session.close(1, FORGED)
 
         line = await eventually(lambda: gateway.wait_for(r".*forged x=.*")[0])
         if form == "json":

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from tests.interop import runtimes
 from tests.interop.pages import documented_lines
-from tests.support.processes import TIMEOUT, run_wtproxy
+from tests.support.real import TIMEOUT, run_wtproxy
 from wtproxy.apps import echo
 from wtproxy.apps.page_server import FILES
 from wtproxy.cli import main
@@ -69,11 +69,11 @@ def test_a_port_that_was_asked_for_and_is_taken_is_an_error():
     assert f"cannot listen on {address} (TCP): the port is in use" in demo.output
 
 
-def test_it_serves_its_files_and_nothing_else_with_any_certificate(start_demo, site):
+def test_it_serves_its_files_and_nothing_else_with_any_certificate(start_demo, deployment):
     lasting = make_certificate(["demo.example"], days=90)
-    site.cert.write_bytes(lasting.chain_pem)
-    site.key.write_bytes(lasting.key_pem)
-    demo, url = start_demo("--cert", site.cert, "--key", site.key)
+    deployment.cert.write_bytes(lasting.chain_pem)
+    deployment.key.write_bytes(lasting.key_pem)
+    demo, url = start_demo("--cert", deployment.cert, "--key", deployment.key)
 
     status, headers, body = fetch(url, "/")
     assert (status, body) == (200, (FILES / "index.html").read_bytes())

@@ -6,7 +6,7 @@ import ssl
 
 import pytest
 
-from tests.support.processes import TIMEOUT, run_probe, run_wtproxy
+from tests.support.real import TIMEOUT, run_probe, run_wtproxy
 from wtproxy.wire.dialects import H2_DIALECTS, H3_DIALECTS
 
 DIALECTS = [
@@ -17,12 +17,12 @@ DIALECTS = [
 
 
 @pytest.mark.parametrize(("carriage", "dialect"), DIALECTS)
-def test_probe_and_echo_speak_a_dialect_and_say_so(site, carriage, dialect):
+def test_probe_and_echo_speak_a_dialect_and_say_so(deployment, carriage, dialect):
     named = [] if carriage == "websocket" else [f"--{carriage}-dialect", dialect]
-    echo = site.echo("--protocols", carriage, *named)
+    echo = deployment.echo("--protocols", carriage, *named)
 
     url = f"https://127.0.0.1:{echo.port}/room?secret"
-    status, report = run_probe(url, "--ca", site.cert, "--via", carriage, "--echo", *named)
+    status, report = run_probe(url, "--ca", deployment.cert, "--via", carriage, "--echo", *named)
 
     assert (status, report["carriage"], report["dialect"]) == (0, carriage, dialect)
     skipped = [check for check, took in report["checks"].items() if took is None]
@@ -33,13 +33,15 @@ def test_probe_and_echo_speak_a_dialect_and_say_so(site, carriage, dialect):
 
 
 def test_it_speaks_only_the_listed_protocols_greets_a_get_and_stops_on_sigterm(
-    site, own_certificate
+    deployment, own_certificate
 ):
-    echo = site.echo("--protocols", "h3,websocket")
-    tls = ssl.create_default_context(cafile=site.cert)
+    echo = deployment.echo("--protocols", "h3,websocket")
+    tls = ssl.create_default_context(cafile=deployment.cert)
     web = http.client.HTTPSConnection("127.0.0.1", echo.port, timeout=TIMEOUT, context=tls)
 
-    status, report = run_probe(f"https://127.0.0.1:{echo.port}/", "--ca", site.cert, "--via", "h2")
+    status, report = run_probe(
+        f"https://127.0.0.1:{echo.port}/", "--ca", deployment.cert, "--via", "h2"
+    )
     web.request("GET", "/")
     greeting = web.getresponse().read()
     web.close()

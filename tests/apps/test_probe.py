@@ -21,12 +21,12 @@ ESCAPES = "\x1b]0;owned\x07\x9b2J\nresult      ok"
 
 
 @pytest.fixture
-def probe(site, capsys, monkeypatch):
+def probe(deployment, capsys, monkeypatch):
     """Runs the command in a thread, and returns its exit status and its output."""
     monkeypatch.setattr(logs, "install", lambda settings: None)  # `logged` has the log
 
     async def run(port, *options, path="/"):
-        words = ["probe", f"https://127.0.0.1:{port}{path}", "--ca", str(site.cert), *options]
+        words = ["probe", f"https://127.0.0.1:{port}{path}", "--ca", str(deployment.cert), *options]
         status = await trio.to_thread.run_sync(main, words)
         out = capsys.readouterr().out
         return status, json.loads(out) if "--json" in options else out
@@ -50,8 +50,8 @@ def scripted(response, react=lambda session, event: None):
     return partial(Scripted, response, react)
 
 
-async def test_the_text_names_the_dialect_the_limits_and_each_check(probe, live):
-    port, _ = live.serve()
+async def test_the_text_names_the_dialect_the_limits_and_each_check(probe, local):
+    port, _ = local.serve()
 
     status, text = await probe(port, "--via", "h2", "--echo", "--subprotocol", "chat")
 
@@ -69,7 +69,7 @@ async def test_the_text_names_the_dialect_the_limits_and_each_check(probe, live)
     ]
 
 
-async def test_the_json_has_every_key_and_the_request_is_as_asked(probe, live):
+async def test_the_json_has_every_key_and_the_request_is_as_asked(probe, local):
     requests = []
 
     class Recording(EchoService):
@@ -77,7 +77,7 @@ async def test_the_json_has_every_key_and_the_request_is_as_asked(probe, live):
             requests.append(session.request)
             super().on_session(session)
 
-    port, _ = live.serve(Recording)
+    port, _ = local.serve(Recording)
 
     status, report = await probe(
         port, "--json", "--via", "websocket", "--header", "X-Token: a b", path="/a b?c=d"
@@ -106,8 +106,8 @@ async def test_the_json_has_every_key_and_the_request_is_as_asked(probe, live):
     assert (request.path, request.fields) == (b"/a%20b?c=d", ((b"x-token", b"a b"),))
 
 
-async def test_it_falls_back_unless_a_carriage_is_named(probe, live):
-    port, _ = live.serve(protocols=(Carriage.H2,))
+async def test_it_falls_back_unless_a_carriage_is_named(probe, local):
+    port, _ = local.serve(protocols=(Carriage.H2,))
 
     status, report = await probe(port, "--json")
     assert (status, report["carriage"], list(report["fallback"])) == (0, "h2", ["h3"])
@@ -129,9 +129,9 @@ async def test_a_name_that_does_not_resolve_fails_at_resolve(probe, monkeypatch)
 
 
 @pytest.mark.parametrize("via", Carriage)
-async def test_an_untrusted_certificate_fails_at_connect_with_a_hint(probe, live, site, via):
-    port, _ = live.serve()
-    site.cert.write_bytes(make_certificate().chain_pem)
+async def test_an_untrusted_certificate_fails_at_connect_with_a_hint(probe, local, deployment, via):
+    port, _ = local.serve()
+    deployment.cert.write_bytes(make_certificate().chain_pem)
 
     status, report = await probe(port, "--json", "--via", via)
 
@@ -180,19 +180,19 @@ FAILURES = {
 
 
 @pytest.mark.parametrize(("service", "step", "error"), FAILURES.values(), ids=FAILURES)
-async def test_a_failure_names_its_step(probe, live, service, step, error):
-    port, _ = live.serve(service)
-    patience = "1s" if "in time" in error else "30s"
+async def test_a_failure_names_its_step(probe, local, service, step, error):
+    port, _ = local.serve(service)
+    timeout = "1s" if "in time" in error else "30s"
 
-    status, report = await probe(port, "--json", "--via", "h2", "--echo", "--timeout", patience)
+    status, report = await probe(port, "--json", "--via", "h2", "--echo", "--timeout", timeout)
 
     assert (status, report["ok"], report["step"]) == (1, False, step)
     assert error in report["error"]
     assert step not in report["checks"]
 
 
-async def test_a_wrong_dialect_is_named_in_a_hint(probe, live):
-    port, _ = live.serve(h2_dialect="draft-15")
+async def test_a_wrong_dialect_is_named_in_a_hint(probe, local):
+    port, _ = local.serve(h2_dialect="draft-15")
 
     status, text = await probe(port, "--via", "h2", "--echo")
 
@@ -200,9 +200,9 @@ async def test_a_wrong_dialect_is_named_in_a_hint(probe, live):
     assert "hint        try --h2-dialect draft-15" in text.splitlines()
 
 
-async def test_a_servers_text_does_not_reach_the_terminal_raw(probe, live):
+async def test_a_servers_text_does_not_reach_the_terminal_raw(probe, local):
     response = Response(200, ((b"x-note", b"\x9b2J"),))
-    port, _ = live.serve(scripted(response, lambda session, _: session.close(1, ESCAPES)))
+    port, _ = local.serve(scripted(response, lambda session, _: session.close(1, ESCAPES)))
 
     status, text = await probe(port, "--via", "h2", "--echo")
     _, report = await probe(port, "--via", "h2", "--echo", "--json")

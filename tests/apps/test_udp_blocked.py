@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.apps.visitor import Visitor
+from tests.apps.demo_browser import DemoBrowser
 from tests.interop.certificates import write_certificates
-from tests.support.processes import run_probe, run_wtproxy
 from tests.support.programs import missing, on_path
+from tests.support.real import run_probe, run_wtproxy
 
 CLONE_NEWNET = 0x40000000
 NAMESPACE = Path("/proc/thread-self/ns/net")
@@ -47,14 +47,14 @@ def test_the_page_and_the_probe_fall_back_and_reach_an_http3_backend(nft, start_
     )
     nft(f"add rule inet firewall in udp dport {port} counter drop")
 
-    with Visitor(home, files.ca) as visitor:
-        visitor.open(page)
-        visitor.path()
-        visitor.click("[name=upstream][value=h3]")
+    with DemoBrowser(home, files.ca) as browser:
+        browser.open(page)
+        browser.path()
+        browser.click("[name=upstream][value=h3]")
         path = ["WebSocket over TCP", "fails-components", "HTTP/3 over UDP", "draft-15"]
-        assert visitor.path() == path
-        assert visitor.texts("#activity span")[0] == "Open, after falling back to a WebSocket"
-        visitor.try_everything()
+        assert browser.path() == path
+        assert browser.texts("#activity span")[0] == "Open, after falling back to a WebSocket"
+        browser.try_everything()
     assert "counter packets 0 " not in nft("list ruleset"), "Chromium never tried UDP"
 
     status, probe = run_wtproxy("probe", url, "--ca", files.ca, "--echo")

@@ -15,8 +15,8 @@ from tests.bench.emulator import DEVICE
 from tests.bench.measure import Stand
 from tests.bench.namespaces import inside, new_namespace
 from tests.bench.rig import ROOT
-from tests.support.processes import Process
 from tests.support.programs import missing, on_path
+from tests.support.real import Process
 
 SERVER, CLIENT = "192.0.2.1", "192.0.2.2"
 

@@ -14,7 +14,7 @@ import yaml
 from tests.bench import envoy
 from tests.bench.load import SCRIPTS, ChromiumLoad, DenoLoad
 from tests.interop import runtimes
-from tests.support.processes import Process, Wtproxy
+from tests.support.real import Process, Wtproxy
 from wtproxy.config.devcert import make_certificate
 
 ROOT = Path(__file__).parents[2]

@@ -5,21 +5,20 @@ import socket
 
 import pytest
 
-from tests.support.processes import run_wtproxy
-from tests.support.site import upstream
+from tests.support.real import run_wtproxy, upstream
 from wtproxy.cli import main
 from wtproxy.config.devcert import make_certificate
 
 
 @pytest.fixture
-def config(site):
-    return site.write(upstreams={"app": upstream(1)})
+def config(deployment):
+    return deployment.write(upstreams={"app": upstream(1)})
 
 
-def test_a_good_file_passes_and_nothing_is_bound(site, capsys):
+def test_a_good_file_passes_and_nothing_is_bound(deployment, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         listener = {"address": f"127.0.0.1:{taken.getsockname()[1]}"}
-        path = site.write(listeners=[listener], upstreams={"app": upstream(1)})
+        path = deployment.write(listeners=[listener], upstreams={"app": upstream(1)})
         assert main(["check", str(path)]) == 0
     assert capsys.readouterr() == (f"{path}: ok\n", "")
 
@@ -68,10 +67,10 @@ def test_a_wrong_file_gets_exit_2_and_its_cause(config, capsys, command, edit, c
     assert all(line.startswith(f"{config}:") for line in err.splitlines())
 
 
-def test_a_key_that_does_not_match_is_named(site, config, capsys):
-    site.key.write_bytes(make_certificate().key_pem)
+def test_a_key_that_does_not_match_is_named(deployment, config, capsys):
+    deployment.key.write_bytes(make_certificate().key_pem)
     assert main(["check", str(config)]) == 2
-    assert f"{site.key} does not match {site.cert}" in capsys.readouterr().err
+    assert f"{deployment.key} does not match {deployment.cert}" in capsys.readouterr().err
 
 
 def test_a_file_that_is_not_there_is_named(tmp_path, capsys):
@@ -79,21 +78,21 @@ def test_a_file_that_is_not_there_is_named(tmp_path, capsys):
     assert capsys.readouterr().err == f"{tmp_path}/absent.yaml: does not exist; check the path\n"
 
 
-def test_an_expired_certificate_is_named_by_check_and_by_run(site, config, capsys):
+def test_an_expired_certificate_is_named_by_check_and_by_run(deployment, config, capsys):
     expired = make_certificate(days=-1)
-    site.cert.write_bytes(expired.chain_pem)
-    site.key.write_bytes(expired.key_pem)
+    deployment.cert.write_bytes(expired.chain_pem)
+    deployment.key.write_bytes(expired.key_pem)
 
     assert main(["check", str(config)]) == 0
-    problem = site.gateway(upstreams={"app": upstream(1)}).event("config")["problem"]
+    problem = deployment.gateway(upstreams={"app": upstream(1)}).event("config")["problem"]
 
     for message in (capsys.readouterr().err, problem):
-        assert f"{site.cert}: the certificate expired on" in message
+        assert f"{deployment.cert}: the certificate expired on" in message
 
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("transport", ["TCP", "UDP"])
-def test_a_port_in_use_is_named(site, transport, workers):
+def test_a_port_in_use_is_named(deployment, transport, workers):
     kind = socket.SOCK_STREAM if transport == "TCP" else socket.SOCK_DGRAM
     with socket.socket(socket.AF_INET, kind) as taken:
         # As another gateway with workers would hold it.
@@ -103,7 +102,9 @@ def test_a_port_in_use_is_named(site, transport, workers):
             taken.listen()
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         listener = {"address": address, "protocols": ["h2" if transport == "TCP" else "h3"]}
-        path = site.write(listeners=[listener], upstreams={"app": upstream(1)}, workers=workers)
+        path = deployment.write(
+            listeners=[listener], upstreams={"app": upstream(1)}, workers=workers
+        )
         status, command = run_wtproxy("run", path)
 
     assert status == 1
@@ -113,9 +114,13 @@ def test_a_port_in_use_is_named(site, transport, workers):
     ]
 
 
-def test_a_file_may_come_through_a_pipe(site, config):
+def test_a_file_may_come_through_a_pipe(deployment, config):
     read, write = os.pipe()
-    text = config.read_text().replace("cert.pem", str(site.cert)).replace("key.pem", str(site.key))
+    text = (
+        config.read_text()
+        .replace("cert.pem", str(deployment.cert))
+        .replace("key.pem", str(deployment.key))
+    )
     os.write(write, text.encode())
     os.close(write)
     try:

@@ -4,34 +4,33 @@ import signal
 
 import pytest
 
-from tests.support.live import eventually
-from tests.support.site import Gateway
+from tests.support.real import Gateway, eventually
 from wtproxy.cli import main
 
 
-def flags(site, port, *more):
-    upstream = ("--upstream", f"https://127.0.0.1:{port}", "--upstream-ca", site.cert)
+def flags(deployment, port, *more):
+    upstream = ("--upstream", f"https://127.0.0.1:{port}", "--upstream-ca", deployment.cert)
     return "run", *upstream, "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", *more
 
 
 @pytest.mark.parametrize(("asked", "used"), [("auto", "h3"), ("H2", "h2")])
-async def test_one_line_starts_a_gateway(site, live, asked, used):
-    port, _ = live.serve()
-    own = ("--cert", site.cert, "--key", site.key, "--upstream-protocol", asked)
-    gateway = site.start(Gateway(*flags(site, port, *own)))
+async def test_one_line_starts_a_gateway(deployment, local, asked, used):
+    port, _ = local.serve()
+    own = ("--cert", deployment.cert, "--key", deployment.key, "--upstream-protocol", asked)
+    gateway = deployment.start(Gateway(*flags(deployment, port, *own)))
 
-    talk = await live.session(gateway.port, "h2", "/room?x=1")
-    await talk.echo(1000)
+    probe = await local.session(gateway.port, "h2", "/room?x=1")
+    await probe.echo(1000)
     gateway.send_signal(signal.SIGHUP)
     await eventually(lambda: gateway.event("reloaded"))
-    await talk.echo(1000)
+    await probe.echo(1000)
 
     [session] = await eventually(gateway.sessions)
     assert (session["path"], session["upstream_carriage"]) == ("/room", used)
 
 
-def test_with_no_certificate_it_makes_one_and_gives_its_hash(site):
-    gateway = site.start(Gateway(*flags(site, 1)))
+def test_with_no_certificate_it_makes_one_and_gives_its_hash(deployment):
+    gateway = deployment.start(Gateway(*flags(deployment, 1)))
     assert gateway.wait_for(r"serving a new one with the SHA-256 [0-9a-f]{64}")
     gateway.send_signal(signal.SIGINT)
     assert gateway.wait() == 0

@@ -6,7 +6,7 @@ from functools import partial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.sim_network import SimNetwork
+from tests.support.memory.network import SimNetwork
 from wtproxy.core.scheduler import Scheduler, Timer
 from wtproxy.log import logger
 

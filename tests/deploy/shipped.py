@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from tests.support.processes import Process
 from tests.support.programs import missing
+from tests.support.real import Process
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 

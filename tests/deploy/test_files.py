@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 from tests.deploy.shipped import DEPLOY, adapted, development_tool, passes
-from tests.support.processes import run_wtproxy
 from tests.support.programs import on_path
+from tests.support.real import run_wtproxy
 from wtproxy import __version__, config
 
 MANIFESTS = DEPLOY / "kubernetes/wtproxy.yaml"

@@ -14,11 +14,16 @@ import trio
 import yaml
 
 from tests.deploy.shipped import DEPLOY, adapted, passes
-from tests.support.live import open_live
-from tests.support.processes import TIMEOUT, Process
 from tests.support.programs import on_path
-from tests.support.site import upstream
-from tests.support.stage import free_port, wait_until
+from tests.support.real import (
+    TIMEOUT,
+    Process,
+    absent_port,
+    free_port,
+    open_local_peers,
+    upstream,
+    wait_until,
+)
 from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire.messages import HttpRequest, write_http_request
 
@@ -33,19 +38,22 @@ def promtool():
 
 
 @pytest.fixture(scope="module")
-def gateway(stage, own_certificate):
+def gateway(shared_deployment, own_certificate):
     """It has relayed a session and a request, and failed to reach an upstream."""
-    upstreams = {"app": upstream(stage.witness().port), "gone": upstream(stage.absent_port())}
+    upstreams = {
+        "app": upstream(shared_deployment.backend().port),
+        "gone": upstream(absent_port(shared_deployment)),
+    }
     routes = [{"upstream": "app"}, {"upstream": "gone", "path": "/gone"}]
-    gateway = stage.gateway(upstreams=upstreams, routes=routes)
+    gateway = shared_deployment.gateway(upstreams=upstreams, routes=routes)
 
     async def use():
-        async with open_live(own_certificate) as live:
-            connection = await live.connect(gateway.port, "h2")
+        async with open_local_peers(own_certificate) as local:
+            connection = await local.connect(gateway.port, "h2")
             request = NullListener(connection.open_request()).stream
             request.send_headers(write_http_request(HttpRequest(b"localhost")), end=True)
-            await live.ask(connection, "/gone")
-            await (await live.ask(connection))[0].echo(5000)
+            await local.ask(connection, "/gone")
+            await (await local.ask(connection))[0].echo(5000)
             await trio.to_thread.run_sync(gateway.event, "request")
 
     trio.run(use)
@@ -53,16 +61,16 @@ def gateway(stage, own_certificate):
 
 
 @pytest.fixture(scope="module")
-def prometheus(stage, gateway):
+def prometheus(shared_deployment, gateway):
     """Return what asks its API."""
     changes = {"wtproxy:9901": f"127.0.0.1:{gateway.admin_port}", "15s": "500ms"}
-    (path := stage.directory / "prometheus.yml").write_text(
+    (path := shared_deployment.directory / "prometheus.yml").write_text(
         adapted("prometheus/prometheus.yml", changes)
     )
-    shutil.copy(DEPLOY / "prometheus/alerts.yml", stage.directory)
+    shutil.copy(DEPLOY / "prometheus/alerts.yml", shared_deployment.directory)
     program, port = on_path("prometheus", package="prometheus"), free_port()
-    options = f"--config.file={path}", f"--storage.tsdb.path={stage.directory / 'data'}"
-    process = stage.enter_context(
+    options = f"--config.file={path}", f"--storage.tsdb.path={shared_deployment.directory / 'data'}"
+    process = shared_deployment.enter_context(
         Process(program, *options, f"--web.listen-address=127.0.0.1:{port}")
     )
     process.wait_for("Server is ready")

@@ -7,10 +7,8 @@ import trio
 import yaml
 
 from tests.deploy.shipped import adapted
-from tests.support.live import DialFailed, eventually
-from tests.support.nginx import start_nginx
-from tests.support.site import upstream
-from tests.support.stage import events, free_port
+from tests.support.real import DialFailed, events, eventually, free_port, upstream
+from tests.support.real.nginx import start_nginx
 from wtproxy.session.events import Draining
 
 ROUND = 100_000
@@ -18,7 +16,7 @@ ROUND = 100_000
 BALANCER = "127.0.0.10"
 
 
-def start(site, backend):
+def start(deployment, backend):
     keys = yaml.safe_load(
         adapted(
             "nginx/replica.yaml",
@@ -26,7 +24,7 @@ def start(site, backend):
         )
     )
     keys["upstreams"] = {"app": upstream(backend.port)}
-    replicas = [site.gateway(f"{name}.yaml", **keys) for name in "ab"]
+    replicas = [deployment.gateway(f"{name}.yaml", **keys) for name in "ab"]
     port = free_port()
     changes = {
         "10.0.0.11:8443": f"127.0.0.1:{replicas[0].port}",
@@ -37,52 +35,54 @@ def start(site, backend):
         "65536": 512,
         "worker_processes auto": "worker_processes 2",
     }
-    start_nginx(site, adapted("nginx/nginx.conf", changes), port)
+    start_nginx(deployment, adapted("nginx/nginx.conf", changes), port)
     return port, *replicas
 
 
 class User:
     """Echoes without pause, and moves to a new session when asked to leave."""
 
-    def __init__(self, live, port, way):
-        self._live, self._port, self.way = live, port, way
+    def __init__(self, local, port, protocol):
+        self._local, self._port, self.protocol = local, port, protocol
         self.rounds = self.moves = 0
         self.stopping = self._asked_to_leave = False
 
     async def run(self):
         while not self.stopping:
-            talk = await self._open()
+            probe = await self._open()
             while not (self.stopping or self._asked_to_leave):
-                await talk.echo(ROUND)
+                await probe.echo(ROUND)
                 self.rounds += 1
-            await talk.echo(ROUND)  # a whole round on a replica that is draining
+            await probe.echo(ROUND)  # a whole round on a replica that is draining
             self.rounds += 1
-            talk.session.close()
+            probe.session.close()
             self.moves += self._asked_to_leave
 
     async def _open(self):
         self._asked_to_leave = False
         # nginx tries the next replica for TCP. For UDP only the client can.
-        for tries_left in reversed(range(5 if self.way == "h3" else 1)):
+        for tries_left in reversed(range(5 if self.protocol == "h3" else 1)):
             try:
-                talk = await self._live.session(self._port, self.way, f"/{self.way}")
+                probe = await self._local.session(self._port, self.protocol, f"/{self.protocol}")
                 break
             except DialFailed as error:
                 if not tries_left or "refused" not in str(error):
                     raise
-        deliver = talk.session.handler
+        deliver = probe.session.handler
 
         def notice(event):
             self._asked_to_leave |= event == Draining()
             deliver(event)
 
-        talk.session.handler = notice
-        return talk
+        probe.session.handler = notice
+        return probe
 
 
-async def test_one_replica_is_drained_under_traffic_and_no_byte_is_lost(site, stage, live):
-    port, leaving, staying = start(site, backend := stage.witness())
-    users = [User(live, port, way) for way in ["h3"] * 4 + ["h2"] * 4]
+async def test_one_replica_is_drained_under_traffic_and_no_byte_is_lost(
+    deployment, shared_deployment, local
+):
+    port, leaving, staying = start(deployment, backend := shared_deployment.backend())
+    users = [User(local, port, protocol) for protocol in ["h3"] * 4 + ["h2"] * 4]
     async with trio.open_nursery() as nursery:
         for user in users:
             nursery.start_soon(user.run)
@@ -97,7 +97,7 @@ async def test_one_replica_is_drained_under_traffic_and_no_byte_is_lost(site, st
 
     await eventually(lambda: len(events(staying, "session")) == len(users))
     lines = events(leaving, "session") + events(staying, "session")
-    assert Counter(user.way for user in users if user.moves) == moving
+    assert Counter(user.protocol for user in users if user.moves) == moving
     assert {(line["outcome"], line["by"]) for line in lines} == {("closed", "client")}
     for direction in "bytes_up", "bytes_down":
         assert sum(int(line[direction]) for line in lines) == ROUND * sum(u.rounds for u in users)

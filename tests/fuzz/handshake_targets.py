@@ -8,7 +8,8 @@ from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.stream import QuicStream
 
-from tests.fuzz.harness import CUT, gateway_under_attack, target
+from tests.fuzz.invariants import gateway_under_attack
+from tests.fuzz.registry import CUT, target
 from wtproxy.quic.sealing import Sealer
 
 _SEALED = Sealer(b"another server's secret", "anything", 60).seal(bytes(34), b"", 0)
@@ -22,16 +23,16 @@ def _hello(**options):
     return output[tls.Epoch.INITIAL].data
 
 
-def _knock(world, gateway, client):
-    source = world.address()
-    for datagram, _ in client.datagrams_to_send(world.now):
-        world.udp[gateway.address](datagram, source)
+def _send_initial(sim, gateway, client):
+    source = sim.address()
+    for datagram, _ in client.datagrams_to_send(sim.now):
+        sim.udp[gateway.address](datagram, source)
 
 
-def _client(world, gateway, **options):
+def _client(sim, gateway, **options):
     configuration = QuicConfiguration(alpn_protocols=["h3"], server_name="localhost", **options)
     client = QuicConnection(configuration=configuration)
-    client.connect(gateway.address, world.now)
+    client.connect(gateway.address, sim.now)
     return client
 
 
@@ -48,15 +49,15 @@ def tokens_and_tickets(data):
         "localhost",
         label[:2000],
     )
-    with gateway_under_attack("h3", "h2") as (world, gateway, _):
-        _knock(world, gateway, _client(world, gateway, token=token[:900], session_ticket=ticket))
+    with gateway_under_attack("h3", "h2") as (sim, gateway, _):
+        _send_initial(sim, gateway, _client(sim, gateway, token=token[:900], session_ticket=ticket))
 
 
 @target(_hello(server_name="localhost"), _hello())
 def client_hello(data):
-    with gateway_under_attack("h3", "h2") as (world, gateway, _):
-        client = _client(world, gateway)
+    with gateway_under_attack("h3", "h2") as (sim, gateway, _):
+        client = _client(sim, gateway)
         client._crypto_streams[tls.Epoch.INITIAL] = stream = QuicStream()
         # With the right length, or few inputs would get as far as a parser.
         stream.sender.write(b"\1" + len(body := data[4:3000]).to_bytes(3) + body)
-        _knock(world, gateway, client)
+        _send_initial(sim, gateway, client)

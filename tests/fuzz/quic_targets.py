@@ -1,9 +1,10 @@
 """QUIC's 1-RTT path, and HTTP/3's stream headers, SETTINGS and frames, through a gateway."""
 
-from tests.abuse import raw_h3 as h3
-from tests.abuse.raw_h2 import connect_fields
-from tests.fuzz.harness import CUT, choose, gateway_under_attack, pieces, target
+from tests.fuzz.invariants import gateway_under_attack
+from tests.fuzz.registry import CUT, choose, pieces, target
 from tests.fuzz.tcp_targets import CAPSULES, busy_link
+from tests.support import raw
+from tests.support.raw import h3
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.session_queue import SessionQueue
@@ -21,7 +22,7 @@ class _Deaf:
 
 _ACTIONS = ["uni", "bidi", "write", "finish", "reset", "stop", "datagram"]
 _CONTROL = b"\0\x00" + h3.frame(h3.SETTINGS, 0x33, 1, 0x14E9CD29, 9, 0x2B61, 99, 0x2B65, 9)
-_SESSION = _CONTROL + CUT + b"\1" + h3.headers(connect_fields()) + CUT
+_SESSION = _CONTROL + CUT + b"\1" + h3.headers_frame(raw.connect()) + CUT
 
 
 @target(
@@ -33,12 +34,12 @@ _SESSION = _CONTROL + CUT + b"\1" + h3.headers(connect_fields()) + CUT
 )
 def h3_streams(data):
     """Each piece is an action, then for some a stream, and then its bytes."""
-    with gateway_under_attack("h3", "h2") as (world, gateway, _):
-        context, streams = world.context(), []
-        configuration = client_configuration(context, "localhost", world.tls.ca)
-        quic = world.connect_quic(context, gateway.address, configuration)
+    with gateway_under_attack("h3", "h2") as (sim, gateway, _):
+        context, streams = sim.context(), []
+        configuration = client_configuration(context, "localhost", sim.tls.ca)
+        quic = sim.connect_quic(context, gateway.address, configuration)
         quic.handler = _Deaf()
-        world.settle(0.01)
+        sim.settle(0.01)
         for piece in pieces(data):
             action, piece = choose(piece, _ACTIONS)
             if action == "datagram":
@@ -49,7 +50,7 @@ def h3_streams(data):
                 streams[-1].write(piece)
             elif streams:
                 _act(action, *choose(piece, streams))
-            world.settle(0.01)
+            sim.settle(0.01)
 
 
 def _act(action, stream, data):
@@ -86,15 +87,15 @@ def _act(action, stream, data):
 def quic_packets(data):
     """Each piece is the payload of a packet under a real client's keys."""
     train, data = choose(data, [1, 2, 16])
-    with gateway_under_attack("h3", "h2") as (world, gateway, backend):
-        quic = busy_link(world, gateway, backend, "h3").connection.quic
+    with gateway_under_attack("h3", "h2") as (sim, gateway, backend):
+        quic = busy_link(sim, gateway, backend, "h3").connection.quic
         source, keys = quic._link._source, quic._sender.keys
         payloads = [piece[:1300].ljust(2, b"\0") for piece in pieces(data)]
         packets = keys.seal(payloads, quic.recovery.next_number, quic._adapter.peer_id, 0)
-        server = world.quic_servers[gateway.address]
+        server = sim.quic_servers[gateway.address]
         quic.lost(Failure(Cause.TERMINATED, "the fuzzer speaks for it now"))
         for start in range(0, len(packets), train):
             # A NAT moves some trains to another port.
             port = source.port + (len(packets[start]) % 16 == 15)
-            server.receive(packets[start : start + train], ((source.host, port), ()), world.now)
-            world.run(0.01)
+            server.receive(packets[start : start + train], ((source.host, port), ()), sim.now)
+            sim.run(0.01)

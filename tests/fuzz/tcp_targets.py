@@ -1,12 +1,11 @@
 """Capsules, HTTP/2 frames and SETTINGS, WebSocket messages and HTTP/1.1, through a gateway."""
 
-import struct
-
 import hpack
 
-from tests.abuse import raw_h2 as h2
-from tests.abuse.raw_h2 import capsule
-from tests.fuzz.harness import CUT, choose, gateway_under_attack, pieces, target
+from tests.fuzz.invariants import gateway_under_attack
+from tests.fuzz.registry import CUT, choose, pieces, target
+from tests.support import raw
+from tests.support.raw import capsule, h2
 
 RESET, STOP, STREAM, FIN, MAX_DATA, MAX_STREAM_DATA, MAX_STREAMS = range(0x190B4D39, 0x190B4D40)
 CAPSULES = (
@@ -18,28 +17,28 @@ CAPSULES = (
 _DIALECTS = ["draft-09", "draft-08", "draft-15", "fails-components", "webtransport-py"]
 
 
-def busy_link(world, gateway, backend, hop):
+def busy_link(sim, gateway, backend, hop):
     """A session with a stream from each end."""
-    link = world.join(backend, gateway.address, hop)
+    link = sim.join(backend, gateway.address, hop)
     link.client.open(b"from the client")
     link.backend.open(b"from the backend")
-    world.settle()
+    sim.settle()
     return link
 
 
-def feed(world, send, data):
+def feed(sim, send, data):
     for piece in pieces(data):
         send(piece)
-        world.settle(0.01)
+        sim.settle(0.01)
 
 
 @target(*(bytes([n, n]) + seed for n, seed in enumerate(CAPSULES * 2)))
 def capsules(data):
     dialect, data = choose(data, _DIALECTS)
     side, data = choose(data, ["client", "backend"])
-    with gateway_under_attack(hop := f"h2/{dialect}", hop) as (world, gateway, backend):
-        app = getattr(busy_link(world, gateway, backend, hop), side)
-        feed(world, app.session._stream.send_body, data)
+    with gateway_under_attack(hop := f"h2/{dialect}", hop) as (sim, gateway, backend):
+        app = getattr(busy_link(sim, gateway, backend, hop), side)
+        feed(sim, app.session._stream.send_body, data)
 
 
 def _masked(opcode, payload, fin=True):
@@ -57,8 +56,8 @@ def _masked(opcode, payload, fin=True):
 )
 def websocket_messages(data):
     hop, data = choose(data, ["websocket", "websocket/h2"])
-    with gateway_under_attack(hop, "h2") as (world, gateway, backend):
-        feed(world, busy_link(world, gateway, backend, hop).client.session._stream.send_body, data)
+    with gateway_under_attack(hop, "h2") as (sim, gateway, backend):
+        feed(sim, busy_link(sim, gateway, backend, hop).client.session._stream.send_body, data)
 
 
 class Script:
@@ -66,10 +65,10 @@ class Script:
 
     failure, abrupt, wants_input = None, False, True
 
-    def __init__(self, world, address, alpn):
+    def __init__(self, sim, address, alpn):
         self._unsaid = b""
-        world.open_tcp(self, world.address(), address, alpn)
-        world.settle(0.01)
+        sim.open_tcp(self, sim.address(), address, alpn)
+        sim.settle(0.01)
 
     def say(self, data):
         self._unsaid += data
@@ -85,33 +84,29 @@ class Script:
     receive = receive_eof = lost = on_connected
 
 
-def _settings(values):
-    return h2.frame(h2.SETTINGS, payload=b"".join(struct.pack("!HI", *v) for v in values.items()))
-
-
 def _block(fields):
     return hpack.Encoder().encode(fields, huffman=False)
 
 
-_CONNECT = _block(h2.connect_fields("/", ("webtransport-init", "u=9"), ("priority", "u=1")))
+_CONNECT = _block(raw.connect(("webtransport-init", "u=9"), ("priority", "u=1")))
 _GET = [(":method", "GET"), (":scheme", "https"), (":authority", "a"), (":path", "/")]
 
 
 @target(
-    _settings({0x2B60: 1, 0x2B61: 99, 0x2B63: 99})
+    h2.settings_frame({0x2B60: 1, 0x2B61: 99, 0x2B63: 99})
     + h2.frame(h2.HEADERS, h2.END_HEADERS, 1, _CONNECT)
     + CUT
-    + h2.body(1, CAPSULES[0].replace(CUT, b""))
+    + h2.data_frames(1, CAPSULES[0].replace(CUT, b""))
     + h2.frame(h2.WINDOW_UPDATE, 0, 1, b"\0\0\1\0")
-    + _settings({4: 7})
+    + h2.settings_frame({4: 7})
     + h2.frame(h2.RST_STREAM, 0, 1, bytes(4)),
-    _settings({0xFB: 1})
+    h2.settings_frame({0xFB: 1})
     + h2.frame(h2.HEADERS, h2.END_HEADERS, 1, _CONNECT)
     + CUT
     + h2.frame(0xFB, h2.END_HEADERS, 3, b"\0\0\0\1" + _block(_GET))
     + h2.frame(h2.DATA, h2.END_STREAM, 3, b"hello")
     + h2.frame(h2.GOAWAY, payload=bytes(8)),
-    _settings({})
+    h2.settings_frame({})
     + h2.frame(h2.HEADERS, 0, 1, _block(_GET)[:3])
     + h2.frame(h2.CONTINUATION, h2.END_HEADERS, 1, _block(_GET)[3:])
     + h2.frame(h2.DATA, 0x8, 1, b"\1a\0")
@@ -119,10 +114,10 @@ _GET = [(":method", "GET"), (":scheme", "https"), (":authority", "a"), (":path",
     + h2.frame(h2.PING, payload=bytes(8)),
 )
 def h2_frames(data):
-    with gateway_under_attack("h2", "h2") as (world, gateway, _):
-        script = Script(world, gateway.address, "h2")
-        script.say(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
-        feed(world, script.say, data)
+    with gateway_under_attack("h2", "h2") as (sim, gateway, _):
+        script = Script(sim, gateway.address, "h2")
+        script.say(h2.PREFACE)
+        feed(sim, script.say, data)
 
 
 @target(
@@ -136,5 +131,5 @@ def h2_frames(data):
     b"Sec-WebSocket-Protocol: webtransport_kDraft2_chat\r\n\r\n" + CUT + _masked(2, b"\0datagram"),
 )
 def http1(data):
-    with gateway_under_attack("h2", "h2") as (world, gateway, _):
-        feed(world, Script(world, gateway.address, "http/1.1").say, data)
+    with gateway_under_attack("h2", "h2") as (sim, gateway, _):
+        feed(sim, Script(sim, gateway.address, "http/1.1").say, data)

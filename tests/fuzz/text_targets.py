@@ -10,8 +10,8 @@ from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
-from tests.fuzz.harness import target
-from tests.support.sim import certificate
+from tests.fuzz.registry import target
+from tests.support.memory.hosts import certificate
 from wtproxy.config import ConfigError, PemError, Route, load
 from wtproxy.config.pem import load_certificate
 from wtproxy.gateway.outcomes import Refusal

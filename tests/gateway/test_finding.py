@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.gateway.farm import Farm, carries, verdict
+from tests.gateway.helpers import carries, verdict
+from tests.support.memory import Simulation
 from wtproxy.config import Address
 from wtproxy.gateway.endpoint import REMEMBER
 
@@ -13,15 +14,15 @@ IPS = ["192.0.2.1", "192.0.2.2", "2001:db8::3"]
 @pytest.fixture
 def named():
     """Three backends, of which the name has none yet."""
-    farm = Farm(0, servers=(NAME,))
+    sim = Simulation(backend="h2", servers=0, upstream={"servers": (NAME,)})
     for ip in IPS:
-        farm.add(Address(ip, NAME.port))
-    return farm
+        sim.add_server(Address(ip, NAME.port))
+    return sim
 
 
-def point(farm, *ips):
-    farm.world.names[NAME.host] = list(ips)
-    farm.world.run(10.1)
+def point(sim, *ips):
+    sim.names[NAME.host] = list(ips)
+    sim.run(10.1)
 
 
 def test_each_address_of_a_name_is_a_server(named):
@@ -31,10 +32,10 @@ def test_each_address_of_a_name_is_a_server(named):
 
 def test_new_sessions_follow_the_name_and_old_ones_stay(named):
     point(named, IPS[0])
-    old = named.ask()
+    old = named.new_client()
     point(named, IPS[1])
     assert [named.served_by() for _ in range(3)] == [1, 1, 1]
-    assert carries(old, named.backends[0].apps[0], named.world)
+    assert carries(old, named.servers[0].apps[0], named)
 
 
 def test_the_addresses_outlast_a_broken_resolver(named, logged):
@@ -46,73 +47,73 @@ def test_the_addresses_outlast_a_broken_resolver(named, logged):
 
 
 def test_an_unknown_name_is_a_502_until_soon_after_it_appears(named):
-    assert verdict(named.ask()) == (502, "dns_error")
-    named.world.names[NAME.host] = IPS[:1]
-    named.world.run(1.1)
+    assert verdict(named.new_client()) == (502, "dns_error")
+    named.names[NAME.host] = IPS[:1]
+    named.run(1.1)
     assert named.served_by() == 0
 
 
 def test_a_session_waits_for_the_first_lookup_as_long_as_for_a_dial():
-    farm, lookups = Farm(1), []
-    home = farm.backends[0].address
-    farm.world.resolve = lambda host, done: lookups.append(done)
-    farm.reconfigure(servers=(Address(NAME.host, home.port),))
-    assert verdict(farm.ask()) == (504, "connection_timeout")
-    app = farm.ask(wait=False)
-    farm.world.run(1)
+    sim, lookups = Simulation(backend="h2"), []
+    home = sim.servers[0].address
+    sim.resolve = lambda host, done: lookups.append(done)
+    sim.reload_upstream(servers=(Address(NAME.host, home.port),))
+    assert verdict(sim.new_client()) == (504, "connection_timeout")
+    app = sim.new_client(wait=False)
+    sim.run(1)
     (done,) = lookups
     done([home.host])
-    farm.world.settle()
+    sim.settle()
     assert app.response.status == 200
 
 
 def test_a_slow_name_does_not_hold_up_the_other_servers():
-    farm = Farm(1)
-    farm.world.resolve = lambda host, done: None
-    farm.reconfigure(servers=(NAME, farm.backends[0].address))
-    assert farm.ask().delay < 0.1
-    assert farm.shares == [1]
+    sim = Simulation(backend="h2")
+    sim.resolve = lambda host, done: None
+    sim.reload_upstream(servers=(NAME, sim.servers[0].address))
+    assert sim.new_client().delay < 0.1
+    assert sim.shares == [1]
 
 
-def fresh_carriage(farm):
+def fresh_carriage(sim):
     """The carriage and the delay of a session that needs a new connection."""
-    app = farm.ask()
-    carriage = farm.backends[0].apps[-1].session.dialect.carriage
+    app = sim.new_client()
+    carriage = sim.servers[0].apps[-1].session.dialect.carriage
     app.session.close()
-    farm.world.run(40)
+    sim.run(40)
     return carriage, round(app.delay, 1)
 
 
 def test_auto_opens_no_tcp_connection_where_udp_works():
-    farm = Farm(1, "auto")
-    assert fresh_carriage(farm) == ("h3", 0)
-    assert farm.backends[0].acceptor.accepted == {"h3": 1}
+    sim = Simulation(backend="auto")
+    assert fresh_carriage(sim) == ("h3", 0)
+    assert sim.servers[0].acceptor.accepted == {"h3": 1}
 
 
 def test_auto_remembers_for_a_while_that_udp_got_nowhere():
-    farm = Farm(1, "auto")
-    weather = farm.world.weather[farm.backends[0].address]
-    weather.loss = 1.0
-    assert fresh_carriage(farm) == ("h2", 0.3)
-    weather.loss = 0.0
-    assert fresh_carriage(farm) == ("h2", 0)
-    farm.world.run(REMEMBER)
-    assert fresh_carriage(farm) == ("h3", 0)
-    assert not farm.gateway.stats.upstream_failures
+    sim = Simulation(backend="auto")
+    conditions = sim.conditions[sim.servers[0].address]
+    conditions.loss = 1.0
+    assert fresh_carriage(sim) == ("h2", 0.3)
+    conditions.loss = 0.0
+    assert fresh_carriage(sim) == ("h2", 0)
+    sim.run(REMEMBER)
+    assert fresh_carriage(sim) == ("h3", 0)
+    assert not sim.gateway.stats.upstream_failures
 
 
 def test_auto_forgets_when_tcp_stops_working():
-    farm = Farm(1, "auto")
-    weather = farm.world.weather[farm.backends[0].address]
-    weather.loss = 1.0
-    fresh_carriage(farm)
-    weather.loss, weather.frozen = 0.0, True
-    assert fresh_carriage(farm) == ("h3", 0.3)
-    assert fresh_carriage(farm) == ("h3", 0)
+    sim = Simulation(backend="auto")
+    conditions = sim.conditions[sim.servers[0].address]
+    conditions.loss = 1.0
+    fresh_carriage(sim)
+    conditions.loss, conditions.frozen = 0.0, True
+    assert fresh_carriage(sim) == ("h3", 0.3)
+    assert fresh_carriage(sim) == ("h3", 0)
 
 
 def test_when_both_versions_fail_the_log_has_both_causes(logged):
-    farm = Farm(1, "auto")
-    farm.silence(0), farm.stop(0)
-    assert verdict(farm.ask())[0] == 504
+    sim = Simulation(backend="auto")
+    sim.silence_server(0), sim.stop_server(0)
+    assert verdict(sim.new_client())[0] == 504
     assert dict(logged)["session"]["error"] == "h2: connection refused; h3: no answer"

@@ -1,8 +1,7 @@
 """A gateway that is asked for more than it can do at once, on a fake clock."""
 
-from tests.gateway.farm import Farm, carries, verdict
-from tests.support.sim import World
-from tests.support.sim_apps import App
+from tests.gateway.helpers import carries, verdict
+from tests.support.memory import App, Simulation
 from wtproxy.config import UpstreamProtocol
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.gateway import dial
@@ -12,32 +11,32 @@ from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.wire.messages import Request
 
 
-def lag(world, seconds, turn=0.2):
+def lag(sim, seconds, turn=0.2):
     """Have every turn of the loop take `turn` for that long."""
     for _ in range(round(seconds / turn)):
-        world.run(turn)
-        world.scheduler.lag.on_turn(turn, 0, world.now)
+        sim.run(turn)
+        sim.scheduler.lag.on_turn(turn, 0, sim.now)
 
 
 def test_while_the_lag_stays_high_new_sessions_get_503_and_open_ones_go_on():
-    farm = Farm(1)
-    first = farm.ask()
-    lag(farm.world, 2)
-    refused = farm.ask()
+    sim = Simulation(backend="h2")
+    first = sim.new_client()
+    lag(sim, 2)
+    refused = sim.new_client()
     assert verdict(refused) == (503, "connection_limit_reached")
     assert (b"retry-after", b"1") in refused.response.fields
-    snapshot = take_snapshot(farm.gateway)
+    snapshot = take_snapshot(sim.gateway)
     assert snapshot["wtproxy_limit_hits_total"]["loop_lag",] == 1
     assert 0.15 < snapshot["wtproxy_loop_lag_seconds"][()] < 0.2
-    assert carries(first, farm.backends[0].apps[0], farm.world)
-    lag(farm.world, 0.01, turn=0.01)
-    assert farm.ask().response.status == 200
+    assert carries(first, sim.servers[0].apps[0], sim)
+    lag(sim, 0.01, turn=0.01)
+    assert sim.new_client().response.status == 200
 
 
 def test_one_stall_refuses_nobody():
-    farm = Farm(1)
-    lag(farm.world, 3, turn=3)
-    assert farm.ask().response.status == 200
+    sim = Simulation(backend="h2")
+    lag(sim, 3, turn=3)
+    assert sim.new_client().response.status == 200
 
 
 def test_the_lag_of_several_workers_is_the_worst():
@@ -46,19 +45,19 @@ def test_the_lag_of_several_workers_is_the_worst():
 
 
 def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(monkeypatch):
-    world, accept = World(), QuicAcceptPolicy.accept
-    backend = world.backend("h3")
+    sim, accept = Simulation(), QuicAcceptPolicy.accept
+    backend = sim.start_server("h3")
     limits, timeouts = Limits(handshakes=20), Timeouts(connect=1)
-    upstream = world.upstream(backend.address, "h3")
-    gateway = world.gateway(upstream, limits=limits, timeouts=timeouts)
+    upstream = sim.upstream(backend.address, "h3")
+    gateway = sim.start_gateway(upstream, limits=limits, timeouts=timeouts)
 
     def accept_slowly(policy, connection, path):
-        world.now += 0.02 * (policy.acceptor is gateway.acceptor)
+        sim.now += 0.02 * (policy.acceptor is gateway.acceptor)
         accept(policy, connection, path)
 
     def join():
         connection = dial.connect(
-            world, world.context(), dial.DialTarget(gateway.address, world.tls), UpstreamProtocol.H3
+            sim, sim.context(), dial.DialTarget(gateway.address, sim.tls), UpstreamProtocol.H3
         )
 
         def ask():
@@ -72,7 +71,7 @@ def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(m
     apps = []
     for _ in range(150):
         join()
-    world.until(lambda: len(apps) == 150 and all(app.response for app in apps))
+    sim.until(lambda: len(apps) == 150 and all(app.response for app in apps))
     assert {app.response.status for app in apps} == {200}
-    assert world.now > 3 * timeouts.connect
+    assert sim.now > 3 * timeouts.connect
     assert not gateway.context.counters.limited

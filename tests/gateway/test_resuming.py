@@ -2,31 +2,31 @@
 
 from dataclasses import replace
 
-from tests.gateway.farm import Farm
+from tests.support.memory import Simulation
 from wtproxy.config.devcert import make_certificate
 from wtproxy.ops.snapshot import take_snapshot
 
 
-def handshakes(farm):
+def handshakes(sim):
     """The kinds of handshake that the gateway has had with its backends, after one more."""
-    for connection in list(farm.gateway.upstream_connections):
+    for connection in list(sim.gateway.upstream_connections):
         connection.close()
-    farm.world.settle()
-    status = farm.ask().response.status
-    farm.world.settle()
-    counts = take_snapshot(farm.gateway)["wtproxy_quic_handshakes_total"]
+    sim.settle()
+    status = sim.new_client().response.status
+    sim.settle()
+    counts = take_snapshot(sim.gateway)["wtproxy_quic_handshakes_total"]
     return status, counts["upstream", "full"], counts["upstream", "resumed"]
 
 
 def test_each_backend_is_resumed_with_its_own_tickets():
-    farm = Farm(2, "h3")
-    assert [handshakes(farm)[1:] for _ in range(4)] == [(1, 0), (2, 0), (2, 1), (2, 2)]
+    sim = Simulation(backend="h3", servers=2)
+    assert [handshakes(sim)[1:] for _ in range(4)] == [(1, 0), (2, 0), (2, 1), (2, 2)]
 
 
 def test_a_reload_forgets_tickets_and_verdicts():
-    farm = Farm(1, "h3")
-    handshakes(farm)
-    farm.reconfigure()
-    assert [handshakes(farm), handshakes(farm)] == [(200, 2, 0), (200, 2, 1)]
-    farm.reconfigure(tls=replace(farm.world.tls, ca=make_certificate().chain_pem.decode()))
-    assert handshakes(farm) == (502, 2, 1)
+    sim = Simulation(backend="h3")
+    handshakes(sim)
+    sim.reload_upstream()
+    assert [handshakes(sim), handshakes(sim)] == [(200, 2, 0), (200, 2, 1)]
+    sim.reload_upstream(tls=replace(sim.tls, ca=make_certificate().chain_pem.decode()))
+    assert handshakes(sim) == (502, 2, 1)

@@ -4,9 +4,7 @@ import pytest
 import trio
 
 from tests.support import pki
-from tests.support.live import eventually
-from tests.support.site import upstream
-from tests.support.stage import events
+from tests.support.real import absent_port, events, eventually, silent_port, upstream
 from wtproxy.config.devcert import make_certificate
 from wtproxy.wire.dialects import H3_DIALECTS, Carriage
 
@@ -25,19 +23,19 @@ PROTOCOLS = ["h3", "h2", "auto"]
 
 
 @pytest.fixture(scope="module")
-def gateway(stage):
+def gateway(shared_deployment):
     authority = pki.Authority()
-    (stage.directory / "root.pem").write_bytes(authority.root)
-    good = stage.witness().port
-    expired = stage.witness(certificate=authority.issue("localhost", days=-1))
-    plain = stage.witness(h3_dialects=(), protocols=(Carriage.H3, Carriage.WEBSOCKET))
+    (shared_deployment.directory / "root.pem").write_bytes(authority.root)
+    good = shared_deployment.backend().port
+    expired = shared_deployment.backend(certificate=authority.issue("localhost", days=-1))
+    plain = shared_deployment.backend(h3_dialects=(), protocols=(Carriage.H3, Carriage.WEBSOCKET))
     backends = {
-        "absent": upstream(stage.absent_port()),
-        "untrusted": upstream(stage.witness(certificate=make_certificate()).port),
+        "absent": upstream(absent_port(shared_deployment)),
+        "untrusted": upstream(shared_deployment.backend(certificate=make_certificate()).port),
         "misnamed": upstream(good, tls={"ca": "cert.pem", "server_name": "other.test"}),
         "expired": upstream(expired.port, tls={"ca": "root.pem", "server_name": "localhost"}),
-        "silent": upstream(stage.silent_port()),
-        "mute": upstream(stage.witness(mute=True).port),
+        "silent": upstream(silent_port(shared_deployment)),
+        "mute": upstream(shared_deployment.backend(mute=True).port),
         "plain": upstream(plain.port),
     }
     upstreams = {
@@ -46,14 +44,18 @@ def gateway(stage):
         for protocol in PROTOCOLS
     }
     upstreams["system-roots"] = upstream(good, tls={"server_name": "localhost"})
-    upstreams["checked"] = upstream(stage.absent_port(), health={"active": True, "failures": 1})
+    upstreams["checked"] = upstream(
+        absent_port(shared_deployment), health={"active": True, "failures": 1}
+    )
     routes = [{"path": f"/{name}", "upstream": name} for name in upstreams]
-    return stage.gateway(routes=routes, upstreams=upstreams, timeouts={"connect": CONNECT})
+    return shared_deployment.gateway(
+        routes=routes, upstreams=upstreams, timeouts={"connect": CONNECT}
+    )
 
 
-async def refusal(live, gateway, client, path):
+async def refusal(local, gateway, client, path):
     """Return the status, the error type and the log line."""
-    _, response = await live.ask(await live.connect(gateway.port, client), path)
+    _, response = await local.ask(await local.connect(gateway.port, client), path)
     (line,) = await eventually(lambda: events(gateway, "session", path=path))
     assert line["status"] == str(response.status)
     assert dict(response.fields)[b"proxy-status"] == f"wtproxy; error={line['cause']}".encode()
@@ -61,11 +63,11 @@ async def refusal(live, gateway, client, path):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-async def test_a_bad_backend_gets_its_status_and_one_line_with_the_cause(live, gateway, fault):
+async def test_a_bad_backend_gets_its_status_and_one_line_with_the_cause(local, gateway, fault):
     status, cause, words = FAULTS[fault]
 
     async def check(client, protocol):
-        *answer, line = await refusal(live, gateway, client, f"/{fault}-{protocol}/{client}")
+        *answer, line = await refusal(local, gateway, client, f"/{fault}-{protocol}/{client}")
         assert answer == [status, cause], line
         assert (line["by"], words in line["error"]) == ("upstream", True), line
         assert line["server"].startswith("127.0.0.1:")
@@ -78,15 +80,15 @@ async def test_a_bad_backend_gets_its_status_and_one_line_with_the_cause(live, g
     assert gateway.metric("wtproxy_upstream_failures_total", cause=cause) >= len(PROTOCOLS)
 
 
-async def test_without_a_ca_the_system_s_roots_decide(live, gateway):
-    *answer, line = await refusal(live, gateway, "h3", "/system-roots")
+async def test_without_a_ca_the_system_s_roots_decide(local, gateway):
+    *answer, line = await refusal(local, gateway, "h3", "/system-roots")
     assert answer == [502, "tls_certificate_error"]
     assert line["error"].count("certificate rejected") == 2
 
 
-async def test_with_no_server_passing_its_checks_it_is_503(live, gateway):
+async def test_with_no_server_passing_its_checks_it_is_503(local, gateway):
     gateway.event("server_ejected", upstream="checked")
-    assert (await refusal(live, gateway, "h2", "/checked"))[:2] == (503, "destination_unavailable")
+    assert (await refusal(local, gateway, "h2", "/checked"))[:2] == (503, "destination_unavailable")
     assert gateway.metric("wtproxy_upstream_healthy", upstream="checked") == 0
 
 
@@ -95,12 +97,12 @@ async def test_with_no_server_passing_its_checks_it_is_503(live, gateway):
     [("h3", "draft-14", 404), ("h3", "draft-02", 404), ("h2", "draft-09", 406)],
 )
 async def test_no_route_gets_the_status_of_the_client_s_draft(
-    live, gateway, client, dialect, status
+    local, gateway, client, dialect, status
 ):
     drafts = [each for each in H3_DIALECTS if each.name == dialect]
     named = {"h3_dialects": drafts} if client == "h3" else {"h2_dialect": dialect}
     path = f"/nowhere/{client}/{dialect}"
-    _, response = await live.ask(await live.connect(gateway.port, client, **named), path)
+    _, response = await local.ask(await local.connect(gateway.port, client, **named), path)
     assert response.status == status
     assert dict(response.fields)[b"proxy-status"] == b"wtproxy; error=destination_not_found"
     assert gateway.event("session", path=path)["outcome"] == "no_route"

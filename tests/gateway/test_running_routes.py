@@ -4,18 +4,17 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support.site import upstream
-from tests.support.stage import free_port
+from tests.support.real import free_port, upstream
 
 FORGED = [(b"x-forwarded-for", b"203.0.113.9"), (b"via", b"1.1 liar"), (b"forwarded", b"for=x")]
 every_client = pytest.mark.parametrize("client", ["h3", "h2", "websocket"])
 
 
 @pytest.fixture(scope="module")
-def edge(stage):
+def edge(shared_deployment):
     """`outer` trusts nobody. Its `/chain` leads through `inner`, and its `/loop` back to itself."""
-    main, other, port = stage.witness(), stage.witness(), free_port()
-    inner = stage.gateway(
+    main, other, port = shared_deployment.backend(), shared_deployment.backend(), free_port()
+    inner = shared_deployment.gateway(
         "inner.yaml",
         routes=[{"upstream": "app"}, {"path": "/loop", "upstream": "back"}],
         upstreams={"app": upstream(main.port), "back": upstream(port)},
@@ -37,7 +36,7 @@ def edge(stage):
         {"path": "/loop", "upstream": "inner"},
     ]
     backends = {"main": main.port, "other": other.port, "inner": inner.port}
-    outer = stage.gateway(
+    outer = shared_deployment.gateway(
         listeners=[{"address": f"127.0.0.1:{port}"}],
         routes=routes,
         upstreams={name: upstream(port) for name, port in backends.items()},
@@ -45,12 +44,12 @@ def edge(stage):
     return SimpleNamespace(port=port, outer=outer, main=main, other=other)
 
 
-async def ask(live, edge, client, path, **request):
-    return (await live.ask(await live.connect(edge.port, client), path, **request))[1]
+async def ask(local, edge, client, path, **request):
+    return (await local.ask(await local.connect(edge.port, client), path, **request))[1]
 
 
 @every_client
-async def test_host_and_path_choose_the_backend(live, edge, client):
+async def test_host_and_path_choose_the_backend(local, edge, client):
     for number, (authority, prefix, backend) in enumerate(
         [
             ("localhost", "/membership", edge.main),
@@ -60,7 +59,7 @@ async def test_host_and_path_choose_the_backend(live, edge, client):
         ]
     ):
         path = f"{prefix}?{client}{number}=/members"
-        assert (await ask(live, edge, client, path, authority=authority)).status == 200
+        assert (await ask(local, edge, client, path, authority=authority)).status == 200
         assert backend.request(path).authority == authority.encode()
 
 
@@ -77,17 +76,17 @@ async def test_host_and_path_choose_the_backend(live, edge, client):
         ("//members", b"https://evil.test", 400),
     ],
 )
-async def test_nothing_slips_past_a_route_s_origins(live, edge, client, path, origin, status):
+async def test_nothing_slips_past_a_route_s_origins(local, edge, client, path, origin, status):
     before = len(edge.main.requests + edge.other.requests)
-    response = await ask(live, edge, client, path, fields=[(b"origin", origin)] if origin else [])
+    response = await ask(local, edge, client, path, fields=[(b"origin", origin)] if origin else [])
     assert response.status == status
     assert (b"proxy-status" in dict(response.fields)) == (status != 200)
     assert len(edge.main.requests + edge.other.requests) == before + (status == 200)
 
 
-async def test_a_route_rewrites_the_request_and_the_response(live, edge):
+async def test_a_route_rewrites_the_request_and_the_response(local, edge):
     fields = [(b"cookie", b"1"), (b"x-tenant", b"b"), (b"priority", b"u=1")]
-    response = await ask(live, edge, "h3", "/edited/room?q", fields=fields)
+    response = await ask(local, edge, "h3", "/edited/room?q", fields=fields)
     request = edge.main.request("/room?q")
     seen = dict(request.fields)
     assert (request.authority, seen[b"x-tenant"], seen[b"priority"]) == (
@@ -100,24 +99,24 @@ async def test_a_route_rewrites_the_request_and_the_response(live, edge):
 
 
 @pytest.mark.parametrize(("client", "via"), [("h3", b"3"), ("h2", b"2"), ("websocket", b"1.1")])
-async def test_a_client_cannot_forge_where_it_is(live, edge, client, via):
-    await ask(live, edge, client, f"/forged/{client}", fields=FORGED)
+async def test_a_client_cannot_forge_where_it_is(local, edge, client, via):
+    await ask(local, edge, client, f"/forged/{client}", fields=FORGED)
     seen = dict(edge.main.request(f"/forged/{client}").fields)
     assert seen[b"x-forwarded-for"] == b"127.0.0.1"
     assert seen[b"forwarded"] == b'for=127.0.0.1;host="localhost";proto=https'
     assert seen[b"via"] == via + b" " + seen[b"cdn-loop"]
 
 
-async def test_a_chain_is_no_loop_and_the_trusting_gateway_keeps_the_first_one_s_word(live, edge):
-    talk = await live.session(edge.port, "h2", "/chain", fields=FORGED)
-    await talk.echo(100_000)
+async def test_a_chain_is_no_loop_and_the_trusting_gateway_keeps_the_first_one_s_word(local, edge):
+    probe = await local.session(edge.port, "h2", "/chain", fields=FORGED)
+    await probe.echo(100_000)
     seen = dict(edge.main.request("/chain").fields)
     assert seen[b"x-forwarded-for"] == b"127.0.0.1, 127.0.0.1"
     assert len(set(seen[b"via"].split(b", "))) == 2
 
 
-async def test_a_loop_is_refused_at_its_first_return(live, edge):
-    response = await ask(live, edge, "h3", "/loop")
+async def test_a_loop_is_refused_at_its_first_return(local, edge):
+    response = await ask(local, edge, "h3", "/loop")
     assert response.status == 502
     assert dict(response.fields)[b"proxy-status"] == b"wtproxy; error=proxy_loop_detected"
     assert edge.outer.event("session", path="/loop", outcome="refused")

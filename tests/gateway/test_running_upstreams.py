@@ -4,18 +4,15 @@ import socket
 
 import pytest
 
-from tests.support.live import eventually
-from tests.support.site import upstream
-from tests.support.stage import free_port
-from wtproxy.config import Address
+from tests.support.real import eventually, free_port, upstream
 from wtproxy.wire.dialects import Carriage
 
 HOP = b"wtproxy-echo-hop"
 
 
 @pytest.fixture(scope="module")
-def backends(stage):
-    return [stage.witness(), stage.witness()]
+def backends(shared_deployment):
+    return [shared_deployment.backend(), shared_deployment.backend()]
 
 
 @pytest.fixture(scope="module")
@@ -24,10 +21,10 @@ def late_port():
 
 
 @pytest.fixture(scope="module")
-def gateway(stage, backends, late_port):
+def gateway(shared_deployment, backends, late_port):
     ports = [backend.port for backend in backends]
-    tcp_only = stage.witness(address=Address("127.0.0.1", free_port()), protocols=(Carriage.H2,))
-    deaf = stage.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    tcp_only = shared_deployment.backend(port=free_port(), protocols=(Carriage.H2,))
+    deaf = shared_deployment.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     deaf.bind(("127.0.0.1", tcp_only.port))
     upstreams = {
         "fewest": upstream(*ports),
@@ -37,52 +34,52 @@ def gateway(stage, backends, late_port):
         "no-udp": upstream(tcp_only.port),
     }
     routes = [{"path": f"/{name}", "upstream": name} for name in upstreams]
-    return stage.gateway(routes=routes, upstreams=upstreams)
+    return shared_deployment.gateway(routes=routes, upstreams=upstreams)
 
 
 def paths(backend, prefix):
     return [r.path.partition(b"?")[0] for r in backend.requests if r.path.startswith(prefix)]
 
 
-async def test_sessions_are_spread_evenly_and_share_connections(live, gateway, backends):
-    connection = await live.connect(gateway.port, "h2")
+async def test_sessions_are_spread_evenly_and_share_connections(local, gateway, backends):
+    connection = await local.connect(gateway.port, "h2")
     before = gateway.metric("wtproxy_connections_total", side="upstream")
     for _ in range(8):
-        await live.ask(connection, "/fewest")
+        await local.ask(connection, "/fewest")
     assert [len(paths(backend, b"/fewest")) for backend in backends] == [4, 4]
     assert gateway.metric("wtproxy_upstream_load", upstream="fewest") == 8
     assert gateway.metric("wtproxy_connections_total", side="upstream") == before + 2
 
 
-async def test_a_room_reaches_one_server(live, gateway, backends):
+async def test_a_room_reaches_one_server(local, gateway, backends):
     for client in "h3", "h2":
-        connection = await live.connect(gateway.port, client)
+        connection = await local.connect(gateway.port, client)
         for room in range(32):
-            await live.ask(connection, f"/hashed/{room}?from={client}")
+            await local.ask(connection, f"/hashed/{room}?from={client}")
     first, second = (set(paths(backend, b"/hashed")) for backend in backends)
     assert 0 < len(first) < 32
     assert len(first) + len(second) == 32
 
 
-async def test_a_server_may_be_a_name_with_addresses_where_nothing_listens(live, gateway):
+async def test_a_server_may_be_a_name_with_addresses_where_nothing_listens(local, gateway):
     for _ in range(2):
-        await (await live.session(gateway.port, "h3", "/by-name")).echo(10)
+        await (await local.session(gateway.port, "h3", "/by-name")).echo(10)
 
 
-async def test_an_absent_server_costs_no_session_and_is_let_back_in(live, gateway, late_port):
-    connection, server = await live.connect(gateway.port, "h3"), f"127.0.0.1:{late_port}"
+async def test_an_absent_server_costs_no_session_and_is_let_back_in(local, gateway, late_port):
+    connection, server = await local.connect(gateway.port, "h3"), f"127.0.0.1:{late_port}"
     for _ in range(4):
-        assert (await live.ask(connection, "/flaky"))[1].status == 200
+        assert (await local.ask(connection, "/flaky"))[1].status == 200
     assert gateway.event("server_ejected", server=server)["cause"] == "connection_refused"
     assert gateway.metric("wtproxy_upstream_healthy", server=server) == 0
-    live.serve(port=late_port)
+    local.serve(port=late_port)
     await eventually(lambda: gateway.metric("wtproxy_upstream_healthy", server=server))
-    await live.ask(connection, "/flaky")
+    await local.ask(connection, "/flaky")
     assert gateway.metric("wtproxy_upstream_load", server=server) == 1
 
 
-async def test_auto_reaches_a_server_whose_udp_is_dropped(live, gateway):
-    talk, response = await live.ask(await live.connect(gateway.port, "h3"), "/no-udp")
+async def test_auto_reaches_a_server_whose_udp_is_dropped(local, gateway):
+    probe, response = await local.ask(await local.connect(gateway.port, "h3"), "/no-udp")
     assert dict(response.fields)[HOP].startswith(b"h2 ")
-    await talk.echo_datagram(100)
+    await probe.echo_datagram(100)
     assert gateway.metric("wtproxy_upstream_failures_total", upstream="no-udp") == 0

@@ -2,13 +2,13 @@ import itertools
 
 import pytest
 
-from tests.http.parties import VERSIONS, Route
-from tests.support.stage import stage  # noqa: F401
+from tests.http.helpers import VERSIONS, assert_clean
+from tests.support.memory import Simulation
 
 
 @pytest.fixture(params=itertools.product(VERSIONS, VERSIONS), ids="-".join)
-def route(request):
+def sim(request):
     """Each pair of HTTP versions. The gateway must end up holding nothing."""
-    route = Route(*request.param)
-    yield route
-    route.assert_clean()
+    sim = Simulation(*request.param, sessions=False)
+    yield sim
+    assert_clean(sim)

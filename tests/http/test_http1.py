@@ -9,9 +9,7 @@ import pytest
 from wsproto.frame_protocol import FrameProtocol
 
 from tests.http.peers.scripted import scripted_origin
-from tests.support.processes import TIMEOUT
-from tests.support.site import upstream
-from tests.support.stage import wait_until
+from tests.support.real import TIMEOUT, upstream, wait_until
 
 GET = b"GET /plain HTTP/1.1\r\nHost: a\r\n\r\n"
 LAST = b"GET /plain HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
@@ -29,16 +27,16 @@ def origin():
 
 
 @pytest.fixture(scope="module")
-def gateway(stage, origin):
+def gateway(shared_deployment, origin):
     app = upstream(origin.server_address[1], protocol="http1", tls={"enabled": False})
-    return stage.gateway(upstreams={"app": app})
+    return shared_deployment.gateway(upstreams={"app": app})
 
 
 @pytest.fixture
-def sock(stage, gateway, origin):
+def sock(shared_deployment, gateway, origin):
     origin.heads.clear()
     plain = socket.create_connection(("127.0.0.1", gateway.port), TIMEOUT)
-    context = ssl.create_default_context(cafile=stage.cert)
+    context = ssl.create_default_context(cafile=shared_deployment.cert)
     with context.wrap_socket(plain, server_hostname="localhost") as secure:
         yield secure
 

@@ -15,11 +15,9 @@ from tests.http.peers.aioquic_fetch import fetch
 from tests.http.peers.scripted import scripted_origin
 from tests.interop.browsers import chromium_options
 from tests.support import pki
-from tests.support.nginx import start_nginx
-from tests.support.processes import TIMEOUT, Process
 from tests.support.programs import on_path
-from tests.support.site import upstream
-from tests.support.stage import free_port, wait_until
+from tests.support.real import TIMEOUT, Process, free_port, upstream, wait_until
+from tests.support.real.nginx import start_nginx
 
 PEERS = Path(__file__).parent / "peers"
 BLOB = random.Random(3).randbytes(1_500_000)
@@ -30,22 +28,28 @@ with_curl = pytest.mark.parametrize("version", ["--http1.1", "--http2"])
 
 
 @pytest.fixture(scope="module")
-def www(stage):
-    (www := stage.directory / "www").mkdir()
+def www(shared_deployment):
+    (www := shared_deployment.directory / "www").mkdir()
     (www / "blob").write_bytes(BLOB)
     (www / "page.html").write_bytes((PEERS / "page.html").read_bytes())
     return www
 
 
 @pytest.fixture(scope="module")
-def gateway(stage, www):
+def gateway(shared_deployment, www):
     authority, plain, secure = pki.Authority(), free_port(), free_port()
-    (stage.directory / "root.pem").write_bytes(authority.root)
+    (shared_deployment.directory / "root.pem").write_bytes(authority.root)
     text = (PEERS / "nginx.conf").read_text()
-    start_nginx(stage, text.replace("@plain@", str(plain)).replace("@secure@", str(secure)), secure)
+    start_nginx(
+        shared_deployment,
+        text.replace("@plain@", str(plain)).replace("@secure@", str(secure)),
+        secure,
+    )
     script = PEERS / "aioquic_origin.py"
-    aioquic = stage.enter_context(Process(sys.executable, script, stage.cert, stage.key))
-    own = pki.save(authority.issue("edge.test"), stage.directory, "own")
+    aioquic = shared_deployment.enter_context(
+        Process(sys.executable, script, shared_deployment.cert, shared_deployment.key)
+    )
+    own = pki.save(authority.issue("edge.test"), shared_deployment.directory, "own")
     tls = {"ca": "cert.pem", "server_name": "localhost", "client_certificate": own}
     in_the_clear = {"protocol": "http1", "tls": {"enabled": False}}
     upstreams = {
@@ -55,22 +59,33 @@ def gateway(stage, www):
         "auto": upstream(secure),
         "h3": upstream(aioquic.wait_for(r"port (\d+)")[1], protocol="h3", tls=tls),
         "socket": upstream(
-            stage.enter_context(scripted_origin()).server_address[1], **in_the_clear
+            shared_deployment.enter_context(scripted_origin()).server_address[1], **in_the_clear
         ),
-        "session": upstream(stage.witness().port),
+        "session": upstream(shared_deployment.backend().port),
     }
     routes = [{"path": f"/{n}", "upstream": n, "strip_prefix": n != "socket"} for n in upstreams]
-    return stage.gateway(routes=routes, upstreams=upstreams)
+    return shared_deployment.gateway(routes=routes, upstreams=upstreams)
 
 
 @pytest.fixture
-def curl(stage, gateway, tmp_path):
+def curl(shared_deployment, gateway, tmp_path):
     program = on_path("curl", package="curl")
 
     def run(path, *options):
         """Return the heads and trailers in lower case, and the body."""
         heads, url = tmp_path / "heads", f"https://127.0.0.1:{gateway.port}{path}"
-        command = program, "-q", "-sS", "--noproxy", "*", "--cacert", stage.cert, "-D", heads, url
+        command = (
+            program,
+            "-q",
+            "-sS",
+            "--noproxy",
+            "*",
+            "--cacert",
+            shared_deployment.cert,
+            "-D",
+            heads,
+            url,
+        )
         done = subprocess.run([*command, *options], capture_output=True, timeout=TIMEOUT)
         assert done.returncode == 0, done.stderr
         return heads.read_text().lower(), done.stdout
@@ -145,14 +160,17 @@ def test_nghttp_gets_trailers_and_many_responses_on_one_connection(gateway, orig
 
 
 @to_nginx
-def test_aioquic_uploads_to_nginx_and_downloads_again(stage, gateway, origin):
+def test_aioquic_uploads_to_nginx_and_downloads_again(shared_deployment, gateway, origin):
     path = f"/{origin}/by-aioquic-{origin}"
-    assert fetch(gateway.port, stage.cert, path, "PUT", BLOB[:700_000])[0][b":status"] == b"201"
-    assert fetch(gateway.port, stage.cert, path)[1] == BLOB[:700_000]
+    assert (
+        fetch(gateway.port, shared_deployment.cert, path, "PUT", BLOB[:700_000])[0][b":status"]
+        == b"201"
+    )
+    assert fetch(gateway.port, shared_deployment.cert, path)[1] == BLOB[:700_000]
 
 
-def test_aioquic_reaches_aioquic(stage, gateway):
-    fields, body = fetch(gateway.port, stage.cert, "/h3/", "POST", b"hello")
+def test_aioquic_reaches_aioquic(shared_deployment, gateway):
+    fields, body = fetch(gateway.port, shared_deployment.cert, "/h3/", "POST", b"hello")
     assert (fields[b"x-length"], body) == (b"5", b"hello")
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 from websockets.sync.client import connect
 
-from tests.support.processes import Process
 from tests.support.programs import missing, on_path
+from tests.support.real import Process
 
 #: Seconds for a launch or for one script. Only a failing test waits this long.
-PATIENCE = 90
+TIMEOUT = 90
 
 # No name resolves but loopback's, so nothing leaves the machine.
 CHROMIUM_FLAGS = (
@@ -93,14 +93,14 @@ class Browser(contextlib.ExitStack, ABC):
 
     def _start(self, home: Path, *command: str | Path, announcement: str, path: str = "") -> None:
         process = self.enter_context(Process(*command, env={"HOME": str(home)}))
-        url = process.wait_for(announcement + r" (ws://\S+)", PATIENCE)[1] + path
+        url = process.wait_for(announcement + r" (ws://\S+)", TIMEOUT)[1] + path
         self._socket = self.enter_context(
             connect(url, proxy=None, max_size=None, max_queue=None, ping_interval=None)
         )
 
     def _exchange(self, request: dict) -> dict:
         self._socket.send(json.dumps(request))
-        while (message := json.loads(self._socket.recv(PATIENCE))).get("id") != request["id"]:
+        while (message := json.loads(self._socket.recv(TIMEOUT))).get("id") != request["id"]:
             self.events.append(message)
         return message
 
@@ -116,7 +116,7 @@ class Chromium(Browser):
         self.events.clear()
         action()
         while not any(event.get("method") == "Page.loadEventFired" for event in self.events):
-            self.events.append(json.loads(self._socket.recv(PATIENCE)))
+            self.events.append(json.loads(self._socket.recv(TIMEOUT)))
 
     def _launch(self, home: Path, ca: Path | None) -> None:
         executable = _working(on_path("chromium", "chromium-browser", package="chromium"))

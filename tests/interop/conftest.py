@@ -6,9 +6,12 @@ from pathlib import Path
 import pytest
 
 from tests.interop.browsers import Browser
+from tests.interop.catalogue import Peer
 from tests.interop.certificates import Certificates, write_certificates
-from tests.interop.pages import serve_page
-from tests.interop.testbed import Testbed
+from tests.interop.drivers import start_client
+from tests.interop.pages import CHECK_TIMEOUT, Page, Result, serve_page
+from tests.support.real import TIMEOUT, Deployment
+from wtproxy.config.pem import load_certificate
 
 
 @pytest.fixture(scope="session")
@@ -38,14 +41,38 @@ def browsers(
 
 
 @pytest.fixture
-def testbed(
-    interop_certificates: Certificates,
-    tmp_path: Path,
-    browsers: Callable[[type[Browser]], Browser],
-    page_url: str,
-) -> Iterator[Testbed]:
-    """A testbed, which also fails the test if wtproxy logged a traceback."""
-    with Testbed(interop_certificates, tmp_path, browsers, page_url) as testbed:
-        yield testbed
-    for process in testbed.own_processes:
-        assert "Traceback" not in process.output, process.transcript()
+def deployment(interop_certificates: Certificates, tmp_path: Path) -> Iterator[Deployment]:
+    """Its certificate has an issuer, which the browsers trust."""
+    files = interop_certificates
+    with Deployment(tmp_path, load_certificate(files.cert, files.key), files.ca) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def open_page(
+    deployment: Deployment, browsers: Callable[[type[Browser]], Browser], page_url: str
+) -> Callable[..., Page]:
+    """Returns a new page, aimed at `url`. A browser has one page at a time."""
+
+    def open_page(peer: Peer, url: str, api: str | None = None, **options: object) -> Page:
+        api = api or ("ponyfill" if peer.carriage == "websocket" else "native")
+        browser = browsers(peer.browser)
+        deployment.callback(browser.open, "about:blank")
+        page = Page(browser, page_url, deployment.cert)
+        page.aim(url, api, **options)
+        return page
+
+    return open_page
+
+
+@pytest.fixture
+def run_client(deployment: Deployment, open_page: Callable[..., Page]) -> Callable[..., Result]:
+    """Opens a session and runs `checks` on it. The client stays up until the test ends."""
+
+    def run_client(peer: Peer, url: str, checks: list[str]) -> Result:
+        if peer.browser:
+            return open_page(peer, url).run("ready", *checks)
+        client = start_client(deployment, peer, url, checks)
+        return Result(**client.event("result", TIMEOUT + CHECK_TIMEOUT))
+
+    return run_client

@@ -83,11 +83,11 @@ class Page:
         self._hash = list(hashlib.sha256(ssl.PEM_cert_to_DER_cert(pinned.read_text())).digest())
         browser.open(url)
 
-    def aim(self, url: str, way: str = "native", **options: object) -> None:
-        """Say how the check `ready` opens its session: by one of the `ways` of page.html."""
-        if way != "native":
+    def aim(self, url: str, api: str = "native", **options: object) -> None:
+        """Say how the check `ready` opens its session: by one of the `apis` of page.html."""
+        if api != "native":
             runtimes.ponyfill()
-        job = {"url": url, "way": way, "hash": self._hash, **options}
+        job = {"url": url, "api": api, "hash": self._hash, **options}
         self.evaluate(f"aim({json.dumps(job)})")
 
     def run(self, *checks: str) -> Result:

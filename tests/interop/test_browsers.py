@@ -13,8 +13,8 @@ from tests.interop.catalogue import (
     PONYFILLS,
     Peer,
 )
-from tests.interop.testbed import Driver, Testbed, url
-from tests.support.processes import Wtproxy
+from tests.interop.drivers import Driver, start_echo, start_gateway, start_server, url
+from tests.support.real import Deployment, Wtproxy
 
 # The codes that peers/checks.mjs sends, and what H3 §4.4 makes of them on the wire.
 RESET_CODE, RESET_ON_THE_WIRE = 200, 0x52E4A40FA9A9
@@ -26,21 +26,25 @@ PATHS = [
 ]
 
 
-def start(testbed: Testbed, route: str) -> tuple[Driver | Wtproxy, Driver | Wtproxy]:
+def start(deployment: Deployment, route: str) -> tuple[Driver | Wtproxy, Driver | Wtproxy]:
     """Return what the browser dials, and the backend: one stock aioquic, or a gateway and one."""
     carriage = "h2" if route == "to-echo-h2" else "h3"
-    backend = testbed.echo(carriage) if "echo" in route else testbed.server(AIOQUIC_SERVER)
-    return backend if route == "direct" else testbed.gateway(backend, carriage), backend
+    backend = (
+        start_echo(deployment, carriage)
+        if "echo" in route
+        else start_server(deployment, AIOQUIC_SERVER)
+    )
+    return backend if route == "direct" else start_gateway(deployment, backend, carriage), backend
 
 
 @pytest.mark.parametrize(("browser", "route"), PATHS, ids=str)
 def test_subprotocol_largest_datagram_stream_codes_and_endings_reach_the_page(
-    testbed: Testbed, browser: Peer, route: str
+    deployment: Deployment, open_page, run_client, browser: Peer, route: str
 ) -> None:
-    server, backend = start(testbed, route)
+    server, backend = start(deployment, route)
     values = {"protocol": "first", "uni_reset": RESET_CODE, "reset": RESET_CODE, "stop": STOP_CODE}
     expected = {check: value for check, value in values.items() if check not in browser.limits}
-    page = testbed.page(browser, url(server), protocols=["first", "second"])
+    page = open_page(browser, url(server), protocols=["first", "second"])
 
     result = page.run("ready", *expected)
 
@@ -52,8 +56,8 @@ def test_subprotocol_largest_datagram_stream_codes_and_endings_reach_the_page(
         assert backend.event("reset")["code"] == RESET_ON_THE_WIRE
         assert "stop" not in expected or backend.event("stop")["code"] == STOP_ON_THE_WIRE
 
-    closed = testbed.run_client(browser, url(server, "/close"), ["ending"])
-    aborted = testbed.run_client(browser, url(server, "/abort"), ["ending"])
+    closed = run_client(browser, url(server, "/close"), ["ending"])
+    aborted = run_client(browser, url(server, "/abort"), ["ending"])
 
     assert (closed.errors, aborted.errors) == ({}, {})
     assert closed.values["ending"] == {"code": 7, "reason": "server bye"}
@@ -63,10 +67,12 @@ def test_subprotocol_largest_datagram_stream_codes_and_endings_reach_the_page(
         assert list(aborted.values["ending"]) == ["rejected"]
 
 
-def test_chromium_never_loses_a_close_to_the_resets_of_open_streams(testbed: Testbed) -> None:
+def test_chromium_never_loses_a_close_to_the_resets_of_open_streams(
+    deployment: Deployment, open_page
+) -> None:
     """With the resets ahead of the close, it loses about 3 in 100."""
-    gateway, _ = start(testbed, "to-aioquic")
-    page = testbed.page(CHROMIUM, url(gateway, "/close"))
+    gateway, _ = start(deployment, "to-aioquic")
+    page = open_page(CHROMIUM, url(gateway, "/close"))
 
     for _ in range(100):
         result = page.run("ready", "ending_while_busy")
@@ -75,10 +81,10 @@ def test_chromium_never_loses_a_close_to_the_resets_of_open_streams(testbed: Tes
 
 @pytest.mark.parametrize("browser", [*BROWSERS, *PONYFILLS], ids=str)
 def test_an_open_session_outlives_sigterm_and_its_close_lets_the_gateway_exit(
-    testbed: Testbed, browser: Peer
+    deployment: Deployment, open_page, browser: Peer
 ) -> None:
-    gateway, _ = start(testbed, "to-echo-h2")
-    page = testbed.page(browser, url(gateway))
+    gateway, _ = start(deployment, "to-echo-h2")
+    page = open_page(browser, url(gateway))
     assert page.run("ready", "datagram").errors == {}
 
     gateway.send_signal(signal.SIGTERM)

@@ -3,16 +3,25 @@
 import pytest
 
 from tests.interop.catalogue import CLIENTS, Peer, echo_checks
-from tests.interop.testbed import OWN_DIALECTS, Testbed, hops, url
+from tests.interop.drivers import (
+    OWN_DIALECTS,
+    hops,
+    start_echo,
+    start_gateway,
+    url,
+)
+from tests.support.real import Deployment
 
 
 @pytest.mark.parametrize("carriage", ["h2", "h3"])
 @pytest.mark.parametrize("client", CLIENTS, ids=str)
-def test_a_client_reaches_the_echo_backend(testbed: Testbed, client: Peer, carriage: str) -> None:
-    backend = testbed.echo(carriage)
-    gateway = testbed.gateway(backend, carriage, client_h2_dialect=client.h2_dialect)
+def test_a_client_reaches_the_echo_backend(
+    deployment: Deployment, run_client, client: Peer, carriage: str
+) -> None:
+    backend = start_echo(deployment, carriage)
+    gateway = start_gateway(deployment, backend, carriage, client_h2_dialect=client.h2_dialect)
 
-    result = testbed.run_client(client, url(gateway), [*echo_checks(client), "close"])
+    result = run_client(client, url(gateway), [*echo_checks(client), "close"])
 
     assert result.errors == {}
     session = gateway.event("session")

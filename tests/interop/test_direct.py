@@ -7,7 +7,8 @@ import pytest
 
 from tests.interop import catalogue as peers
 from tests.interop.catalogue import Peer, echo_checks
-from tests.interop.testbed import Testbed, url
+from tests.interop.drivers import start_server, url
+from tests.support.real import Deployment
 
 
 @pytest.mark.parametrize(
@@ -23,10 +24,12 @@ from tests.interop.testbed import Testbed, url
     ],
     ids=str,
 )
-def test_a_pair_of_one_dialect_echoes(testbed: Testbed, client: Peer, server: Peer) -> None:
-    backend = testbed.server(server)
+def test_a_pair_of_one_dialect_echoes(
+    deployment: Deployment, run_client, client: Peer, server: Peer
+) -> None:
+    backend = start_server(deployment, server)
 
-    result = testbed.run_client(client, url(backend), [*echo_checks(client, server), "close"])
+    result = run_client(client, url(backend), [*echo_checks(client, server), "close"])
 
     assert result.errors == {}
     if "close_code" not in {*client.limits, *server.limits}:
@@ -44,8 +47,8 @@ def test_a_pair_of_one_dialect_echoes(testbed: Testbed, client: Peer, server: Pe
     ids=str,
 )
 def test_a_mixed_pair_fails(
-    testbed: Testbed, client: Peer, server: Peer, failing_check: str
+    deployment: Deployment, run_client, client: Peer, server: Peer, failing_check: str
 ) -> None:
-    result = testbed.run_client(client, url(testbed.server(server)), ["bidi"])
+    result = run_client(client, url(start_server(deployment, server)), ["bidi"])
 
     assert list(result.errors) == [failing_check]

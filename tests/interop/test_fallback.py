@@ -13,9 +13,9 @@ from tests.interop.catalogue import (
     Peer,
     echo_checks,
 )
+from tests.interop.drivers import hops, start_gateway, start_server, url
 from tests.interop.pages import CHECK_TIMEOUT
-from tests.interop.testbed import Testbed, hops, url
-from tests.support.site import Gateway
+from tests.support.real import Deployment, Gateway
 
 WEBSOCKET_TO_H3 = (("websocket", "fails-components"), ("h3", "draft-02"))
 
@@ -24,18 +24,22 @@ def connections(gateway: Gateway, protocol: str) -> float:
     return gateway.metric("wtproxy_connections_total", side="client", protocol=protocol)
 
 
-def test_chromium_upgrades_http1_when_it_has_no_connection(testbed: Testbed) -> None:
-    gateway = testbed.gateway(testbed.server(AIOQUIC_SERVER), "h3")
+def test_chromium_upgrades_http1_when_it_has_no_connection(
+    deployment: Deployment, run_client
+) -> None:
+    gateway = start_gateway(deployment, start_server(deployment, AIOQUIC_SERVER), "h3")
 
-    assert testbed.run_client(CHROMIUM_PONYFILL, url(gateway), ["bidi"]).errors == {}
+    assert run_client(CHROMIUM_PONYFILL, url(gateway), ["bidi"]).errors == {}
 
     assert (connections(gateway, "http1"), connections(gateway, "h2")) == (1, 0)
 
 
 @pytest.mark.parametrize("ponyfill", PONYFILLS, ids=str)
-def test_a_browser_with_an_http2_connection_uses_rfc_8441(testbed: Testbed, ponyfill: Peer) -> None:
-    gateway = testbed.gateway(testbed.server(AIOQUIC_SERVER), "h3")
-    page = testbed.page(ponyfill, url(gateway))
+def test_a_browser_with_an_http2_connection_uses_rfc_8441(
+    deployment: Deployment, open_page, ponyfill: Peer
+) -> None:
+    gateway = start_gateway(deployment, start_server(deployment, AIOQUIC_SERVER), "h3")
+    page = open_page(ponyfill, url(gateway))
     # The gateway itself refuses this path, so the backend sees no ordinary request.
     refused = json.dumps(url(gateway, "/..%2f"))
     page.evaluate(f"fetch({refused}, {{mode: 'no-cors', credentials: 'include'}})")
@@ -49,9 +53,11 @@ def test_a_browser_with_an_http2_connection_uses_rfc_8441(testbed: Testbed, pony
 
 
 @pytest.mark.parametrize("browser", BROWSERS, ids=str)
-def test_the_manuals_lines_stay_native_where_udp_works(testbed: Testbed, browser: Peer) -> None:
-    gateway = testbed.gateway(testbed.server(AIOQUIC_SERVER), "h3")
-    page = testbed.page(browser, url(gateway), "documented", patience=1000 * CHECK_TIMEOUT)
+def test_the_manuals_lines_stay_native_where_udp_works(
+    deployment: Deployment, open_page, browser: Peer
+) -> None:
+    gateway = start_gateway(deployment, start_server(deployment, AIOQUIC_SERVER), "h3")
+    page = open_page(browser, url(gateway), "documented", timeout=1000 * CHECK_TIMEOUT)
 
     assert page.run("ready", "bidi", "close").errors == {}
 
@@ -60,9 +66,13 @@ def test_the_manuals_lines_stay_native_where_udp_works(testbed: Testbed, browser
 
 @pytest.mark.parametrize("browser", BROWSERS, ids=str)
 @pytest.mark.parametrize("obstacle", ["no answer on UDP", "no native WebTransport"])
-def test_the_manuals_lines_fall_back(testbed: Testbed, browser: Peer, obstacle: str) -> None:
-    gateway = testbed.gateway(testbed.server(AIOQUIC_SERVER), "h3", deaf_to_udp=True)
-    page = testbed.page(browser, url(gateway))
+def test_the_manuals_lines_fall_back(
+    deployment: Deployment, open_page, browser: Peer, obstacle: str
+) -> None:
+    gateway = start_gateway(
+        deployment, start_server(deployment, AIOQUIC_SERVER), "h3", deaf_to_udp=True
+    )
+    page = open_page(browser, url(gateway))
     if obstacle == "no native WebTransport":
         page.evaluate("delete globalThis.WebTransport")
     page.aim(url(gateway), "documented")
@@ -72,10 +82,10 @@ def test_the_manuals_lines_fall_back(testbed: Testbed, browser: Peer, obstacle: 
     assert hops(gateway.event("session")) == WEBSOCKET_TO_H3
 
 
-def test_the_manuals_lines_wait_one_second_and_dial_only_the_given_url(testbed: Testbed) -> None:
+def test_the_manuals_lines_wait_one_second_and_dial_only_the_given_url(open_page) -> None:
     """A native session that never opens, on a clock that the test reads instead of waiting."""
     runtimes.ponyfill()  # the manual's lines import it
-    page = testbed.page(CHROMIUM_PONYFILL, "https://127.0.0.1:1/", "native")
+    page = open_page(CHROMIUM_PONYFILL, "https://127.0.0.1:1/", "native")
     seen = page.evaluate("""(async () => {
       const seen = []
       globalThis.setTimeout = (action, delay) => seen.push(delay) == 2 && queueMicrotask(action)

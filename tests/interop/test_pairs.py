@@ -4,7 +4,8 @@ import pytest
 
 from tests.interop import catalogue as peers
 from tests.interop.catalogue import Peer, echo_checks
-from tests.interop.testbed import Testbed, hops, url
+from tests.interop.drivers import hops, start_gateway, start_server, url
+from tests.support.real import Deployment
 
 
 @pytest.mark.parametrize(
@@ -28,16 +29,19 @@ from tests.interop.testbed import Testbed, hops, url
     ],
     ids=str,
 )
-def test_a_pair_echoes_through_the_gateway(testbed: Testbed, client: Peer, server: Peer) -> None:
-    backend = testbed.server(server)
-    gateway = testbed.gateway(
+def test_a_pair_echoes_through_the_gateway(
+    deployment: Deployment, run_client, client: Peer, server: Peer
+) -> None:
+    backend = start_server(deployment, server)
+    gateway = start_gateway(
+        deployment,
         backend,
         server.carriage,
         client_h2_dialect=client.h2_dialect,
         upstream_h2_dialect=server.h2_dialect,
     )
 
-    result = testbed.run_client(client, url(gateway), [*echo_checks(client, server), "close"])
+    result = run_client(client, url(gateway), [*echo_checks(client, server), "close"])
 
     assert result.errors == {}
     session = gateway.event("session")

@@ -3,21 +3,29 @@
 import pytest
 
 from tests.interop.catalogue import SERVERS, Peer
-from tests.interop.testbed import OWN_DIALECTS, Testbed, hops, url
-from tests.support.processes import run_probe
+from tests.interop.drivers import (
+    OWN_DIALECTS,
+    hops,
+    start_gateway,
+    start_server,
+    url,
+)
+from tests.support.real import Deployment, run_probe
 
 
 @pytest.mark.parametrize("carriage", ["h2", "h3"])
 @pytest.mark.parametrize("server", SERVERS, ids=str)
-def test_the_probe_reaches_a_server(testbed: Testbed, server: Peer, carriage: str) -> None:
-    backend = testbed.server(server)
-    gateway = testbed.gateway(backend, server.carriage, upstream_h2_dialect=server.h2_dialect)
+def test_the_probe_reaches_a_server(deployment: Deployment, server: Peer, carriage: str) -> None:
+    backend = start_server(deployment, server)
+    gateway = start_gateway(
+        deployment, backend, server.carriage, upstream_h2_dialect=server.h2_dialect
+    )
     options = ["--via", carriage, "--h2-dialect", OWN_DIALECTS["h2"]]
     # An echo ends with FIN. test_pairs.py checks the echo of a server that sends none.
     if "fin" not in server.limits:
         options.append("--echo")
 
-    status, report = run_probe(url(gateway), "--ca", testbed.certificates.ca, *options)
+    status, report = run_probe(url(gateway), "--ca", deployment.ca, *options)
 
     assert (status, report["ok"]) == (0, True), report
     own_hop = (carriage, OWN_DIALECTS[carriage])

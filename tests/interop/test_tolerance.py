@@ -1,16 +1,13 @@
 """What wtproxy may send unasked does not upset a peer, and neither side's credit runs dry."""
 
-from dataclasses import replace
-
 import pytest
 import trio
 
 from tests.interop.catalogue import CLIENTS, FIREFOX_PONYFILL, SERVERS, Peer, echo_checks
+from tests.interop.drivers import start_server
 from tests.interop.pages import CHECK_TIMEOUT
-from tests.interop.testbed import Testbed
-from tests.support.live import open_live
+from tests.support.real import Deployment
 from wtproxy.apps.echo import EchoService
-from wtproxy.config.pem import load_certificate
 from wtproxy.wire import varint
 from wtproxy.wire.capsules import Capsule
 
@@ -46,38 +43,34 @@ class NoisyEcho(EchoService):
 
 
 @pytest.fixture
-async def live(testbed: Testbed):
-    files = testbed.certificates
-    async with open_live(load_certificate(files.cert, files.key)) as live:
-        live.tls = replace(live.tls, ca=files.ca.read_text())
-        yield live
+async def local(deployment: Deployment):
+    async with deployment.local_peers() as local:
+        yield local
 
 
 @pytest.mark.parametrize("client", [peer for peer in CLIENTS if peer != FIREFOX_PONYFILL], ids=str)
 async def test_a_client_goes_on_after_noise_and_past_its_windows(
-    testbed: Testbed, live, client: Peer
+    run_client, local, client: Peer
 ) -> None:
-    port, _ = live.serve(NoisyEcho, h2_dialect=client.h2_dialect)
+    port, _ = local.serve(NoisyEcho, h2_dialect=client.h2_dialect)
     checks = [*echo_checks(client)[:3], "large"]
 
-    result = await trio.to_thread.run_sync(
-        testbed.run_client, client, f"https://127.0.0.1:{port}/", checks
-    )
+    result = await trio.to_thread.run_sync(run_client, client, f"https://127.0.0.1:{port}/", checks)
 
     assert result.errors == {}
 
 
 @pytest.mark.parametrize("server", SERVERS, ids=str)
 async def test_a_server_goes_on_after_noise_and_past_its_windows(
-    testbed: Testbed, live, server: Peer
+    deployment: Deployment, local, server: Peer
 ) -> None:
-    port = testbed.server(server).port
-    connection = await live.connect(port, server.carriage, h2_dialect=server.h2_dialect)
-    talk, response = await live.ask(connection)
+    port = start_server(deployment, server).port
+    connection = await local.connect(port, server.carriage, h2_dialect=server.h2_dialect)
+    probe, response = await local.ask(connection)
     assert response.accepts
 
-    make_noise(talk.session)
+    make_noise(probe.session)
 
     with trio.fail_after(2 * CHECK_TIMEOUT):
-        await talk.echo(LARGE, until_fin="fin" not in server.limits)
-        await talk.echo_datagram(500)
+        await probe.echo(LARGE, until_fin="fin" not in server.limits)
+        await probe.echo_datagram(500)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.sim import World
+from tests.support.memory import Simulation
 from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamProtocol
 from wtproxy.core.context import CongestionControl
 from wtproxy.gateway.gateway import Gateway
@@ -42,21 +42,21 @@ def granted(algorithm):
 
 
 @pytest.mark.parametrize(("to_clients", "to_servers"), [(BBR, RENO), (RENO, BBR)])
-async def test_the_kernel_is_asked_on_both_hops(live, to_clients, to_servers):
-    backend, _ = live.serve()
+async def test_the_kernel_is_asked_on_both_hops(local, to_clients, to_servers):
+    backend, _ = local.serve()
     listener = Listener(Address("127.0.0.1", 0), congestion_control=to_clients)
     servers = (Address("127.0.0.1", backend),)
-    upstream = Upstream(servers, UpstreamProtocol.H2, tls=live.tls, congestion_control=to_servers)
-    config = Config((listener,), (live.certificate,), (Route("app"),), {"app": upstream})
+    upstream = Upstream(servers, UpstreamProtocol.H2, tls=local.tls, congestion_control=to_servers)
+    config = Config((listener,), (local.certificate,), (Route("app"),), {"app": upstream})
     bound = bind(listener)
-    ListenerSockets(live.loop, Gateway(live.network, live.context, config).acceptor, bound)
-    await (await live.session(bound.address.port, "h2")).echo(1000)
+    ListenerSockets(local.loop, Gateway(local.network, local.context, config).acceptor, bound)
+    await (await local.session(bound.address.port, "h2")).echo(1000)
 
     assert algorithms(socket.socket.getsockname, bound.address.port) == [granted(to_clients)]
     assert algorithms(socket.socket.getpeername, backend) == [granted(to_servers)]
 
 
-async def test_a_refusal_is_logged_once_and_connections_work(live, logged, monkeypatch):
+async def test_a_refusal_is_logged_once_and_connections_work(local, logged, monkeypatch):
     def setsockopt(sock, level, option, value):
         if (level, option) == (socket.IPPROTO_TCP, socket.TCP_CONGESTION):
             raise OSError(errno.EPERM, "Operation not permitted")
@@ -64,9 +64,9 @@ async def test_a_refusal_is_logged_once_and_connections_work(live, logged, monke
 
     monkeypatch.setattr(socket.socket, "setsockopt", setsockopt)
     tcp_options._warn_once.cache_clear()
-    port, _ = live.serve()
-    for way in "h2", "websocket":
-        await (await live.session(port, way)).echo(1000)
+    port, _ = local.serve()
+    for protocol in "h2", "websocket":
+        await (await local.session(port, protocol)).echo(1000)
 
     [line] = [fields for event, fields in logged if event == "congestion_control_refused"]
     assert (line["algorithm"], line["error"]) == ("bbr", "Operation not permitted")
@@ -74,18 +74,18 @@ async def test_a_refusal_is_logged_once_and_connections_work(live, logged, monke
 
 @pytest.mark.parametrize("hop", ["h3", "h2", "websocket"])
 def test_connections_get_it_in_their_context_and_a_reload_changes_an_upstream_s(hop):
-    world = World()
-    backend = world.backend(hop)
-    upstream = world.upstream(backend.address, hop)
-    listener = Listener(world.address(), congestion_control=RENO)
-    gateway = world.gateway(upstream, listeners=(listener,))
-    world.join(backend, gateway.address, hop)
+    sim = Simulation()
+    backend = sim.start_server(hop)
+    upstream = sim.upstream(backend.address, hop)
+    listener = Listener(sim.address(), congestion_control=RENO)
+    gateway = sim.start_gateway(upstream, listeners=(listener,))
+    sim.join(backend, gateway.address, hop)
     assert [each.context.congestion_control for each in gateway.acceptor.connections] == [RENO]
     [first] = gateway.upstream_connections
     assert first.context.congestion_control is BBR
 
     changed = replace(upstream, congestion_control=RENO)
     gateway.configure(replace(gateway.config, upstreams={"app": changed}))
-    world.join(backend, gateway.address, hop)
+    sim.join(backend, gateway.address, hop)
     [second] = gateway.upstream_connections - {first}
     assert second.context.congestion_control is RENO

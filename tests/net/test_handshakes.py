@@ -7,19 +7,17 @@ from contextlib import ExitStack
 import pytest
 import trio
 
-from tests.support.live import eventually
-from tests.support.processes import TIMEOUT
-from tests.support.site import upstream
+from tests.support.real import TIMEOUT, eventually, upstream
 
 
 @pytest.fixture(scope="module")
-def gateway(stage):
+def gateway(shared_deployment):
     keys = {"limits": {"handshakes": 4}, "timeouts": {"handshake": 600}, "log": {"level": "debug"}}
-    return stage.gateway(upstreams={"app": upstream(1)}, **keys)
+    return shared_deployment.gateway(upstreams={"app": upstream(1)}, **keys)
 
 
-@pytest.mark.parametrize("way", ["h3", "h2"])
-async def test_one_address_cannot_keep_others_from_a_handshake(live, gateway, way):
+@pytest.mark.parametrize("protocol", ["h3", "h2"])
+async def test_one_address_cannot_keep_others_from_a_handshake(local, gateway, protocol):
     async def until_handshakes(count):
         await eventually(lambda: gateway.metric("wtproxy_handshakes_active") == count)
 
@@ -28,7 +26,7 @@ async def test_one_address_cannot_keep_others_from_a_handshake(live, gateway, wa
         where = ("127.0.0.1", gateway.port), TIMEOUT, ("127.0.0.9", 0)
         silent = [stack.enter_context(socket.create_connection(*where)) for _ in range(4)]
         await until_handshakes(4)
-        assert (await live.connect(gateway.port, way)).ready
+        assert (await local.connect(gateway.port, protocol)).ready
         assert await trio.to_thread.run_sync(silent[0].recv, 1) == b""
         await until_handshakes(3)
 

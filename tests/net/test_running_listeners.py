@@ -7,22 +7,20 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support import pki
-from tests.support.live import DialFailed
-from tests.support.site import upstream
-from tests.support.stage import listener_ports
-from wtproxy.config import Address, UpstreamTls
+from tests.support.real import DialFailed, listener_ports, upstream
+from wtproxy.config import UpstreamTls
 
-both_versions = pytest.mark.parametrize("way", ["h3", "h2"])
+both_versions = pytest.mark.parametrize("protocol", ["h3", "h2"])
 V2 = b"\r\n\r\n\x00\r\nQUIT\n\x21\x11\x00\x0c" + bytes([192, 0, 2, 8, 10, 0, 0, 1, 0, 80, 1, 187])
 
 
 @pytest.fixture(scope="module")
-def edge(stage):
-    authority, backend = pki.Authority(), stage.witness(address=Address("::1", 0))
+def edge(shared_deployment):
+    authority, backend = pki.Authority(), shared_deployment.backend(host="::1")
     kinds = {"*.wild.test": "ecdsa", "rsa.wild.test": "rsa", "ecdsa.test": "ecdsa"}
     issued = [authority.issue(name, kind) for name, kind in kinds.items()]
-    files = [pki.save(each, stage.directory, str(n)) for n, each in enumerate(issued)]
-    gateway = stage.gateway(
+    files = [pki.save(each, shared_deployment.directory, str(n)) for n, each in enumerate(issued)]
+    gateway = shared_deployment.gateway(
         listeners=[
             {"address": "0.0.0.0:0"},
             {"address": "[::1]:0"},
@@ -35,15 +33,21 @@ def edge(stage):
     )
     ports = dict(zip(["any", "six", "proxied"], listener_ports(gateway), strict=True))
     return SimpleNamespace(
-        gateway=gateway, backend=backend, root=authority.root.decode(), ca=stage.cert, **ports
+        gateway=gateway,
+        backend=backend,
+        root=authority.root.decode(),
+        ca=shared_deployment.cert,
+        **ports,
     )
 
 
 @both_versions
 @pytest.mark.parametrize("name", ["rsa.wild.test", "a.wild.test", "ECDSA.test"])
-async def test_the_name_chooses_the_certificate_and_its_chain_comes_too(live, edge, way, name):
-    connection = await live.connect(edge.any, way, tls=UpstreamTls(edge.root, name))
-    await (await live.ask(connection))[0].echo(10)
+async def test_the_name_chooses_the_certificate_and_its_chain_comes_too(
+    local, edge, protocol, name
+):
+    connection = await local.connect(edge.any, protocol, tls=UpstreamTls(edge.root, name))
+    await (await local.ask(connection))[0].echo(10)
 
 
 def test_an_exact_name_wins_over_an_earlier_wildcard_on_tls_1_2_too(edge):
@@ -55,26 +59,30 @@ def test_an_exact_name_wins_over_an_earlier_wildcard_on_tls_1_2_too(edge):
 
 
 @both_versions
-async def test_any_other_name_gets_the_first_certificate(live, edge, way):
-    assert (await live.connect(edge.any, way, tls=UpstreamTls(live.tls.ca, "127.0.0.1"))).ready
+async def test_any_other_name_gets_the_first_certificate(local, edge, protocol):
+    assert (
+        await local.connect(edge.any, protocol, tls=UpstreamTls(local.tls.ca, "127.0.0.1"))
+    ).ready
     with pytest.raises(DialFailed, match="certificate rejected"):
-        await live.connect(edge.any, way, tls=UpstreamTls(edge.root, "a.b.wild.test"))
+        await local.connect(edge.any, protocol, tls=UpstreamTls(edge.root, "a.b.wild.test"))
 
 
 @both_versions
-async def test_a_wildcard_listener_answers_from_the_address_that_was_asked(live, edge, way):
+async def test_a_wildcard_listener_answers_from_the_address_that_was_asked(local, edge, protocol):
     # The client's socket is connected, so it would not hear 127.0.0.1.
-    talk, _ = await live.ask(await live.connect(edge.any, way, host="127.0.0.2"))
-    await talk.echo(200_000)
+    probe, _ = await local.ask(await local.connect(edge.any, protocol, host="127.0.0.2"))
+    await probe.echo(200_000)
 
 
 @both_versions
-async def test_ipv6_works_on_both_hops(live, edge, way):
-    talk, _ = await live.ask(await live.connect(edge.six, way, host="::1"), f"/six/{way}")
-    await talk.echo(200_000)
-    await talk.echo_datagram(1200)
-    assert dict(edge.backend.request(f"/six/{way}").fields)[b"x-forwarded-for"] == b"::1"
-    (listed,) = (each for each in edge.gateway.sessions() if each["path"] == f"/six/{way}")
+async def test_ipv6_works_on_both_hops(local, edge, protocol):
+    probe, _ = await local.ask(
+        await local.connect(edge.six, protocol, host="::1"), f"/six/{protocol}"
+    )
+    await probe.echo(200_000)
+    await probe.echo_datagram(1200)
+    assert dict(edge.backend.request(f"/six/{protocol}").fields)[b"x-forwarded-for"] == b"::1"
+    (listed,) = (each for each in edge.gateway.sessions() if each["path"] == f"/six/{protocol}")
     assert (listed["client"][:6], listed["server"][:6]) == ("[::1]:", "[::1]:")
 
 
@@ -122,8 +130,8 @@ def test_the_limit_for_an_address_is_the_named_client_s(edge):
     assert edge.gateway.metric("wtproxy_limit_hits_total", limit="connections_per_address") == 1
 
 
-async def test_quic_through_a_balancer_is_not_limited_as_one_client_nor_believed(live, edge):
+async def test_quic_through_a_balancer_is_not_limited_as_one_client_nor_believed(local, edge):
     for number in range(5):
         forged = [(b"x-forwarded-for", b"203.0.113.9")]
-        await live.session(edge.proxied, "h3", f"/balanced/{number}", fields=forged)
+        await local.session(edge.proxied, "h3", f"/balanced/{number}", fields=forged)
     assert dict(edge.backend.request("/balanced/4").fields)[b"x-forwarded-for"] == b"127.0.0.1"

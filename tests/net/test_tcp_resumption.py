@@ -12,8 +12,8 @@ import pytest
 import trio
 
 from tests.support import pki
-from tests.support.live import PATIENCE, DialFailed
 from tests.support.programs import on_path
+from tests.support.real import TIMEOUT, DialFailed
 from wtproxy.config import Address, UpstreamTls
 from wtproxy.core.context import Tracing
 from wtproxy.core.failure import Cause
@@ -36,7 +36,7 @@ def skip_ahead(monkeypatch, module, seconds):
 # Clients.
 
 
-class Visitor:
+class DemoBrowser:
     """Offers the session of its last visit."""
 
     def __init__(self, port, authority, version, name):
@@ -50,7 +50,7 @@ class Visitor:
 
     def _visit(self):
         with (
-            socket.create_connection(("127.0.0.1", self._port), PATIENCE) as plain,
+            socket.create_connection(("127.0.0.1", self._port), TIMEOUT) as plain,
             self._context.wrap_socket(
                 plain, server_hostname=self._name, session=self._session
             ) as sock,
@@ -65,32 +65,32 @@ class Visitor:
 @both_versions
 @pytest.mark.parametrize("name", ["first.test", "second.test"])
 async def test_a_client_resumes_under_any_name_and_after_a_change_of_certificates(
-    live, version, name
+    local, version, name
 ):
-    authority, (port, acceptor) = pki.Authority(), live.serve()
-    visitor, resumed = Visitor(port, authority, version, name), []
+    authority, (port, acceptor) = pki.Authority(), local.serve()
+    browser, resumed = DemoBrowser(port, authority, version, name), []
     for kind in "ecdsa", "rsa":
         issued = [authority.issue(each, kind) for each in ("first.test", "second.test")]
-        acceptor.configure(live.context, issued, ())
-        resumed += [await visitor.resumes(), await visitor.resumes()]
+        acceptor.configure(local.context, issued, ())
+        resumed += [await browser.resumes(), await browser.resumes()]
     assert resumed == [False, True, True, True]
 
 
-async def test_the_ticket_key_is_replaced_after_a_day(live, monkeypatch):
-    authority, (port, acceptor) = pki.Authority(), live.serve()
-    acceptor.configure(live.context, [authority.issue("localhost")], ())
-    visitor = Visitor(port, authority, ssl.TLSVersion.TLSv1_3, "localhost")
-    await visitor.resumes()
+async def test_the_ticket_key_is_replaced_after_a_day(local, monkeypatch):
+    authority, (port, acceptor) = pki.Authority(), local.serve()
+    acceptor.configure(local.context, [authority.issue("localhost")], ())
+    browser = DemoBrowser(port, authority, ssl.TLSVersion.TLSv1_3, "localhost")
+    await browser.resumes()
     skip_ahead(monkeypatch, certificates, 24 * 3600)
-    assert [await visitor.resumes(), await visitor.resumes()] == [False, True]
+    assert [await browser.resumes(), await browser.resumes()] == [False, True]
 
 
-async def test_s_client_resumes_with_no_name_and_is_offered_no_early_data(live, tmp_path):
-    port, _ = live.serve()
+async def test_s_client_resumes_with_no_name_and_is_offered_no_early_data(local, tmp_path):
+    port, _ = local.serve()
     command = [on_path("openssl", package="openssl"), "s_client", "-ign_eof", "-noservername"]
     command += ["-connect", f"127.0.0.1:{port}"]
     run = partial(trio.run_process, stdin=GET, capture_stdout=True, stderr=subprocess.DEVNULL)
-    with trio.fail_after(PATIENCE):
+    with trio.fail_after(TIMEOUT):
         first = await run([*command, "-sess_out", tmp_path / "session"])
         second = await run([*command, "-sess_in", tmp_path / "session"])
     assert b"New, TLSv1.3" in first.stdout
@@ -105,8 +105,8 @@ async def test_s_client_resumes_with_no_name_and_is_offered_no_early_data(live, 
 class Origin:
     """A server that answers one request on each connection."""
 
-    def __init__(self, live, version=ssl.TLSVersion.TLSv1_3):
-        self._live, self._version = live, version
+    def __init__(self, local, version=ssl.TLSVersion.TLSv1_3):
+        self._local, self._version = local, version
         self._authority = pki.Authority()
         self.tls = UpstreamTls(self._authority.root.decode(), "localhost")
         self.restart()
@@ -134,12 +134,12 @@ class Origin:
             return
 
     async def is_resumed(self):
-        connection = await self._live.connect(self._port, "http1", tls=self.tls, sessions=False)
+        connection = await self._local.connect(self._port, "http1", tls=self.tls, sessions=False)
         stream, answered = connection.open_request(), trio.Event()
         NullListener(stream).on_end = answered.set
         head = {b":method": b"GET", b":scheme": b"https", b":authority": b"a", b":path": b"/"}
         stream.send_headers(list(head.items()), end=True)
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(TIMEOUT):
             await answered.wait()
         connection.close()
         return self._resumed
@@ -147,16 +147,16 @@ class Origin:
 
 @both_versions
 async def test_an_upstream_is_resumed_and_one_that_forgot_gets_a_full_handshake(
-    live, nursery, version
+    local, nursery, version
 ):
-    origin = await Origin(live, version).start(nursery)
+    origin = await Origin(local, version).start(nursery)
     assert [await origin.is_resumed() for _ in range(3)] == [False, True, True]
     origin.restart()
     assert [await origin.is_resumed() for _ in range(2)] == [False, True]
 
 
-async def test_other_tls_settings_do_not_inherit_a_session(live, nursery):
-    origin = await Origin(live).start(nursery)
+async def test_other_tls_settings_do_not_inherit_a_session(local, nursery):
+    origin = await Origin(local).start(nursery)
     await origin.is_resumed()
     trusting = origin.tls
     for change in {"ca": pki.Authority().root.decode()}, {"server_name": "other.test"}:
@@ -168,9 +168,9 @@ async def test_other_tls_settings_do_not_inherit_a_session(live, nursery):
 
 @pytest.mark.parametrize(("valid_for", "trusted_for"), [(600, 600), (86400, 3600)])
 async def test_resuming_extends_no_trust_past_the_certificate_or_an_hour(
-    live, nursery, monkeypatch, valid_for, trusted_for
+    local, nursery, monkeypatch, valid_for, trusted_for
 ):
-    origin = await Origin(live).start(nursery)
+    origin = await Origin(local).start(nursery)
     origin.restart(days=valid_for / 86400)
     await origin.is_resumed()
     skip_ahead(monkeypatch, tls_sessions, trusted_for - 100)

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import trio
 
-from tests.support.live import eventually
+from tests.support.real import eventually
 from wtproxy.core.failure import Cause
 from wtproxy.net import udp
 
@@ -36,14 +36,14 @@ class Spy(socket.socket):
 
 
 class End:
-    def __init__(self, live, stack, host="127.0.0.1", on_error=None):
+    def __init__(self, local, stack, host="127.0.0.1", on_error=None):
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.sock = stack.enter_context(Spy(fileno=udp.open_socket(family).detach()))
         self.sock.setblocking(False)
         udp.ask_for_destinations(self.sock)
         self.sock.bind((host, 0))
         self.path = self.sock.getsockname(), ()
-        self.udp = udp.UdpSocket(live.loop, self.sock, live.context.counters, on_error)
+        self.udp = udp.UdpSocket(local.loop, self.sock, local.context.counters, on_error)
         self.packets, self.paths = [], []
         self.udp.start(self._take)
 
@@ -63,8 +63,8 @@ def stack():
 
 
 @pytest.fixture
-def new_end(stack, live):
-    return partial(End, live, stack)
+def new_end(stack, local):
+    return partial(End, local, stack)
 
 
 @pytest.mark.parametrize("kernel_has_trains", [True, False])
@@ -108,11 +108,11 @@ async def test_a_packet_too_large_for_the_device_takes_no_other_with_it(new_end)
     assert sender.sock.calls == 4
 
 
-async def test_packets_that_the_kernel_has_no_room_for_are_counted(live, new_end):
+async def test_packets_that_the_kernel_has_no_room_for_are_counted(local, new_end):
     sender = new_end()
     sender.sock.refuse = lambda train: errno.EAGAIN
     sender.udp.send(PACKETS, sender.path)
-    assert live.context.counters.limited["udp_send_buffer"] == len(PACKETS)
+    assert local.context.counters.limited["udp_send_buffer"] == len(PACKETS)
 
 
 async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):
@@ -135,7 +135,7 @@ async def test_a_train_is_answered_from_the_address_that_it_came_to(new_end):
     ],
 )
 async def test_a_passing_loss_of_the_route_ends_no_working_connection(
-    live, new_end, number, has_heard, is_fatal
+    local, new_end, number, has_heard, is_fatal
 ):
     errors = []
     near, far = new_end(on_error=errors.append), new_end()
@@ -143,12 +143,12 @@ async def test_a_passing_loss_of_the_route_ends_no_working_connection(
         far.udp.send([b"hello"], near.path)
         await near.wait_for(1)
     near.sock.refuse = lambda train: number
-    with live.loop:
+    with local.loop:
         near.udp.send([b"x"], far.path)
     assert bool(errors) == is_fatal
 
 
-async def test_a_name_that_cannot_be_encoded_fails_to_resolve(live):
+async def test_a_name_that_cannot_be_encoded_fails_to_resolve(local):
     results = []
-    live.network.resolve("\u2603..example", results.append)
+    local.network.resolve("\u2603..example", results.append)
     assert (await eventually(lambda: results))[0].cause is Cause.DNS

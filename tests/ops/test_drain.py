@@ -8,27 +8,25 @@ import ssl
 import pytest
 import trio
 
-from tests.support.live import PATIENCE, DialFailed, eventually
-from tests.support.site import upstream
-from tests.support.stage import events
+from tests.support.real import TIMEOUT, DialFailed, events, eventually, upstream
 from wtproxy.apps.checks import CheckFailed
 from wtproxy.session import events as session_events
 from wtproxy.transports.request_stream import respond
 from wtproxy.wire.messages import Response
 
-WAYS = ["h3", "h2", "websocket"]
+PROTOCOLS = ["h3", "h2", "websocket"]
 #: Longer than a test may take, so an exit shows that it was not waited for.
 FOR_EVER = "1h"
 
 
 @pytest.fixture(scope="module")
-def upstreams(stage):
-    return {"app": upstream(stage.witness().port)}
+def upstreams(shared_deployment):
+    return {"app": upstream(shared_deployment.backend().port)}
 
 
-async def told_to_leave(talk):
-    with trio.fail_after(PATIENCE):
-        while await talk.next() != session_events.Draining():
+async def told_to_leave(probe):
+    with trio.fail_after(TIMEOUT):
+        while await probe.next() != session_events.Draining():
             pass
 
 
@@ -36,58 +34,64 @@ async def exit_status(gateway):
     return await trio.to_thread.run_sync(gateway.wait)
 
 
-async def test_open_sessions_work_on_and_the_last_one_s_end_is_the_exit(site, live, upstreams):
+async def test_open_sessions_work_on_and_the_last_one_s_end_is_the_exit(
+    deployment, local, upstreams
+):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(path := f"\0wtproxy-test-{random.getrandbits(64)}")
-        systemd.settimeout(PATIENCE)
+        systemd.settimeout(TIMEOUT)
         environment = {"NOTIFY_SOCKET": "@" + path[1:]}
-        gateway = site.gateway(env=environment, upstreams=upstreams, timeouts={"drain": FOR_EVER})
+        gateway = deployment.gateway(
+            env=environment, upstreams=upstreams, timeouts={"drain": FOR_EVER}
+        )
         assert systemd.recv(100) == b"READY=1"
-        talks = [await live.session(gateway.port, way) for way in WAYS]
-        idle = [await live.connect(gateway.port, way) for way in WAYS]
-        shared = [await live.connect(gateway.port, way) for way in ("h3", "h2")]
-        talks += [(await live.ask(connection))[0] for connection in shared]
+        probes = [await local.session(gateway.port, protocol) for protocol in PROTOCOLS]
+        idle = [await local.connect(gateway.port, protocol) for protocol in PROTOCOLS]
+        shared = [await local.connect(gateway.port, protocol) for protocol in ("h3", "h2")]
+        probes += [(await local.ask(connection))[0] for connection in shared]
         gateway.send_signal(signal.SIGTERM)
         assert systemd.recv(100) == b"STOPPING=1"
 
-    for talk in talks:
-        if talk.session.dialect.carriage != "websocket":  # which has no drain capsule
-            await told_to_leave(talk)
+    for probe in probes:
+        if probe.session.dialect.carriage != "websocket":  # which has no drain capsule
+            await told_to_leave(probe)
     await eventually(lambda: all(c.failure for c in idle) and all(c.retired for c in shared))
     assert (gateway.get("/readyz")[0], gateway.get("/healthz")[0]) == (503, 200)
-    for way in "h3", "h2":
+    for protocol in "h3", "h2":
         with pytest.raises(DialFailed, match="refused"):
-            await live.connect(gateway.port, way)
-    for talk in talks:
-        await talk.echo(200_000)
-        talk.session.close(7, "done")
+            await local.connect(gateway.port, protocol)
+    for probe in probes:
+        await probe.echo(200_000)
+        probe.session.close(7, "done")
     assert await exit_status(gateway) == 0
-    assert [line["code"] for line in events(gateway, "session")] == ["7"] * len(talks)
+    assert [line["code"] for line in events(gateway, "session")] == ["7"] * len(probes)
 
 
 @pytest.mark.parametrize("cause", ["deadline", "second signal"])
-async def test_a_session_that_never_closes_is_ended_abruptly(site, live, upstreams, cause):
+async def test_a_session_that_never_closes_is_ended_abruptly(deployment, local, upstreams, cause):
     timeouts = {"drain": "500ms" if cause == "deadline" else FOR_EVER}
-    gateway = site.gateway(upstreams=upstreams, timeouts=timeouts)
-    talks = [await live.session(gateway.port, way) for way in WAYS]
+    gateway = deployment.gateway(upstreams=upstreams, timeouts=timeouts)
+    probes = [await local.session(gateway.port, protocol) for protocol in PROTOCOLS]
     gateway.send_signal(signal.SIGTERM)
-    await told_to_leave(talks[0])
+    await told_to_leave(probes[0])
     if cause == "second signal":
         gateway.send_signal(signal.SIGINT)
     assert await exit_status(gateway) == 0
-    for talk in talks:
+    for probe in probes:
         with trio.fail_after(5), pytest.raises(CheckFailed, match=r"reset|closed (with|the conn)"):
-            await talk.echo(1)
-    assert len(events(gateway, "session", outcome="aborted", by="gateway")) == len(talks)
+            await probe.echo(1)
+    assert len(events(gateway, "session", outcome="aborted", by="gateway")) == len(probes)
 
 
-async def test_during_the_delay_it_is_not_ready_and_still_takes_clients(site, live, upstreams):
-    gateway = site.gateway(upstreams=upstreams, timeouts={"drain_delay": FOR_EVER})
+async def test_during_the_delay_it_is_not_ready_and_still_takes_clients(
+    deployment, local, upstreams
+):
+    gateway = deployment.gateway(upstreams=upstreams, timeouts={"drain_delay": FOR_EVER})
     gateway.send_signal(signal.SIGTERM)
     gateway.event("draining")
     assert (gateway.get("/readyz")[0], gateway.metric("wtproxy_ready")) == (503, 0)
-    for way in WAYS:
-        await (await live.session(gateway.port, way)).echo(10)
+    for protocol in PROTOCOLS:
+        await (await local.session(gateway.port, protocol)).echo(10)
     gateway.send_signal(signal.SIGTERM)
     assert await exit_status(gateway) == 0
 
@@ -99,15 +103,15 @@ class Download:
         respond(stream, request, Response(200), self.BODY)
 
 
-async def test_the_end_of_a_response_reaches_a_slow_reader_before_the_exit(site, live):
-    port, _ = live.serve(lambda _: Download())
-    gateway = site.gateway(upstreams={"app": upstream(port, protocol="h2")})
+async def test_the_end_of_a_response_reaches_a_slow_reader_before_the_exit(deployment, local):
+    port, _ = local.serve(lambda _: Download())
+    gateway = deployment.gateway(upstreams={"app": upstream(port, protocol="h2")})
 
     def read_slowly():
         sock = socket.socket()
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         sock.connect(("127.0.0.1", gateway.port))
-        context = ssl.create_default_context(cafile=site.cert)
+        context = ssl.create_default_context(cafile=deployment.cert)
         with context.wrap_socket(sock, server_hostname="localhost") as secure:
             secure.sendall(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
             gateway.event("request")

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from tests.support.processes import Process
+from tests.support.real import Process
 from wtproxy import log
 from wtproxy.config import Log
 from wtproxy.ops import logs

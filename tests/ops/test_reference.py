@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from textwrap import dedent
 
-from tests.support.processes import run_wtproxy
+from tests.support.real import run_wtproxy
 from wtproxy.core.counters import LIMITS, Drop
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.gateway.outcomes import Outcome
@@ -80,7 +80,9 @@ def test_every_field_of_a_session_and_a_request_is_listed():
         assert listed == names("passage") | names(module)
 
 
-def test_the_guide_s_configuration_loads(site):
+def test_the_guide_s_configuration_loads(deployment):
     guide = (ROOT / "docs/operations.md").read_text()
-    (path := site.directory / "guide.yaml").write_text(dedent(guide.split("```")[3][len("yaml") :]))
+    (path := deployment.directory / "guide.yaml").write_text(
+        dedent(guide.split("```")[3][len("yaml") :])
+    )
     assert run_wtproxy("check", path)[0] == 0

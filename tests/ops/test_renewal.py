@@ -1,18 +1,20 @@
 import trio
 
-from tests.support.site import upstream
+from tests.support.real import upstream
 from wtproxy import config
 from wtproxy.config.devcert import make_certificate
 from wtproxy.ops import reloading
 from wtproxy.ops.logs import LogHandler
 
 
-async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(site, monkeypatch, logged):
+async def test_a_renewal_that_failed_for_a_passing_reason_is_tried_again(
+    deployment, monkeypatch, logged
+):
     monkeypatch.setattr(reloading, "_RENEWAL_POLL", 0.001)
-    before = config.load(site.write(upstreams={"app": upstream(1)})).config
+    before = config.load(deployment.write(upstreams={"app": upstream(1)})).config
     renewed, offered = make_certificate(), []
-    site.cert.write_bytes(renewed.chain_pem)
-    site.key.write_bytes(renewed.key_pem)
+    deployment.cert.write_bytes(renewed.chain_pem)
+    deployment.key.write_bytes(renewed.key_pem)
 
     class Workers:
         async def configure(self, new):

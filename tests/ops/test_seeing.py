@@ -6,22 +6,22 @@ import stat
 
 import pytest
 
-from tests.support.live import eventually
-from tests.support.site import upstream
-from tests.support.stage import events
+from tests.support.real import events, eventually, upstream
 
 SECRETS = [(b"cookie", b"secret"), (b"authorization", b"secret")]
 
 
 @pytest.fixture(scope="module")
-def backend(stage):
-    return stage.witness()
+def backend(shared_deployment):
+    return shared_deployment.backend()
 
 
 @pytest.fixture(scope="module")
-def gateway(stage, backend):
+def gateway(shared_deployment, backend):
     routes = [{"upstream": "app", "name": "chat"}]
-    return stage.gateway(routes=routes, upstreams={"app": upstream(backend.port, protocol="h3")})
+    return shared_deployment.gateway(
+        routes=routes, upstreams={"app": upstream(backend.port, protocol="h3")}
+    )
 
 
 async def line_of(gateway, path):
@@ -29,11 +29,11 @@ async def line_of(gateway, path):
     return line
 
 
-async def test_a_session_is_listed_while_open_and_then_has_one_line(live, gateway, backend):
-    talk = await live.session(gateway.port, "h2", "/room?token=secret", fields=SECRETS)
-    await talk.echo(1234)
+async def test_a_session_is_listed_while_open_and_then_has_one_line(local, gateway, backend):
+    probe = await local.session(gateway.port, "h2", "/room?token=secret", fields=SECRETS)
+    await probe.echo(1234)
     (listed,) = (each for each in gateway.sessions() if each["path"] == "/room")
-    talk.session.close(42, 'bye\n2026-01-01T00:00:00Z error forged a="b" \x1b[2J')
+    probe.session.close(42, 'bye\n2026-01-01T00:00:00Z error forged a="b" \x1b[2J')
     line = await line_of(gateway, "/room")
     known = {
         "id": listed["id"],
@@ -44,7 +44,7 @@ async def test_a_session_is_listed_while_open_and_then_has_one_line(live, gatewa
         "server": f"127.0.0.1:{backend.port}",
         "status": 200,
         "client_carriage": "h2",
-        "client_dialect": talk.session.dialect.name,
+        "client_dialect": probe.session.dialect.name,
         "upstream_carriage": "h3",
         "upstream_dialect": "draft-15",
         "bytes_up": 1234,
@@ -67,8 +67,8 @@ async def test_a_session_is_listed_while_open_and_then_has_one_line(live, gatewa
         ("/abort", "warning", {"outcome": "aborted", "cause": "http_response_incomplete"}),
     ],
 )
-async def test_the_line_says_when_it_was_the_upstream(live, gateway, path, level, ending):
-    (await live.session(gateway.port, "h2", path)).session.send_datagram(b"x")
+async def test_the_line_says_when_it_was_the_upstream(local, gateway, path, level, ending):
+    (await local.session(gateway.port, "h2", path)).session.send_datagram(b"x")
     assert (await line_of(gateway, path)).items() >= (ending | {"by": "upstream"}).items()
     assert gateway.wait_for(rf"(\w+) session .* path={path} ")[1] == level
 
@@ -92,19 +92,19 @@ def test_the_admin_endpoint_answers_while_another_client_dawdles(gateway, reques
     assert response.endswith(b"\r\n\r\n") == request_line.startswith(b"HEAD")
 
 
-async def test_json_queries_qlog_and_keys_on_request(site, live, backend):
-    (traces := site.directory / "traces").mkdir()
-    keys = site.directory / "keys"
-    gateway = site.gateway(
+async def test_json_queries_qlog_and_keys_on_request(deployment, local, backend):
+    (traces := deployment.directory / "traces").mkdir()
+    keys = deployment.directory / "keys"
+    gateway = deployment.gateway(
         env={"SSLKEYLOGFILE": str(keys)},
         upstreams={"app": upstream(backend.port, protocol="h3")},
         log={"format": "json", "queries": True, "qlog": "traces"},
     )
-    for way in "h3", "h2":
-        connection = await live.connect(gateway.port, way)
-        await (await live.ask(connection, f"/?{way}"))[0].echo(10)
+    for protocol in "h3", "h2":
+        connection = await local.connect(gateway.port, protocol)
+        await (await local.ask(connection, f"/?{protocol}"))[0].echo(10)
         connection.close()
-        await line_of(gateway, f"/?{way}")
+        await line_of(gateway, f"/?{protocol}")
 
     lines = [json.loads(line) for line in gateway.stderr]
     assert [line["event"] for line in lines] == ["key_log", "ready", "session", "session"]

@@ -4,9 +4,9 @@ import random
 from dataclasses import replace
 from functools import partial
 
-from tests.quic.lab import SERVER, Lab, Ours
-from tests.support import sim_quic
-from tests.support.sim_network import Weather
+from tests.support.memory import LinkConditions, udp
+from tests.support.memory.quic import QuicSimulation
+from tests.support.memory.quic_peers import SERVER, OurPeer
 from wtproxy.config import Address
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import MIB, Limits
@@ -15,7 +15,7 @@ from wtproxy.quic.handshake import client_configuration
 MBIT = 125_000
 
 
-class Bottleneck(Lab):
+class Bottleneck(QuicSimulation):
     """`rate` is in bytes a second, and the queue holds `depth` seconds at that rate."""
 
     def __init__(self, certificate, rate, rtt=0.05, depth=0.05, loss=0.0, seed=0):
@@ -24,14 +24,14 @@ class Bottleneck(Lab):
         self.rate, self.loss = rate, loss
         #: How long each packet stood in the queue.
         self.waits = []
-        self.weather[SERVER] = Weather(latency=rtt / 2)
+        self.conditions[SERVER] = LinkConditions(latency=rtt / 2)
         self._capacity = rate * depth
         self._free_at = 0.0
         self.our_server()
 
     def send_packet(self, packet, source, destination, server):
         deliver = partial(self._deliver_packet, packet, source, destination)
-        latency, wait = self.weather[SERVER].latency, max(0, self._free_at - self.now)
+        latency, wait = self.conditions[SERVER].latency, max(0, self._free_at - self.now)
         if self.random.random() < self.loss:
             return
         if source != SERVER:
@@ -49,7 +49,7 @@ class Bottleneck(Lab):
             client = self.stock_client(address=address, max_data=10**8, max_stream_data=10**8)
         else:
             configuration = client_configuration(self.context, "localhost", self._trusted.decode())
-            client = Ours(sim_quic.connect(self, self.context, configuration, address, SERVER))
+            client = OurPeer(udp.connect(self, self.context, configuration, address, SERVER))
         self.until(lambda: client.engine._handshake_confirmed)
         return client, self.accepted[-1]
 

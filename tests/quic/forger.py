@@ -2,7 +2,7 @@
 
 from aioquic.tls import Epoch
 
-from tests.quic.lab import SERVER
+from tests.support.memory.quic_peers import SERVER
 from wtproxy.wire.varint import encode
 
 PING = b"\x01"
@@ -19,11 +19,11 @@ def datagram(data, *, length=True):
 
 
 class Forger:
-    def __init__(self, lab, client):
+    def __init__(self, sim, client):
         client.silence()
         #: Whether one read from the socket gives our server a whole batch.
         self.in_trains = False
-        self._lab, self._client = lab, client
+        self._sim, self._client = sim, client
         self.crypto = client.engine._cryptos[Epoch.ONE_RTT]
         self.number = client.engine._packet_number
 
@@ -37,13 +37,13 @@ class Forger:
 
     def deliver(self, packets):
         """They arrive in one batch."""
-        if self.in_trains and packets and self._lab.server:
+        if self.in_trains and packets and self._sim.server:
             address = self._client.address
-            self._lab.server.receive(packets, ((address.host, address.port), ()), self._lab.now)
+            self._sim.server.receive(packets, ((address.host, address.port), ()), self._sim.now)
         else:
             for packet in packets:
-                self._lab.udp[SERVER](packet, self._client.address)
-        self._lab.scheduler.run()
+                self._sim.udp[SERVER](packet, self._client.address)
+        self._sim.scheduler.run()
 
     def send(self, *payloads):
         self.deliver([self.seal(payload) for payload in payloads])

@@ -8,8 +8,8 @@ from aioquic.quic.connection import QuicConnection
 from aioquic.quic.packet import QuicErrorCode, pull_ack_frame
 
 from tests.quic.forger import PING, Forger, datagram
-from tests.quic.lab import CLIENT, SERVER
-from tests.support import sim_raw as raw
+from tests.support import raw
+from tests.support.memory.quic_peers import CLIENT, SERVER
 from wtproxy.quic.acks import ReceivedPackets
 from wtproxy.wire.varint import encode
 
@@ -47,11 +47,11 @@ def announce(monkeypatch):
     return patch
 
 
-def acks_for(lab, forger, *payloads):
-    before = len(lab.sent_by(SERVER))
+def acks_for(sim, forger, *payloads):
+    before = len(sim.sent_by(SERVER))
     for payload in payloads:
         forger.send(payload)
-    return len(lab.sent_by(SERVER)) - before
+    return len(sim.sent_by(SERVER)) - before
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -84,87 +84,87 @@ def test_old_gaps_leave_the_ack_after_a_while():
     assert [len(pull_ack_frame(Buffer(data=each[1:]))[0]) for each in frames] == [3] * 8 + [1] * 4
 
 
-def test_we_announce_the_delays_that_we_keep_to(lab):
-    client, _ = lab.pair()
+def test_we_announce_the_delays_that_we_keep_to(sim):
+    client, _ = sim.pair()
     parameters = dict(raw.records(dict(client.engine.tls.received_extensions)[0x39]))
     assert (parameters[MAX_ACK_DELAY], parameters[MIN_ACK_DELAY]) == (encode(50), encode(1000))
     client.send_datagram(b"x")
-    lab.run(0.052)
+    sim.run(0.052)
     assert (client.in_flight, client.engine._loss._pto_count) == (0, 0)
 
 
-def test_in_a_game_every_ack_rides_on_a_datagram(lab):
-    client, server = lab.pair("ours", "ours")
-    lab.packets.clear()
+def test_in_a_game_every_ack_rides_on_a_datagram(sim):
+    client, server = sim.pair("ours", "ours")
+    sim.packets.clear()
     for _ in range(100):
         client.send_datagram(bytes(100))
-        lab.run(0.003)
+        sim.run(0.003)
         server.send_datagram(bytes(100))
-        lab.run(0.030)
-    assert [len(lab.sent_by(end)) for end in (CLIENT, SERVER)] == [100, 100]
+        sim.run(0.030)
+    assert [len(sim.sent_by(end)) for end in (CLIENT, SERVER)] == [100, 100]
     assert len(client.recovery.sent) + len(server.recovery.sent) == 1
 
 
-def test_a_peer_that_did_not_announce_the_extension_gets_none_of_its_frames(lab):
-    client, server = lab.pair()
+def test_a_peer_that_did_not_announce_the_extension_gets_none_of_its_frames(sim):
+    client, server = sim.pair()
     stream_id = server.send(bytes(100_000))
-    lab.until(lambda: stream_id in client.finished)
+    sim.until(lambda: stream_id in client.finished)
     assert client.close_code is None
 
 
-def test_a_peer_that_did_is_asked_to_wait_and_to_answer_the_end_of_a_write(lab, announce):
+def test_a_peer_that_did_is_asked_to_wait_and_to_answer_the_end_of_a_write(sim, announce):
     frames = announce(encode(1000))
-    _, server = lab.pair()
+    _, server = sim.pair()
     assert [frame for frame in frames if frame[0] == ACK_FREQUENCY] == [(0xAF, 0, 31, 250_000, 1)]
     frames.clear()
     server.send_datagram(b"x")
-    lab.settle()
+    sim.settle()
     assert frames == []
     server.send(b"x")
-    lab.settle()
+    sim.settle()
     assert frames == [(0x1F,)]
 
 
-def test_a_lost_write_is_repeated_without_waiting_for_the_delay_that_we_asked_for(lab):
-    client, server = lab.pair("ours", "ours")
-    lab.passes = lambda packet, source: False
+def test_a_lost_write_is_repeated_without_waiting_for_the_delay_that_we_asked_for(sim):
+    client, server = sim.pair("ours", "ours")
+    sim.passes = lambda packet, source: False
     stream_id = server.send(b"x")
-    lab.scheduler.run()
-    lab.passes = lambda packet, source: True
-    lab.until(lambda: stream_id in client.finished, patience=0.08)
+    sim.scheduler.run()
+    sim.passes = lambda packet, source: True
+    sim.until(lambda: stream_id in client.finished, timeout=0.08)
 
 
 @pytest.mark.parametrize("value", [encode(25_001), b"", encode(5) + b"\0"])
-def test_a_bad_min_ack_delay_ends_the_handshake(lab, announce, value):
+def test_a_bad_min_ack_delay_ends_the_handshake(sim, announce, value):
     announce(value)
-    lab.our_server()
-    client = lab.stock_client()
-    assert lab.until(lambda: client.close_code) == QuicErrorCode.TRANSPORT_PARAMETER_ERROR
+    sim.our_server()
+    client = sim.stock_client()
+    assert sim.until(lambda: client.close_code) == QuicErrorCode.TRANSPORT_PARAMETER_ERROR
 
 
-def test_a_peers_request_sets_the_threshold_and_the_delay(lab):
-    forger = Forger(lab, lab.pair()[0])
-    assert acks_for(lab, forger, *[datagram(bytes(1000))] * 6) == 3
-    assert acks_for(lab, forger, encode(ACK_FREQUENCY, 5, 19, 200_000, 1) + IMMEDIATE_ACK) == 1
+def test_a_peers_request_sets_the_threshold_and_the_delay(sim):
+    forger = Forger(sim, sim.pair()[0])
+    assert acks_for(sim, forger, *[datagram(bytes(1000))] * 6) == 3
+    assert acks_for(sim, forger, encode(ACK_FREQUENCY, 5, 19, 200_000, 1) + IMMEDIATE_ACK) == 1
     forger.send(encode(ACK_FREQUENCY, 4, 0, 1000, 1) + IMMEDIATE_ACK)  # an older request
-    assert acks_for(lab, forger, *[datagram(bytes(1000))] * 41) == 2
-    lab.packets.clear()
-    lab.run(0.15)
-    assert not lab.sent_by(SERVER)
-    lab.run(0.05)
-    assert lab.sent_by(SERVER)
+    assert acks_for(sim, forger, *[datagram(bytes(1000))] * 41) == 2
+    sim.packets.clear()
+    sim.run(0.15)
+    assert not sim.sent_by(SERVER)
+    sim.run(0.05)
+    assert sim.sent_by(SERVER)
 
 
 @pytest.mark.parametrize(("reordering", "acks"), [(0, 0), (1, 1)])
-def test_a_gap_is_reported_at_once_unless_the_peer_asks_otherwise(lab, reordering, acks):
-    forger = Forger(lab, lab.pair()[0])
+def test_a_gap_is_reported_at_once_unless_the_peer_asks_otherwise(sim, reordering, acks):
+    forger = Forger(sim, sim.pair()[0])
     forger.send(encode(ACK_FREQUENCY, 0, 19, 200_000, reordering))
     forger.number += 1
-    assert acks_for(lab, forger, PING) == acks
+    assert acks_for(sim, forger, PING) == acks
 
 
 @pytest.mark.parametrize("delay", [999, 2**14 * 1000])
-def test_a_requested_delay_out_of_range_is_a_violation(lab, delay):
-    client, server = lab.pair()
-    Forger(lab, client).send(encode(ACK_FREQUENCY, 0, 1, delay, 1))
+def test_a_requested_delay_out_of_range_is_a_violation(sim, delay):
+    client, server = sim.pair()
+    Forger(sim, client).send(encode(ACK_FREQUENCY, 0, 1, delay, 1))
     assert server.engine._close_event.error_code == QuicErrorCode.PROTOCOL_VIOLATION

@@ -10,7 +10,8 @@ import pytest
 from aioquic.quic.packet import QuicErrorCode
 
 from tests.quic.forger import PING, Forger, datagram, stream
-from tests.quic.lab import SERVER, Lab
+from tests.support.memory.quic import QuicSimulation
+from tests.support.memory.quic_peers import SERVER
 from wtproxy.config import Address
 from wtproxy.core.limits import Limits
 from wtproxy.quic import packet_receiver
@@ -21,12 +22,12 @@ WINDOW = Limits().stream_window
 
 
 @pytest.fixture
-def ends(lab):
-    client, server = lab.pair()
-    return Forger(lab, client), server
+def ends(sim):
+    client, server = sim.pair()
+    return Forger(sim, client), server
 
 
-def test_a_gap_costs_only_the_bytes_that_came(lab, ends):
+def test_a_gap_costs_only_the_bytes_that_came(sim, ends):
     forger, server = ends
     packets = [forger.seal(stream(4 * n, WINDOW - 1, b"x")) for n in range(15)]
     packets.append(forger.seal(encode(0x06, 16_000, 1) + b"x"))  # CRYPTO
@@ -36,7 +37,7 @@ def test_a_gap_costs_only_the_bytes_that_came(lab, ends):
     tracemalloc.stop()
     assert server.failure is None
     assert held < WINDOW / 4
-    assert lab.context.counters.buffered == 15
+    assert sim.context.counters.buffered == 15
 
 
 def test_tls_bytes_far_ahead_of_a_gap_end_the_connection(ends):
@@ -46,12 +47,12 @@ def test_tls_bytes_far_ahead_of_a_gap_end_the_connection(ends):
 
 
 @pytest.mark.parametrize("ending", [encode(0x04, 0, 7, 2000), encode(0x1D, 7, 0)])
-def test_bytes_behind_a_gap_are_counted_once_until_a_reset_or_the_close(lab, ends, ending):
+def test_bytes_behind_a_gap_are_counted_once_until_a_reset_or_the_close(sim, ends, ending):
     forger, _ = ends
     forger.send(*[stream(0, offset, bytes(1000)) for offset in (500, 1000, 700, 500)])
-    assert lab.context.counters.buffered == 1500
+    assert sim.context.counters.buffered == 1500
     forger.send(ending)
-    assert lab.context.counters.buffered == 0
+    assert sim.context.counters.buffered == 0
 
 
 def test_gaps_are_limited_in_number(ends):
@@ -63,20 +64,20 @@ def test_gaps_are_limited_in_number(ends):
 
 
 def test_a_full_process_leaves_bytes_behind_a_gap_unacknowledged(own_certificate):
-    lab = Lab(own_certificate, limits=Limits(buffered=4000))
-    client, server = lab.pair()
-    forger, data = Forger(lab, client), lab.random.randbytes(6000)
+    sim = QuicSimulation(own_certificate, limits=Limits(buffered=4000))
+    client, server = sim.pair()
+    forger, data = Forger(sim, client), sim.random.randbytes(6000)
     frames = [stream(0, at, data[at : at + 1000]) for at in range(0, 6000, 1000)]
     forger.send(frames[1], frames[2])
     forger.send(frames[5])
     assert forger.number - 1 not in server.connection._acks
-    assert (lab.context.counters.buffered, lab.context.counters.limited["buffered"]) == (2000, 1)
+    assert (sim.context.counters.buffered, sim.context.counters.limited["buffered"]) == (2000, 1)
     forger.send(frames[0], frames[3], frames[4], frames[5])
     assert server.data[0] == data
 
 
 @pytest.mark.parametrize("size", [0, 1, 4, 300])
-def test_overlapping_pieces_in_any_order_are_put_together(lab, ends, size):
+def test_overlapping_pieces_in_any_order_are_put_together(sim, ends, size):
     (forger, server), chance = ends, random.Random(size)
     for stream_id in range(2, 200, 4):
         data = chance.randbytes(size)
@@ -90,7 +91,7 @@ def test_overlapping_pieces_in_any_order_are_put_together(lab, ends, size):
             assert server.data[stream_id] == data or stream_id not in server.finished
             forger.send(frame)
         assert (server.data[stream_id], stream_id in server.finished) == (data, True)
-    assert lab.context.counters.buffered == 0
+    assert sim.context.counters.buffered == 0
 
 
 def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
@@ -113,19 +114,19 @@ def test_a_stream_id_opens_no_more_streams_than_the_limit(ends):
     ],
     ids=["pings", "datagrams", "streams", "acks", "ack-ranges"],
 )
-def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(lab, ends, payload):
+def test_a_flood_of_frames_is_ignored_until_its_sender_slows_down(sim, ends, payload):
     forger, server = ends
     server.recovery.next_number = 1501
     for _ in range(30):
         forger.send(*[payload] * 30)
     assert server.connection._acks.expected < forger.number - 300
-    assert lab.context.counters.limited["flood"]
-    lab.run(1)
+    assert sim.context.counters.limited["flood"]
+    sim.run(1)
     forger.send(datagram(b"still here"))
     assert server.datagrams[-1] == b"still here"
 
 
-def test_a_few_frames_a_packet_are_never_a_flood(lab, ends):
+def test_a_few_frames_a_packet_are_never_a_flood(sim, ends):
     forger, server = ends
     server.connection._budget.left = 10
     for _ in range(50):
@@ -145,11 +146,11 @@ def test_a_peer_that_skips_numbers_and_acknowledges_nothing_leaves_few_records(e
     assert len(recovery.sent) + len(recovery._bare_acks) <= 260
 
 
-def test_a_peer_that_keeps_moving_and_acknowledges_nothing_leaves_few_records(lab, ends):
+def test_a_peer_that_keeps_moving_and_acknowledges_nothing_leaves_few_records(sim, ends):
     forger, server = ends
     for port in range(1000):
-        lab.udp[SERVER](forger.seal(PING + bytes(400)), Address("192.0.2.3", 1024 + port))
-        lab.scheduler.run()
+        sim.udp[SERVER](forger.seal(PING + bytes(400)), Address("192.0.2.3", 1024 + port))
+        sim.scheduler.run()
     assert server.engine.path.addr[0][1] == 2023
     assert len(server.recovery.sent) < 50
 
@@ -165,35 +166,35 @@ def test_forged_packets_are_counted_against_the_integrity_limit(ends, monkeypatc
     assert server.engine._close_event.error_code == QuicErrorCode.AEAD_LIMIT_REACHED
 
 
-def test_a_refused_packet_leaves_something_to_acknowledge(lab, ends):
+def test_a_refused_packet_leaves_something_to_acknowledge(sim, ends):
     forger, server = ends
     late = forger.seal(PING)
     forger.send(PING, PING)
     server.send(b"x")
-    lab.scheduler.run()
-    lab.context.counters.buffered = Limits().buffered // 2
+    sim.scheduler.run()
+    sim.context.counters.buffered = Limits().buffered // 2
     sent = server.recovery.next_number - 1
     forger.deliver([late])
     forger.send(encode(0x02, sent, 0, 0, sent) + stream(0, 50, b"y"))
-    lab.run(0.1)
+    sim.run(0.1)
     assert server.failure is None
     assert server.connection._acks.due_at == math.inf
 
 
 @pytest.mark.parametrize("buffered", [10**6, 100_000])
 def test_streams_that_wait_for_their_session_count_as_buffered(own_certificate, buffered):
-    lab, accepted = Lab(own_certificate, limits=Limits(buffered=buffered)), []
-    lab.accept = lambda quic, path: accepted.append(H3Connection(quic, service=Mock()))
-    lab.our_server()
-    client = lab.our_client()
-    lab.until(lambda: client.ready)
+    sim, accepted = QuicSimulation(own_certificate, limits=Limits(buffered=buffered)), []
+    sim.accept = lambda quic, path: accepted.append(H3Connection(quic, service=Mock()))
+    sim.our_server()
+    client = sim.our_client()
+    sim.until(lambda: client.ready)
     client.send(encode(0x00, 0x04, 0), fin=False)  # the control stream, with empty SETTINGS
     client.send(encode(0x54, 400).ljust(200_000, b"x"))
-    lab.settle()
+    sim.settle()
     if buffered > 2 * 200_000:
-        assert lab.context.counters.buffered == 200_000
+        assert sim.context.counters.buffered == 200_000
         client.connection.close(0, "")
-        lab.settle()
+        sim.settle()
     else:
         assert "early streams" in accepted[0].failure.detail
-    assert lab.context.counters.buffered == 0
+    assert sim.context.counters.buffered == 0

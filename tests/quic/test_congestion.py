@@ -56,7 +56,7 @@ def test_a_longer_path_is_noticed(link):
     path = link(10 * MBIT, rtt=0.02)
     client = path.download()
     path.run(2)
-    next(iter(path.weather.values())).latency = 0.05
+    next(iter(path.conditions.values())).latency = 0.05
     path.run(13)
     assert path.shares(2, client)[0] > 0.85
 
@@ -136,4 +136,4 @@ def test_a_small_message_passes_whatever_is_ahead_of_it(link, crowd):
     for _ in range(6):
         path.run(0.4)
         message = server.send(b"hello")
-        path.until(lambda message=message: message in client.finished, patience=0.15)
+        path.until(lambda message=message: message in client.finished, timeout=0.15)

@@ -12,8 +12,9 @@ from aioquic.quic.rangeset import RangeSet
 from aioquic.quic.recovery import QuicPacketRecovery, QuicPacketSpace
 from aioquic.tls import Epoch
 
-from tests.quic.lab import CLIENT, SERVER, Lab
-from tests.support.sim_network import Weather
+from tests.support.memory import LinkConditions
+from tests.support.memory.quic import QuicSimulation
+from tests.support.memory.quic_peers import CLIENT, SERVER
 from wtproxy.core.limits import Limits
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.recovery import Recovery
@@ -102,10 +103,10 @@ def test_the_probe_timeout_is_the_one_of_rfc_9002():
     assert recovery.deadline == pytest.approx(3 + smoothed + 4 * variance + 0.025)
 
 
-def test_flight_stays_within_the_window_which_a_loss_halves(reno_lab):
-    lab = reno_lab
-    lab.weather[SERVER] = Weather(latency=0.01)
-    _, server = lab.pair()
+def test_flight_stays_within_the_window_which_a_loss_halves(reno_sim):
+    sim = reno_sim
+    sim.conditions[SERVER] = LinkConditions(latency=0.01)
+    _, server = sim.pair()
     recovery = server.recovery
     server.send(bytes(900_000))
 
@@ -113,11 +114,11 @@ def test_flight_stays_within_the_window_which_a_loss_halves(reno_lab):
         assert recovery.in_flight <= recovery.controller.window
         return recovery.controller.window > 100_000
 
-    lab.until(grown)
+    sim.until(grown)
     count = itertools.count()
-    lab.passes = lambda packet, source: source == CLIENT or next(count)
+    sim.passes = lambda packet, source: source == CLIENT or next(count)
     windows = []
-    lab.until(
+    sim.until(
         lambda: (
             windows.append(recovery.controller.window) or recovery.controller.threshold < math.inf
         )
@@ -125,88 +126,88 @@ def test_flight_stays_within_the_window_which_a_loss_halves(reno_lab):
     assert windows[-2] / 2 <= windows[-1] < windows[-2] * 0.6
 
 
-def test_a_window_that_is_not_used_does_not_grow(reno_lab):
-    lab = reno_lab
-    _, server = lab.pair()
+def test_a_window_that_is_not_used_does_not_grow(reno_sim):
+    sim = reno_sim
+    _, server = sim.pair()
     before = server.recovery.controller.window
     for _ in range(100):
         server.send_datagram(bytes(1000))
-        lab.run(0.01)
+        sim.run(0.01)
     assert server.recovery.controller.window == before
 
 
-def test_a_window_is_spread_over_the_round_trip(reno_lab):
-    lab = reno_lab
-    lab.weather[SERVER] = Weather(latency=0.05)
-    client, server = lab.pair(max_data=10**7, max_stream_data=10**7)
+def test_a_window_is_spread_over_the_round_trip(reno_sim):
+    sim = reno_sim
+    sim.conditions[SERVER] = LinkConditions(latency=0.05)
+    client, server = sim.pair(max_data=10**7, max_stream_data=10**7)
     first = server.send(bytes(600_000))
-    lab.until(lambda: first in client.finished)
-    lab.settle()
+    sim.until(lambda: first in client.finished)
+    sim.settle()
     assert server.recovery.controller.window > 300_000
-    lab.packets.clear()
+    sim.packets.clear()
     server.send(bytes(300_000))
-    lab.run(0.001)
-    assert sum(map(len, lab.sent_by(SERVER))) < 50_000
-    lab.run(0.08)
-    assert sum(map(len, lab.sent_by(SERVER))) > 300_000
+    sim.run(0.001)
+    assert sum(map(len, sim.sent_by(SERVER))) < 50_000
+    sim.run(0.08)
+    assert sum(map(len, sim.sent_by(SERVER))) > 300_000
 
 
-def test_silence_brings_single_probes_at_doubling_intervals(lab):
-    client, server = lab.pair()
+def test_silence_brings_single_probes_at_doubling_intervals(sim):
+    client, server = sim.pair()
     times = []
-    lab.passes = lambda packet, source: times.append(lab.now)
+    sim.passes = lambda packet, source: times.append(sim.now)
     stream_id = server.send(bytes(100_000))
-    lab.run(2)
+    sim.run(2)
     probes = Counter(time for time in times if time > times[0] + 0.02)
     gaps = [b - a for a, b in itertools.pairwise(probes)]
     assert len(gaps) > 2
     assert max(probes.values()) <= 2
     assert all(later > 1.9 * earlier for earlier, later in itertools.pairwise(gaps))
-    lab.passes = lambda packet, source: True
-    lab.until(lambda: stream_id in client.finished)
+    sim.passes = lambda packet, source: True
+    sim.until(lambda: stream_id in client.finished)
 
 
 @pytest.mark.parametrize("reliable_size", [0, 3])
-def test_a_lost_reset_is_sent_again(lab, reliable_size):
-    client, server = lab.pair()
+def test_a_lost_reset_is_sent_again(sim, reliable_size):
+    client, server = sim.pair()
     stream_id = server.send(b"abcdef", fin=False)
-    lab.settle()
-    lab.passes = lambda packet, source: False
+    sim.settle()
+    sim.passes = lambda packet, source: False
     server.streams[stream_id].reset(42, reliable_size)
-    lab.run(0.1)
+    sim.run(0.1)
     assert not client.resets
-    lab.passes = lambda packet, source: True
-    assert lab.until(lambda: client.resets) == {stream_id: 42}
+    sim.passes = lambda packet, source: True
+    assert sim.until(lambda: client.resets) == {stream_id: 42}
 
 
 def test_lost_credit_is_sent_again(own_certificate):
-    lab = Lab(own_certificate, limits=Limits(stream_window=4000, session_window=4000))
-    client, server = lab.pair()
-    lab.passes = lambda packet, source: source == CLIENT
+    sim = QuicSimulation(own_certificate, limits=Limits(stream_window=4000, session_window=4000))
+    client, server = sim.pair()
+    sim.passes = lambda packet, source: source == CLIENT
     stream_id = client.send(bytes(20_000))
-    lab.run(0.1)
+    sim.run(0.1)
     assert len(server.data[stream_id]) == 4000
-    lab.passes = lambda packet, source: True
-    lab.until(lambda: stream_id in server.finished)
+    sim.passes = lambda packet, source: True
+    sim.until(lambda: stream_id in server.finished)
 
 
-def test_a_keep_alive_is_repeated_until_it_is_answered(lab):
-    client, server = lab.pair()
+def test_a_keep_alive_is_repeated_until_it_is_answered(sim):
+    client, server = sim.pair()
     heard = client.engine._close_at
-    lab.passes = lambda packet, source: False
+    sim.passes = lambda packet, source: False
     server.connection.ping()
-    lab.run(1)
-    lab.passes = lambda packet, source: True
-    lab.until(lambda: client.engine._close_at > heard, patience=5)
+    sim.run(1)
+    sim.passes = lambda packet, source: True
+    sim.until(lambda: client.engine._close_at > heard, timeout=5)
 
 
-def test_slow_samples_on_a_quiet_connection_do_not_end_slow_start(reno_lab):
-    lab = reno_lab
-    _, server = lab.pair()
+def test_slow_samples_on_a_quiet_connection_do_not_end_slow_start(reno_sim):
+    sim = reno_sim
+    _, server = sim.pair()
     for count in range(60):
-        lab.weather[SERVER].latency = 0.001 if count < 20 else 0.01
+        sim.conditions[SERVER].latency = 0.001 if count < 20 else 0.01
         server.send_datagram(b"x")
-        lab.run(0.1)
+        sim.run(0.1)
     assert server.recovery.controller.threshold == math.inf
 
 
@@ -228,15 +229,15 @@ def test_slow_start_slows_when_the_round_trip_rises_and_ends_if_that_lasts(trips
     assert seen == growth
 
 
-def test_an_outage_never_takes_packet_numbers_beyond_what_the_peer_can_decode(lab):
-    client, server = lab.pair()
-    lab.passes = lambda packet, source: False
+def test_an_outage_never_takes_packet_numbers_beyond_what_the_peer_can_decode(sim):
+    client, server = sim.pair()
+    sim.passes = lambda packet, source: False
     server.recovery.controller.window = 10**7
     server.recovery.next_number += 2**14 - 100
     for _ in range(300):
         server.send_datagram(b"x")
-        lab.run(0.0001)
+        sim.run(0.0001)
     assert server.recovery.next_number - server.recovery.largest_acked < 2**14 + 10
-    lab.passes = lambda packet, source: True
+    sim.passes = lambda packet, source: True
     stream_id = server.send(b"afterwards")
-    lab.until(lambda: stream_id in client.finished)
+    sim.until(lambda: stream_id in client.finished)

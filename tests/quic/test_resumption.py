@@ -13,8 +13,9 @@ from aioquic.quic.packet import (
     pull_quic_header,
 )
 
-from tests.quic.lab import CLIENT, SERVER, Lab, Ours
-from tests.support import sim_quic
+from tests.support.memory import udp
+from tests.support.memory.quic import QuicSimulation
+from tests.support.memory.quic_peers import CLIENT, SERVER, OurPeer
 from tests.support.pki import Authority
 from wtproxy.config.devcert import make_certificate
 from wtproxy.core.failure import Cause
@@ -47,7 +48,7 @@ def stock(monkeypatch):
             super()._initialize(peer_cid)
             self.tls._supported_groups = Settings.groups or self.tls._supported_groups
 
-    monkeypatch.setattr("tests.quic.lab.QuicConnection", Resuming)
+    monkeypatch.setattr("tests.support.memory.quic_peers.QuicConnection", Resuming)
     return Settings
 
 
@@ -62,16 +63,16 @@ def later(monkeypatch):
     return move
 
 
-def visit(lab, ticket=None, name="localhost", **options):
+def visit(sim, ticket=None, name="localhost", **options):
     """Return the TLS of a stock client that has had a working connection."""
-    client = lab.stock_client(name, session_ticket=ticket, **options)
-    lab.until(lambda: client.ready)
+    client = sim.stock_client(name, session_ticket=ticket, **options)
+    sim.until(lambda: client.ready)
     stream_id = client.send(b"hello")
-    lab.settle()
-    assert lab.accepted[-1].data[stream_id] == b"hello"
+    sim.settle()
+    assert sim.accepted[-1].data[stream_id] == b"hello"
     client.engine.close()
     client.wake()
-    lab.settle()
+    sim.settle()
     return client.engine.tls
 
 
@@ -81,80 +82,80 @@ def ids():
 
 
 @pytest.fixture
-def ticket(lab, stock, ids):
-    lab.our_server(ids)
-    assert not visit(lab).session_resumed
+def ticket(sim, stock, ids):
+    sim.our_server(ids)
+    assert not visit(sim).session_resumed
     return stock.tickets.popitem()[1]
 
 
 # Our server.
 
 
-def test_any_worker_resumes_a_session_and_gives_a_new_ticket(lab, stock, ids, ticket):
-    lab.our_server(replace(ids, worker=1))
-    assert visit(lab, ticket).session_resumed
-    assert visit(lab, stock.tickets.popitem()[1]).session_resumed
-    assert lab.context.counters.quic_handshakes == {("client", "full"): 1, ("client", "resumed"): 2}
+def test_any_worker_resumes_a_session_and_gives_a_new_ticket(sim, stock, ids, ticket):
+    sim.our_server(replace(ids, worker=1))
+    assert visit(sim, ticket).session_resumed
+    assert visit(sim, stock.tickets.popitem()[1]).session_resumed
+    assert sim.context.counters.quic_handshakes == {("client", "full"): 1, ("client", "resumed"): 2}
 
 
-def test_early_data_is_neither_advertised_nor_accepted(lab, ticket):
+def test_early_data_is_neither_advertised_nor_accepted(sim, ticket):
     assert ticket.max_early_data_size is None
-    client = lab.stock_client(session_ticket=replace(ticket, max_early_data_size=0xFFFFFFFF))
+    client = sim.stock_client(session_ticket=replace(ticket, max_early_data_size=0xFFFFFFFF))
     assert client.engine._cryptos[tls.Epoch.ZERO_RTT].send.is_valid()
     client.send_datagram(b"early")
-    lab.settle()
+    sim.settle()
     assert (client.engine.tls.session_resumed, client.engine.tls.early_data_accepted) == (
         True,
         False,
     )
-    assert lab.accepted[-1].datagrams == []
+    assert sim.accepted[-1].datagrams == []
 
 
 @pytest.mark.parametrize("age", [0.01, 0.99, 1.01, 2.01])
-def test_a_ticket_outlives_the_turn_of_its_key_but_not_its_lifetime(lab, stock, age):
-    lab.our_server()
-    lab.run(tickets.LIFETIME / 2)
-    visit(lab)
-    lab.run(age * tickets.LIFETIME)
-    assert visit(lab, stock.tickets.popitem()[1]).session_resumed is (age < 1)
+def test_a_ticket_outlives_the_turn_of_its_key_but_not_its_lifetime(sim, stock, age):
+    sim.our_server()
+    sim.run(tickets.LIFETIME / 2)
+    visit(sim)
+    sim.run(age * tickets.LIFETIME)
+    assert visit(sim, stock.tickets.popitem()[1]).session_resumed is (age < 1)
 
 
 @pytest.mark.parametrize(
     "damage", [lambda t: t[:1], lambda t: t[:-1], lambda t: b"\2" + t[1:], lambda t: t + bytes(300)]
 )
-def test_a_damaged_ticket_gives_a_full_handshake(lab, ticket, damage):
-    assert not visit(lab, replace(ticket, ticket=damage(ticket.ticket))).session_resumed
+def test_a_damaged_ticket_gives_a_full_handshake(sim, ticket, damage):
+    assert not visit(sim, replace(ticket, ticket=damage(ticket.ticket))).session_resumed
 
 
-def test_so_does_another_server_s(lab, ticket):
-    lab.our_server()
-    assert not visit(lab, ticket).session_resumed
+def test_so_does_another_server_s(sim, ticket):
+    sim.our_server()
+    assert not visit(sim, ticket).session_resumed
 
 
 def test_so_does_one_for_another_name_of_the_same_certificate(stock):
-    lab = Lab(make_certificate(["localhost", "other.example"]))
-    lab.our_server()
-    visit(lab)
+    sim = QuicSimulation(make_certificate(["localhost", "other.example"]))
+    sim.our_server()
+    visit(sim)
     ticket = replace(stock.tickets.popitem()[1], server_name="other.example")
-    assert not visit(lab, ticket, "other.example").session_resumed
+    assert not visit(sim, ticket, "other.example").session_resumed
 
 
-def test_so_does_one_from_another_version(lab, ticket):
+def test_so_does_one_from_another_version(sim, ticket):
     disguised = replace(ticket, other_extensions=[])
-    assert visit(lab, disguised).session_resumed
-    assert not visit(lab, disguised, supported_versions=[V2]).session_resumed
+    assert visit(sim, disguised).session_resumed
+    assert not visit(sim, disguised, supported_versions=[V2]).session_resumed
 
 
-def test_a_client_gets_to_see_a_certificate_that_was_replaced(lab, ticket):
-    lab.certificates[None] = new = make_certificate()
-    assert visit(lab, ticket).peer_certificates == list(new.chain)
+def test_a_client_gets_to_see_a_certificate_that_was_replaced(sim, ticket):
+    sim.certificates[None] = new = make_certificate()
+    assert visit(sim, ticket).peer_certificates == list(new.chain)
 
 
-def test_no_session_is_resumed_once_the_certificate_has_expired(lab, ticket, later):
-    end = lab.certificates[None].chain[0].not_valid_after_utc
+def test_no_session_is_resumed_once_the_certificate_has_expired(sim, ticket, later):
+    end = sim.certificates[None].chain[0].not_valid_after_utc
     later(seconds=(end - tls.utcnow()).total_seconds() + 1)
-    client = lab.stock_client(session_ticket=replace(ticket, not_valid_after=end + timedelta(1)))
-    assert lab.until(lambda: client.close_code) == 0x100 + tls.AlertDescription.certificate_expired
+    client = sim.stock_client(session_ticket=replace(ticket, not_valid_after=end + timedelta(1)))
+    assert sim.until(lambda: client.close_code) == 0x100 + tls.AlertDescription.certificate_expired
 
 
 @pytest.mark.parametrize(
@@ -167,13 +168,13 @@ def test_no_session_is_resumed_once_the_certificate_has_expired(lab, ticket, lat
     ],
 )
 def test_a_second_hello_is_asked_only_of_a_client_that_prefers_a_post_quantum_key(
-    lab, stock, monkeypatch, groups, asks_again, post_quantum
+    sim, stock, monkeypatch, groups, asks_again, post_quantum
 ):
     used, respond = [], tls.KeyExchange.respond
     monkeypatch.setattr(tls.KeyExchange, "respond", lambda *a: used.append(a[0]) or respond(*a))
     stock.groups = groups  # it sends a key share for the first two
-    lab.our_server()
-    assert visit(lab).hello_retry_requested is asks_again
+    sim.our_server()
+    assert visit(sim).hello_retry_requested is asks_again
     assert (Group.X25519MLKEM768 in used) is post_quantum
 
 
@@ -198,57 +199,57 @@ def verified(monkeypatch):
     return leaves
 
 
-def dial(lab, cache, ca=None):
+def dial(sim, cache, ca=None):
     """Return why our client failed, if it did, and the TLS of the stock server that it went to."""
-    lab.packets.clear()
-    server = lab.stock_server()
-    ca = (ca or lab.certificates[None].chain_pem).decode()
-    configuration = client_configuration(lab.context, "localhost", ca, None, cache)
-    client = Ours(sim_quic.connect(lab, lab.context, configuration, CLIENT, SERVER))
-    lab.settle()
+    sim.packets.clear()
+    server = sim.stock_server()
+    ca = (ca or sim.certificates[None].chain_pem).decode()
+    configuration = client_configuration(sim.context, "localhost", ca, None, cache)
+    client = OurPeer(udp.connect(sim, sim.context, configuration, CLIENT, SERVER))
+    sim.settle()
     failure = client.failure
     assert client.ready or failure
     client.connection.close(0, "")
-    lab.settle()
+    sim.settle()
     return failure and failure.cause, server.engine.tls
 
 
-def test_our_client_resumes_with_each_ticket_once_and_offers_no_early_data(lab, stock, cache):
-    assert [dial(lab, cache)[1].session_resumed for _ in range(3)] == [False, True, True]
+def test_our_client_resumes_with_each_ticket_once_and_offers_no_early_data(sim, stock, cache):
+    assert [dial(sim, cache)[1].session_resumed for _ in range(3)] == [False, True, True]
     assert all(each.max_early_data_size for each in stock.tickets.values())
-    assert not dial(lab, cache)[1].early_data_accepted
+    assert not dial(sim, cache)[1].early_data_accepted
     assert len(cache.get().tickets) == 1
-    assert lab.context.counters.quic_handshakes["upstream", "resumed"] == 3
+    assert sim.context.counters.quic_handshakes["upstream", "resumed"] == 3
 
 
-def test_a_chain_is_verified_once_and_again_after_a_while(lab, cache, verified, later):
-    assert [dial(lab, cache)[0] for _ in range(3)] == [None] * 3
+def test_a_chain_is_verified_once_and_again_after_a_while(sim, cache, verified, later):
+    assert [dial(sim, cache)[0] for _ in range(3)] == [None] * 3
     assert len(verified) == 1
     later(seconds=server_cache.LONGEST_TRUST.total_seconds())
-    assert dial(lab, cache)[0] is None
+    assert dial(sim, cache)[0] is None
     assert len(verified) == 2
 
 
-def test_a_known_chain_is_no_use_without_its_key(lab, cache):
-    dial(lab, cache)
-    lab.certificates[None] = replace(lab.certificates[None], key=make_certificate().key)
-    assert dial(lab, cache)[0] is Cause.TLS
+def test_a_known_chain_is_no_use_without_its_key(sim, cache):
+    dial(sim, cache)
+    sim.certificates[None] = replace(sim.certificates[None], key=make_certificate().key)
+    assert dial(sim, cache)[0] is Cause.TLS
 
 
-def test_another_chain_gets_its_own_verdict_each_time_that_it_fails(lab, stock, cache):
-    ca = lab.certificates[None].chain_pem
-    dial(lab, cache)
+def test_another_chain_gets_its_own_verdict_each_time_that_it_fails(sim, stock, cache):
+    ca = sim.certificates[None].chain_pem
+    dial(sim, cache)
     stock.tickets.clear()
-    lab.certificates[None] = make_certificate()
-    assert [dial(lab, cache, ca)[0] for _ in range(2)] == [Cause.CERTIFICATE] * 2
+    sim.certificates[None] = make_certificate()
+    assert [dial(sim, cache, ca)[0] for _ in range(2)] == [Cause.CERTIFICATE] * 2
 
 
-def test_neither_verdict_nor_tickets_outlive_the_certificate(lab, stock, cache, later):
-    end = lab.certificates[None].chain[0].not_valid_after_utc
+def test_neither_verdict_nor_tickets_outlive_the_certificate(sim, stock, cache, later):
+    end = sim.certificates[None].chain[0].not_valid_after_utc
     later(seconds=(end - tls.utcnow()).total_seconds() - 60)
-    assert [dial(lab, cache)[1].session_resumed for _ in range(2)] == [False, True]
+    assert [dial(sim, cache)[1].session_resumed for _ in range(2)] == [False, True]
     later(seconds=61)
-    assert dial(lab, cache)[0] is Cause.CERTIFICATE
+    assert dial(sim, cache)[0] is Cause.CERTIFICATE
 
 
 def test_nor_its_issuer(later):
@@ -257,26 +258,26 @@ def test_nor_its_issuer(later):
     assert server_cache.VerifiedServer([leaf], [issuer]).expires == issuer.not_valid_after_utc
 
 
-def test_resuming_does_not_prolong_the_trust(lab, stock, cache, later):
+def test_resuming_does_not_prolong_the_trust(sim, stock, cache, later):
     resumed = []
     for _ in range(4):
-        resumed.append(dial(lab, cache)[1].session_resumed)
+        resumed.append(dial(sim, cache)[1].session_resumed)
         later(seconds=0.4 * server_cache.LONGEST_TRUST.total_seconds())
     assert resumed == [False, True, True, False]
 
 
-def test_a_server_that_ends_a_handshake_is_brought_nothing_the_next_time(lab, stock, cache):
-    dial(lab, cache)
+def test_a_server_that_ends_a_handshake_is_brought_nothing_the_next_time(sim, stock, cache):
+    dial(sim, cache)
     kept = cache.get().tickets
     kept[0].resumption_secret = bytes(32)
     kept.append(kept[0])
-    assert [dial(lab, cache)[0] for _ in range(2)] == [Cause.TLS, None]
+    assert [dial(sim, cache)[0] for _ in range(2)] == [Cause.TLS, None]
 
 
-def test_a_hello_has_only_the_key_share_that_the_server_took_and_offers_the_rest(lab, stock, cache):
+def test_a_hello_has_only_the_key_share_that_the_server_took_and_offers_the_rest(sim, stock, cache):
     def first_flight():
-        _, server = dial(lab, cache)
-        sources = [source for _, source, _ in lab.packets]
+        _, server = dial(sim, cache)
+        sources = [source for _, source, _ in sim.packets]
         return sources.index(SERVER), server.hello_retry_requested, cache.get().group
 
     stock.groups = [Group.X25519]
@@ -286,8 +287,8 @@ def test_a_hello_has_only_the_key_share_that_the_server_took_and_offers_the_rest
     assert first_flight() == (2, False, Group.X25519MLKEM768)
 
 
-def test_what_a_server_can_make_us_keep_is_bounded(lab, stock, cache):
-    dial(lab, cache)
+def test_what_a_server_can_make_us_keep_is_bounded(sim, stock, cache):
+    dial(sim, cache)
     server = cache.get()
     ticket = server.tickets[0]
     for size in [10] * 1000 + [10_000]:
@@ -297,25 +298,25 @@ def test_what_a_server_can_make_us_keep_is_bounded(lab, stock, cache):
     assert list(map(len, server.tokens)) == [10] * server_cache.MOST_KEPT
 
 
-def test_our_client_follows_a_server_to_version_2_and_keeps_nothing_of_that(lab, stock, cache):
+def test_our_client_follows_a_server_to_version_2_and_keeps_nothing_of_that(sim, stock, cache):
     def offer_version_2(packet, source):
         first = pull_quic_header(Buffer(data=packet))
         if first.version == V2:
-            lab.stock_server(supported_versions=[V2]).receive(packet, source)
+            sim.stock_server(supported_versions=[V2]).receive(packet, source)
         else:
             offer = encode_quic_version_negotiation(first.destination_cid, first.source_cid, [V2])
-            lab.send_packet(offer, SERVER, source, SERVER)
+            sim.send_packet(offer, SERVER, source, SERVER)
 
-    lab.udp[SERVER] = offer_version_2
-    ca = lab.certificates[None].chain_pem.decode()
-    configuration = client_configuration(lab.context, "localhost", ca, None, cache)
-    client = Ours(sim_quic.connect(lab, lab.context, configuration, CLIENT, SERVER))
-    lab.settle()
+    sim.udp[SERVER] = offer_version_2
+    ca = sim.certificates[None].chain_pem.decode()
+    configuration = client_configuration(sim.context, "localhost", ca, None, cache)
+    client = OurPeer(udp.connect(sim, sim.context, configuration, CLIENT, SERVER))
+    sim.settle()
     assert (client.ready, cache.get()) == (True, None)
 
 
 @pytest.mark.parametrize("under_load", [False, True])
-def test_our_server_follows_a_client_that_begins_with_version_1_and_prefers_2(lab, under_load):
-    lab.under_load = under_load
-    client, _ = lab.pair(supported_versions=[V2, V1], original_version=V1)
+def test_our_server_follows_a_client_that_begins_with_version_1_and_prefers_2(sim, under_load):
+    sim.under_load = under_load
+    client, _ = sim.pair(supported_versions=[V2, V1], original_version=V1)
     assert client.engine._version == V2

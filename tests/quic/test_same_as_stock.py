@@ -7,7 +7,7 @@ from aioquic.quic.packet import QuicErrorCode as Error
 from aioquic.tls import Epoch
 
 from tests.quic.forger import PING, Forger, datagram, stream
-from tests.quic.lab import Lab
+from tests.support.memory.quic import QuicSimulation
 from wtproxy.core.limits import Limits
 from wtproxy.wire.varint import MAX, encode
 
@@ -19,9 +19,9 @@ def outcomes(certificate, script, in_trains=False):
     """Play `script(forger)` to each kind of server, and return what became of it."""
     results = []
     for kind in "ours", "stock":
-        lab = Lab(certificate)
-        client, server = lab.pair("stock", kind, max_stream_data=WINDOW)
-        forger = Forger(lab, client)
+        sim = QuicSimulation(certificate)
+        client, server = sim.pair("stock", kind, max_stream_data=WINDOW)
+        forger = Forger(sim, client)
         first, forger.in_trains = forger.number, in_trains
         script(forger)
         engine = server.engine
@@ -187,17 +187,17 @@ def test_unlike_stock_aioquic_it_reads_a_packet_that_a_key_update_overtook(own_c
     assert (ours["datagrams"], stock["datagrams"]) == ([b"new", b"old"], [b"new"])
 
 
-def test_bytes_ahead_of_a_close_in_the_same_burst_are_delivered(lab):
-    client, server = lab.pair()
-    Forger(lab, client).send(stream(0, 0, BULK), stream(0, 1000, BULK), encode(0x1D, 7, 0))
+def test_bytes_ahead_of_a_close_in_the_same_burst_are_delivered(sim):
+    client, server = sim.pair()
+    Forger(sim, client).send(stream(0, 0, BULK), stream(0, 1000, BULK), encode(0x1D, 7, 0))
     assert server.data[0] == 2 * BULK
     assert server.failure
 
 
-def test_sealing_gives_the_bytes_that_aioquic_would(lab):
-    _, server = lab.pair()
+def test_sealing_gives_the_bytes_that_aioquic_would(sim):
+    _, server = sim.pair()
     crypto, peer_id = server.engine.keys, b"12345"
-    contents = [lab.random.randbytes(size) for size in (2, 3, 100, 1400)]
+    contents = [sim.random.randbytes(size) for size in (2, 3, 100, 1400)]
     seal = server.connection._sender.keys.seal
     expected = [
         crypto.encrypt_packet(b"\x61" + peer_id + number.to_bytes(3)[1:], payload, number)

@@ -7,7 +7,7 @@ from aioquic.buffer import Buffer
 from aioquic.quic.packet import QuicErrorCode, QuicPacketType, pull_quic_header
 
 from tests.quic.forger import Forger, datagram
-from tests.quic.lab import CLIENT, SERVER
+from tests.support.memory.quic_peers import CLIENT, SERVER
 from wtproxy.config import Address
 from wtproxy.config.devcert import make_certificate
 from wtproxy.core.failure import Cause
@@ -21,143 +21,143 @@ def header(packet):
     return pull_quic_header(Buffer(data=packet))
 
 
-def first_flight(lab, **options):
+def first_flight(sim, **options):
     """Return a client, and the packets that it would have begun with."""
-    lab.passes = lambda packet, source: False
-    client = lab.stock_client(**options)
-    lab.scheduler.run()
-    lab.passes = lambda packet, source: True
-    return client, lab.sent_by(CLIENT)
+    sim.passes = lambda packet, source: False
+    client = sim.stock_client(**options)
+    sim.scheduler.run()
+    sim.passes = lambda packet, source: True
+    return client, sim.sent_by(CLIENT)
 
 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("buffered", [0, Limits().buffered // 2])
 def test_a_hello_in_two_datagrams_gives_one_connection_and_the_named_certificate(
-    lab, order, buffered
+    sim, order, buffered
 ):
-    lab.context.counters.buffered = buffered
-    lab.certificates["other.example"] = wanted = make_certificate(["other.example"])
-    lab.our_server()
-    client, flight = first_flight(lab, name="other.example")
+    sim.context.counters.buffered = buffered
+    sim.certificates["other.example"] = wanted = make_certificate(["other.example"])
+    sim.our_server()
+    client, flight = first_flight(sim, name="other.example")
     assert len(flight) == 2
     for packet in flight[::order]:
-        lab.udp[SERVER](packet, CLIENT)
-        lab.run(0.003)
-    lab.until(lambda: client.ready, patience=0.005)
+        sim.udp[SERVER](packet, CLIENT)
+        sim.run(0.003)
+    sim.until(lambda: client.ready, timeout=0.005)
     assert client.engine.tls.peer_certificates[0] == wanted.chain[0]
-    assert len(lab.accepted) == 1
+    assert len(sim.accepted) == 1
 
 
-def test_under_load_a_client_first_proves_its_address(lab):
-    lab.under_load = True
-    server = lab.our_server()
-    client = lab.stock_client()
-    lab.until(lambda: lab.sent_by(SERVER))
-    assert {header(packet).packet_type for packet in lab.sent_by(SERVER)} == {QuicPacketType.RETRY}
+def test_under_load_a_client_first_proves_its_address(sim):
+    sim.under_load = True
+    server = sim.our_server()
+    client = sim.stock_client()
+    sim.until(lambda: sim.sent_by(SERVER))
+    assert {header(packet).packet_type for packet in sim.sent_by(SERVER)} == {QuicPacketType.RETRY}
     assert not server.connections
-    lab.until(lambda: client.ready)
-    assert len(lab.accepted) == 1
-    assert lab.context.counters.retries
+    sim.until(lambda: client.ready)
+    assert len(sim.accepted) == 1
+    assert sim.context.counters.retries
 
 
-def test_a_stream_of_first_packets_that_fail_brings_retries_too(lab):
-    lab.our_server()
-    _, (packet, *_) = first_flight(lab)
+def test_a_stream_of_first_packets_that_fail_brings_retries_too(sim):
+    sim.our_server()
+    _, (packet, *_) = first_flight(sim)
     for _ in range(500):
-        lab.udp[SERVER](packet[:100] + bytes(len(packet) - 100), OTHER)
-        lab.scheduler.run()
-    assert (len(lab.accepted), lab.context.counters.retries) == (400, 100)
+        sim.udp[SERVER](packet[:100] + bytes(len(packet) - 100), OTHER)
+        sim.scheduler.run()
+    assert (len(sim.accepted), sim.context.counters.retries) == (400, 100)
 
 
-def test_our_client_follows_a_retry(lab):
-    lab.under_load = True
-    client, server = lab.pair("ours", "ours")
+def test_our_client_follows_a_retry(sim):
+    sim.under_load = True
+    client, server = sim.pair("ours", "ours")
     stream_id = client.send(b"hello")
-    lab.until(lambda: stream_id in server.finished)
+    sim.until(lambda: stream_id in server.finished)
 
 
 @pytest.mark.parametrize("fault", ["another address", "too late"])
-def test_a_retry_token_is_good_for_one_address_and_a_short_time(lab, fault):
-    lab.under_load = True
-    lab.our_server()
-    client = lab.stock_client(idle_timeout=600)
-    lab.until(lambda: lab.sent_by(SERVER))
-    lab.passes = lambda packet, source: source == SERVER
-    lab.until(lambda: client.engine._retry_count)
+def test_a_retry_token_is_good_for_one_address_and_a_short_time(sim, fault):
+    sim.under_load = True
+    sim.our_server()
+    client = sim.stock_client(idle_timeout=600)
+    sim.until(lambda: sim.sent_by(SERVER))
+    sim.passes = lambda packet, source: source == SERVER
+    sim.until(lambda: client.engine._retry_count)
     if fault == "too late":
-        lab.run(120)
+        sim.run(120)
     else:
         client.move(OTHER)
-    lab.passes = lambda packet, source: True
-    assert lab.until(lambda: client.close_code, patience=300) == QuicErrorCode.INVALID_TOKEN
-    assert not lab.accepted
+    sim.passes = lambda packet, source: True
+    assert sim.until(lambda: client.close_code, timeout=300) == QuicErrorCode.INVALID_TOKEN
+    assert not sim.accepted
 
 
-def test_a_token_from_another_server_is_ignored(lab):
-    client, _ = lab.pair(token=b"from NEW_TOKEN")
+def test_a_token_from_another_server_is_ignored(sim):
+    client, _ = sim.pair(token=b"from NEW_TOKEN")
     assert client.ready
 
 
-def test_a_full_server_refuses_at_once_and_keeps_nothing(lab):
-    lab.is_full = True
-    server = lab.our_server()
-    client = lab.our_client()
-    assert lab.until(lambda: client.failure, patience=0.01).cause is Cause.REFUSED
+def test_a_full_server_refuses_at_once_and_keeps_nothing(sim):
+    sim.is_full = True
+    server = sim.our_server()
+    client = sim.our_client()
+    assert sim.until(lambda: client.failure, timeout=0.01).cause is Cause.REFUSED
     assert not server.connections
 
 
-def test_an_unknown_version_is_offered_ours(lab):
-    lab.our_server()
-    client = lab.stock_client(supported_versions=[0x1A2A3A4A, 1])
-    lab.until(lambda: client.ready)
-    assert header(lab.sent_by(SERVER)[0]).packet_type is QuicPacketType.VERSION_NEGOTIATION
+def test_an_unknown_version_is_offered_ours(sim):
+    sim.our_server()
+    client = sim.stock_client(supported_versions=[0x1A2A3A4A, 1])
+    sim.until(lambda: client.ready)
+    assert header(sim.sent_by(SERVER)[0]).packet_type is QuicPacketType.VERSION_NEGOTIATION
 
 
-def test_a_first_packet_that_is_short_or_does_not_decrypt_leaves_nothing(lab):
-    server = lab.our_server()
-    client, (packet, *_) = first_flight(lab)
+def test_a_first_packet_that_is_short_or_does_not_decrypt_leaves_nothing(sim):
+    server = sim.our_server()
+    client, (packet, *_) = first_flight(sim)
     client.silence()
     damaged = packet[:100] + bytes([packet[100] ^ 1]) + packet[101:]
     for each in b"", packet[:1], packet[:1199], b"\xc0\x1a\x2a\x3a\x4a" + packet[5:1199], damaged:
-        lab.udp[SERVER](each, CLIENT)
-    lab.settle()
+        sim.udp[SERVER](each, CLIENT)
+    sim.settle()
     assert not server.connections
-    assert not lab.sent_by(SERVER)
+    assert not sim.sent_by(SERVER)
 
 
 @pytest.mark.parametrize("later_id", [False, True])
-def test_a_replacement_resets_the_connections_of_the_server_before_it(lab, later_id):
+def test_a_replacement_resets_the_connections_of_the_server_before_it(sim, later_id):
     ids = ConnectionIds()
-    lab.our_server(ids)
-    client = lab.our_client()
-    lab.settle()
+    sim.our_server(ids)
+    client = sim.our_client()
+    sim.settle()
     if later_id:
         client.engine.change_connection_id()
         client.engine.is_active = True
-    lab.our_server(ids)
+    sim.our_server(ids)
     client.send(b"anybody there?")
-    failure = lab.until(lambda: client.failure, patience=0.01)
+    failure = sim.until(lambda: client.failure, timeout=0.01)
     assert (failure.cause, "stateless reset" in failure.detail) == (Cause.TERMINATED, True)
 
 
-def test_a_reset_with_another_secret_is_ignored(lab):
-    client, _ = lab.pair("ours", "ours")
-    lab.our_server()
-    lab.packets.clear()
+def test_a_reset_with_another_secret_is_ignored(sim):
+    client, _ = sim.pair("ours", "ours")
+    sim.our_server()
+    sim.packets.clear()
     client.send(b"anybody there?")
-    lab.run(1)
-    assert lab.sent_by(SERVER)
+    sim.run(1)
+    assert sim.sent_by(SERVER)
     assert client.failure is None
 
 
-def test_resets_are_shorter_than_their_cause_few_and_only_for_our_own_ids(lab):
-    lab.our_server(ConnectionIds(worker=1, workers=2))
+def test_resets_are_shorter_than_their_cause_few_and_only_for_our_own_ids(sim):
+    sim.our_server(ConnectionIds(worker=1, workers=2))
 
     def answers(first_byte, size, count=1):
-        lab.packets.clear()
+        sim.packets.clear()
         for _ in range(count):
-            lab.udp[SERVER](bytes([0x40, first_byte]) + os.urandom(size - 2), CLIENT)
-        return [len(packet) for packet in lab.sent_by(SERVER)]
+            sim.udp[SERVER](bytes([0x40, first_byte]) + os.urandom(size - 2), CLIENT)
+        return [len(packet) for packet in sim.sent_by(SERVER)]
 
     assert [answers(1, size) for size in (21, 22, 1200)] == [[], [21], [43]]
     assert answers(2, 1200) == []
@@ -165,55 +165,55 @@ def test_resets_are_shorter_than_their_cause_few_and_only_for_our_own_ids(lab):
 
 
 @pytest.mark.parametrize("under_load", [False, True])
-def test_every_id_that_a_worker_issues_names_it(lab, under_load):
-    lab.under_load = under_load
-    server = lab.our_server(ConnectionIds(worker=2, workers=7))
-    client = lab.stock_client()
-    lab.settle()
-    issued = {header(packet).source_cid for packet in lab.sent_by(SERVER) if packet[0] & 0x80}
+def test_every_id_that_a_worker_issues_names_it(sim, under_load):
+    sim.under_load = under_load
+    server = sim.our_server(ConnectionIds(worker=2, workers=7))
+    client = sim.stock_client()
+    sim.settle()
+    issued = {header(packet).source_cid for packet in sim.sent_by(SERVER) if packet[0] & 0x80}
     for _ in range(20):
         issued.add(client.engine._peer_cid.cid)
         client.engine.change_connection_id()
         stream_id = client.send(b"x")
-        lab.settle()
-        assert stream_id in lab.accepted[0].finished
+        sim.settle()
+        assert stream_id in sim.accepted[0].finished
     assert len(issued) >= 20
     assert {connection_id[0] % 7 for connection_id in issued} == {2}
     assert len(server.connections) <= 9  # those in use, and the client's first choice
     client.engine.close()
     client.wake()
-    lab.settle()
+    sim.settle()
     assert not server.connections
 
 
-def test_a_train_may_hold_packets_of_several_connections(lab):
-    server = lab.our_server()
+def test_a_train_may_hold_packets_of_several_connections(sim):
+    server = sim.our_server()
     forgers = []
     for _ in range(2):
-        client = lab.stock_client()
-        lab.settle()
-        forgers.append(Forger(lab, client))
+        client = sim.stock_client()
+        sim.settle()
+        forgers.append(Forger(sim, client))
     train = [forgers[n].seal(datagram(bytes([n]))) for n in (0, 1, 0)]
-    server.receive(train, ((CLIENT.host, CLIENT.port), ()), lab.now)
-    lab.scheduler.run()
-    assert [end.datagrams for end in lab.accepted] == [[b"\0", b"\0"], [b"\1"]]
+    server.receive(train, ((CLIENT.host, CLIENT.port), ()), sim.now)
+    sim.scheduler.run()
+    assert [end.datagrams for end in sim.accepted] == [[b"\0", b"\0"], [b"\1"]]
 
 
-def test_another_listener_does_not_give_away_a_reset_token(lab):
+def test_another_listener_does_not_give_away_a_reset_token(sim):
     ids = ConnectionIds()
-    lab.our_server(ids.at(SERVER))
-    client = lab.our_client()
-    lab.settle()
-    lab.our_server(ids.at(OTHER))
+    sim.our_server(ids.at(SERVER))
+    client = sim.our_client()
+    sim.settle()
+    sim.our_server(ids.at(OTHER))
     client.send(b"to the wrong port")
-    lab.run(1)
+    sim.run(1)
     assert client.failure is None
-    lab.our_server(ids.at(SERVER))
-    assert "stateless reset" in lab.until(lambda: client.failure).detail
+    sim.our_server(ids.at(SERVER))
+    assert "stateless reset" in sim.until(lambda: client.failure).detail
 
 
-def test_a_huge_first_datagram_is_ignored(lab):
-    server = lab.our_server()
-    _, (packet, *_) = first_flight(lab)
-    lab.udp[SERVER](packet.ljust(60_000, b"\0"), CLIENT)
+def test_a_huge_first_datagram_is_ignored(sim):
+    server = sim.our_server()
+    _, (packet, *_) = first_flight(sim)
+    sim.udp[SERVER](packet.ljust(60_000, b"\0"), CLIENT)
     assert not server.connections

@@ -6,8 +6,9 @@ import pytest
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from tests.interop.certificates import write_certificates
-from tests.quic.lab import CLIENT, SERVER, Lab, Ours
-from tests.support import sim_quic
+from tests.support.memory import udp
+from tests.support.memory.quic import QuicSimulation
+from tests.support.memory.quic_peers import CLIENT, SERVER, OurPeer
 from wtproxy.config.devcert import make_certificate
 from wtproxy.config.pem import load_certificate
 from wtproxy.core.failure import Cause
@@ -17,9 +18,9 @@ from wtproxy.quic.handshake import client_configuration
 STRANGER = make_certificate(["stranger.example"])
 
 
-def verdict(lab, client):
-    lab.our_server()
-    lab.until(lambda: client.ready or client.failure)
+def verdict(sim, client):
+    sim.our_server()
+    sim.until(lambda: client.ready or client.failure)
     return client.failure and client.failure.cause
 
 
@@ -32,13 +33,13 @@ def verdict(lab, client):
         ("127.0.0.2", Cause.CERTIFICATE),
     ],
 )
-def test_the_name_must_match(lab, name, cause):
-    assert verdict(lab, lab.our_client(name)) is cause
+def test_the_name_must_match(sim, name, cause):
+    assert verdict(sim, sim.our_client(name)) is cause
 
 
 @pytest.mark.parametrize("other", [STRANGER, make_certificate()], ids=["stranger", "namesake"])
-def test_a_certificate_that_is_not_trusted_fails(lab, other):
-    assert verdict(lab, lab.our_client(ca=other.chain_pem.decode())) is Cause.CERTIFICATE
+def test_a_certificate_that_is_not_trusted_fails(sim, other):
+    assert verdict(sim, sim.our_client(ca=other.chain_pem.decode())) is Cause.CERTIFICATE
 
 
 @pytest.mark.parametrize("trusted", [True, False])
@@ -48,10 +49,10 @@ def test_the_system_roots_are_read_once(tmp_path, monkeypatch, trusted):
     roots.write_bytes(b"# a comment\n" + STRANGER.chain_pem + trusted * files.ca.read_bytes())
     monkeypatch.setenv("SSL_CERT_FILE", str(roots))
     for _ in range(2):
-        lab = Lab(load_certificate(files.cert, files.key))
-        configuration = client_configuration(lab.context, "localhost", None)
-        client = Ours(sim_quic.connect(lab, lab.context, configuration, CLIENT, SERVER))
-        assert verdict(lab, client) is (None if trusted else Cause.CERTIFICATE)
+        sim = QuicSimulation(load_certificate(files.cert, files.key))
+        configuration = client_configuration(sim.context, "localhost", None)
+        client = OurPeer(udp.connect(sim, sim.context, configuration, CLIENT, SERVER))
+        assert verdict(sim, client) is (None if trusted else Cause.CERTIFICATE)
         roots.write_bytes(b"")
 
 
@@ -65,5 +66,5 @@ def test_a_handshake_is_shown_only_the_issuers_that_matter(tmp_path):
 def test_a_certificate_meant_only_for_clients_fails(monkeypatch):
     usages = SimpleNamespace(SERVER_AUTH=ExtendedKeyUsageOID.CLIENT_AUTH)
     monkeypatch.setattr("wtproxy.config.devcert.ExtendedKeyUsageOID", usages)
-    lab = Lab(make_certificate())
-    assert verdict(lab, lab.our_client()) is Cause.CERTIFICATE
+    sim = QuicSimulation(make_certificate())
+    assert verdict(sim, sim.our_client()) is Cause.CERTIFICATE

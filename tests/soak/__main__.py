@@ -12,28 +12,27 @@ import trio
 
 from tests.soak import scale
 from tests.soak.churn import Churn
-from tests.support.live import open_live
-from tests.support.site import Site
+from tests.support.real import Deployment, open_local_peers
 from wtproxy.config.devcert import make_certificate
 from wtproxy.ops.process import raise_descriptor_limit
 
 
 async def main(directory, minutes, only):
     certificate, problems = make_certificate(), []
-    site = Site(directory, certificate)
+    deployment = Deployment(directory, certificate)
     try:
-        async with open_live(certificate) as live:
+        async with open_local_peers(certificate) as local:
             if only != "scale":
-                await (churn := Churn(site, live)).run(60 * minutes)
+                await (churn := Churn(deployment, local)).run(60 * minutes)
                 print(
                     ", ".join(f"{name} {count:,}" for name, count in sorted(churn.counts.items()))
                 )
                 problems += churn.problems
             if only != "churn":
-                problems += await scale.run(site, live)
+                problems += await scale.run(deployment, local)
     finally:
         with contextlib.redirect_stdout(io.StringIO()):  # each process's whole log
-            site.close()
+            deployment.close()
     print("\n".join(problems[:50]) or "No problems.")
     return bool(problems)
 

@@ -10,9 +10,7 @@ from statistics import median
 import trio
 
 from tests.soak.endings import ENDINGS
-from tests.support.live import PATIENCE, DialFailed, eventually
-from tests.support.processes import Wtproxy
-from tests.support.site import upstream
+from tests.support.real import TIMEOUT, DialFailed, Wtproxy, eventually, upstream
 from wtproxy.apps.checks import CheckFailed
 from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire.messages import HttpRequest, Request, write_http_request
@@ -26,11 +24,11 @@ _NO_ROUTE = {"h3": 405, "h2": 406, "websocket": 404}
 
 
 class Churn:
-    def __init__(self, site, live):
-        self._site, self._live = site, live
+    def __init__(self, deployment, local):
+        self._deployment, self._local = deployment, local
         self._random = random.Random(1)
-        self._backends = {protocol: site.echo() for protocol in ("h3", "h2")}
-        self._gateway = site.gateway(**self._keys(0))
+        self._backends = {protocol: deployment.echo() for protocol in ("h3", "h2")}
+        self._gateway = deployment.gateway(**self._keys(0))
         #: By protocol: when its backend was last down.
         self._down_until = dict.fromkeys(self._backends, 0.0)
         self.counts = Counter()
@@ -89,17 +87,19 @@ class Churn:
             await action(count)
 
     async def _reload(self, count):
-        self._site.write(**self._keys(count))
+        self._deployment.write(**self._keys(count))
         self._gateway.send_signal(signal.SIGHUP)
         self.counts["reloads"] += 1
 
     async def _restart(self, count):
-        protocol, site = list(self._backends)[count % 2], self._site
+        protocol, deployment = list(self._backends)[count % 2], self._deployment
         self._down_until[protocol] = float("inf")
         (old := self._backends[protocol]).stop()
         address = f"127.0.0.1:{old.port}"
-        new = Wtproxy("echo", "--listen", address, "--cert", site.cert, "--key", site.key)
-        self._backends[protocol] = await trio.to_thread.run_sync(site.start, new)
+        new = Wtproxy(
+            "echo", "--listen", address, "--cert", deployment.cert, "--key", deployment.key
+        )
+        self._backends[protocol] = await trio.to_thread.run_sync(deployment.start, new)
         # A pooled connection to the old process is found dead only when it is next used.
         self._down_until[protocol] = trio.current_time() + 5
         self.counts["restarts"] += 1
@@ -111,7 +111,7 @@ class Churn:
             kind = choice([*ENDINGS, "/close", "/abort", "cancel", "no route", "request"])
             name = getattr(kind, "__name__", kind)
             try:
-                with trio.fail_after(PATIENCE):
+                with trio.fail_after(TIMEOUT):
                     await self._visit(carriage, f"/{protocol}", kind)
                 self.counts[name] += 1
             except (CheckFailed, DialFailed, trio.TooSlowError) as error:
@@ -122,7 +122,7 @@ class Churn:
                     self.problems.append(f"{carriage} to {protocol}, {name}: {error!r}")
 
     async def _visit(self, carriage, path, kind):
-        connection = await self._live.connect(self._gateway.port, carriage)
+        connection = await self._local.connect(self._gateway.port, carriage)
         try:
             if kind == "cancel":
                 session = connection.open_session(Request(b"localhost", path.encode()))
@@ -133,29 +133,29 @@ class Churn:
                 await _fetch(connection, path)
             elif kind == "no route":
                 _expect(
-                    (await self._live.ask(connection, "/nowhere"))[1].status, _NO_ROUTE[carriage]
+                    (await self._local.ask(connection, "/nowhere"))[1].status, _NO_ROUTE[carriage]
                 )
             else:
                 await self._converse(connection, path, kind)
         finally:
             connection.go_away()
-            self._live.context.timer().start(2, connection.close)
+            self._local.context.timer().start(2, connection.close)
 
     async def _converse(self, connection, path, kind):
         by_the_backend = isinstance(kind, str)
-        talk, response = await self._live.ask(connection, path + kind if by_the_backend else path)
+        probe, response = await self._local.ask(connection, path + kind if by_the_backend else path)
         _expect(response.status, 200)
         if by_the_backend:
             try:
-                await talk.echo(1000)
+                await probe.echo(1000)
             except CheckFailed as ending:
                 _expect("7 server bye" in str(ending), kind == "/close")
                 return
             raise CheckFailed("the backend's ending did not arrive")
-        await talk.echo(self._random.choice([1, 1000, 30_000, 300_000]))
-        await talk.echo(self._random.randrange(1, 5000), unidirectional=True)
-        await talk.echo_datagram(self._random.randrange(1, 1200))
-        await kind(talk, connection)
+        await probe.echo(self._random.choice([1, 1000, 30_000, 300_000]))
+        await probe.echo(self._random.randrange(1, 5000), unidirectional=True)
+        await probe.echo_datagram(self._random.randrange(1, 1200))
+        await kind(probe, connection)
 
 
 async def _fetch(connection, path):

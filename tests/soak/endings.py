@@ -1,4 +1,4 @@
-"""The ways for a client to end a session. Each takes a conversation that has just echoed."""
+"""The ways for a client to end a session. Each takes a `ProbeSession` that has just echoed."""
 
 import trio
 
@@ -8,45 +8,45 @@ from wtproxy.session import events
 _VANISHED = Failure(Cause.TERMINATED, "the client vanished")
 
 
-async def close(talk, connection):
-    talk.session.close(42, "bye")
+async def close(probe, connection):
+    probe.session.close(42, "bye")
 
 
-async def abort(talk, connection):
-    talk.session.abort()
+async def abort(probe, connection):
+    probe.session.abort()
 
 
-async def close_in_mid_stream(talk, connection):
-    talk.session.open_stream().write(bytes(100_000))
+async def close_in_mid_stream(probe, connection):
+    probe.session.open_stream().write(bytes(100_000))
     await trio.sleep(0.005)
-    talk.session.close()
+    probe.session.close()
 
 
-async def abort_with_streams_unread(talk, connection):
-    talk.session.handler = lambda event: None
+async def abort_with_streams_unread(probe, connection):
+    probe.session.handler = lambda event: None
     for _ in range(3):
-        talk.session.open_stream().write(bytes(100_000))
+        probe.session.open_stream().write(bytes(100_000))
     await trio.sleep(0.1)
-    talk.session.abort()
+    probe.session.abort()
 
 
-async def reset_and_stop(talk, connection):
-    reset, stopped = talk.session.open_stream(), talk.session.open_stream()
+async def reset_and_stop(probe, connection):
+    reset, stopped = probe.session.open_stream(), probe.session.open_stream()
     reset.reset(7, reset.write(bytes(5000)))
     stopped.write(bytes(5000))
     stopped.stop(9)
     codes = set()
     while codes != {7, 9}:
-        if isinstance(event := await talk.next(), events.StreamReset | events.StreamStopped):
+        if isinstance(event := await probe.next(), events.StreamReset | events.StreamStopped):
             codes.add(event.code)
-    talk.session.close()
+    probe.session.close()
 
 
-async def close_the_connection(talk, connection):
+async def close_the_connection(probe, connection):
     connection.close()
 
 
-async def vanish(talk, connection):
+async def vanish(probe, connection):
     """On QUIC without a word, so that the gateway must time out."""
     getattr(connection, "quic", connection).lost(_VANISHED)
 

@@ -4,7 +4,7 @@ from statistics import median
 
 import trio
 
-from tests.support.site import upstream
+from tests.support.real import upstream
 
 _COSTS = {"CPU": "process_cpu_seconds_total", "memory": "process_resident_memory_bytes"}
 #: Ten, and room for the noise of a shared machine. A cost that is quadratic would show as 100.
@@ -13,63 +13,63 @@ _MOST = 13
 _PAIRS = 3
 
 
-async def sessions(live, gateway, count):
+async def sessions(local, gateway, count):
     """Each on a connection of its own, and all open at once."""
-    talks = [await live.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(count)]
-    for talk in talks:
-        await talk.echo(1000)
-    return talks
+    probes = [await local.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(count)]
+    for probe in probes:
+        await probe.echo(1000)
+    return probes
 
 
-async def streams(live, gateway, count):
+async def streams(local, gateway, count):
     """In each of 40 sessions, all open at once."""
-    talks = [await live.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(40)]
-    for talk in talks:
-        opened = [talk.session.open_stream() for _ in range(count)]
+    probes = [await local.session(gateway.port, ("h3", "h2")[n % 2]) for n in range(40)]
+    for probe in probes:
+        opened = [probe.session.open_stream() for _ in range(count)]
         while any(stream.received < 100 for stream in opened):
             for stream in opened:
                 stream.write(bytes(100 - stream.written))
-            await talk.next()
-    return talks
+            await probe.next()
+    return probes
 
 
-async def routes(live, gateway, count):
+async def routes(local, gateway, count):
     """One session on each."""
-    connection = await live.connect(gateway.port, "h2")
+    connection = await local.connect(gateway.port, "h2")
     for number in range(count):
-        talk, _ = await live.ask(connection, f"/{number}/room")
-        await talk.echo(1)
-        talk.session.close()
-    return [talk]
+        probe, _ = await local.ask(connection, f"/{number}/room")
+        await probe.echo(1)
+        probe.session.close()
+    return [probe]
 
 
-async def measure(site, live, work, count):
+async def measure(deployment, local, work, count):
     """Return the gateway's costs in all, and beyond those of an idle one with one route."""
-    backend = site.echo()
+    backend = deployment.echo()
     keys = {"upstreams": {"app": upstream(backend.port)}, "timeouts": {"idle": "10m"}}
-    idle = site.gateway(**keys)
+    idle = deployment.gateway(**keys)
     base = {name: idle.metric(metric) for name, metric in _COSTS.items()}
     idle.stop()
     if work is routes:
         keys["routes"] = [{"path": f"/{number}", "upstream": "app"} for number in range(count)]
-    gateway = site.gateway(**keys)
-    talks = await work(live, gateway, count)
+    gateway = deployment.gateway(**keys)
+    probes = await work(local, gateway, count)
     totals = {name: gateway.metric(metric) for name, metric in _COSTS.items()}
     gateway.stop()
     backend.stop()
-    for talk in talks:
-        talk.session.abort()
+    for probe in probes:
+        probe.session.abort()
     await trio.sleep(1)
     return {name: (total, total - base[name]) for name, total in totals.items()}
 
 
-async def run(site, live):
+async def run(deployment, local):
     """Print a table, and return the problems."""
     problems = []
     print("| Ten times the | Cost | In all | Beyond an idle gateway |\n|---|---|---|---|")
     for work, usual in (sessions, 200), (streams, 25), (routes, 500):
         pairs = [
-            [await measure(site, live, work, count) for count in (usual, 10 * usual)]
+            [await measure(deployment, local, work, count) for count in (usual, 10 * usual)]
             for _ in range(_PAIRS)
         ]
         for cost in _COSTS:

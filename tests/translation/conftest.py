@@ -1,7 +1,7 @@
 import pytest
 
+from tests.support.memory import Simulation
 from tests.translation.hops import PAIRS
-from tests.translation.rig import Rig
 
 
 @pytest.fixture(params=PAIRS, ids="-".join)
@@ -18,7 +18,7 @@ def side(request):
 @pytest.fixture
 def session(pair, side):
     """Opens a session between two `App`s, on every pair and from either end."""
-    return lambda **keys: Rig(*pair, **keys).ask().facing(side == "client")
+    return lambda **keys: Simulation(*pair, **keys).ask().facing(side == "client")
 
 
 @pytest.fixture
@@ -27,6 +27,6 @@ def between(side):
 
     def open_session(near, far, **keys):
         ends = (near, far) if side == "client" else (far, near)
-        return Rig(*ends, **keys).ask().facing(side == "client")
+        return Simulation(*ends, **keys).ask().facing(side == "client")
 
     return open_session

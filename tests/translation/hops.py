@@ -1,5 +1,8 @@
 """The hops and pairs of hops that tests run on."""
 
+import pytest
+
+from tests.support.memory import raw_h2, raw_h3
 from wtproxy.wire.dialects import H2_DIALECTS, H3_DIALECTS
 
 EVERY_HOP = [
@@ -12,3 +15,6 @@ EVERY_HOP = [
 
 #: The four pairs, and WebSocket clients.
 PAIRS = [(client, backend) for client in ("h3", "h2", "websocket") for backend in ("h3", "h2")]
+
+both_versions = pytest.mark.parametrize("script", [raw_h2, raw_h3])
+other_hop = pytest.mark.parametrize("other", ["h3", "h2"])

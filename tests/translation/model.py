@@ -4,19 +4,18 @@ from collections import Counter
 from dataclasses import dataclass, field
 from random import Random
 
-from tests.support.sim import World
-from tests.support.sim_apps import FIN, AppStream
-from tests.support.sim_network import Weather
-from tests.translation.leftovers import assert_nothing_is_left
+from tests.support.memory import FIN, LinkConditions, Simulation
+from tests.support.memory.apps import AppStream
+from tests.translation.helpers import assert_nothing_is_left
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.session.events import Aborted, Closed
 
 CLIENT, BACKEND = 0, 1
 #: Far longer than the model waits for anything, so that no deadline can hide a stall.
 _TIMEOUTS = Timeouts(linger=300, idle=300)
-_PATIENCE = 120
+_TIMEOUT = 120
 #: Streams that cannot open may hold a close up at the closer, in the relay and on the far hop.
-_CLOSE_PATIENCE = 3 * 2 * _TIMEOUTS.linger + _PATIENCE
+_CLOSE_TIMEOUT = 3 * 2 * _TIMEOUTS.linger + _TIMEOUT
 _CONTENT = Random(0).randbytes(1 << 20)
 
 
@@ -48,26 +47,28 @@ class Pair:
 @dataclass(frozen=True)
 class Setup:
     seed: int
-    weather: Weather
+    conditions: LinkConditions
     gateway: Limits
     ends: Limits
 
 
 class Model:
     def __init__(self, client_hop, backend_hop, setup):
-        self.world = world = World()
-        server = world.backend(backend_hop, limits=setup.ends, timeouts=_TIMEOUTS)
-        upstream = world.upstream(server.address, backend_hop)
-        self.gateway = world.gateway(upstream, client_hop, limits=setup.gateway, timeouts=_TIMEOUTS)
-        self.connection = world.connect(
+        self.sim = sim = Simulation()
+        server = sim.start_server(backend_hop, limits=setup.ends, timeouts=_TIMEOUTS)
+        upstream = sim.upstream(server.address, backend_hop)
+        self.gateway = sim.start_gateway(
+            upstream, client_hop, limits=setup.gateway, timeouts=_TIMEOUTS
+        )
+        self.connection = sim.connect(
             self.gateway.address, client_hop, limits=setup.ends, timeouts=_TIMEOUTS
         )
-        client = world.ask(self.connection)
-        world.settle()
+        client = sim.open_session(self.connection)
+        sim.settle()
         self.server, self.apps = server, (client, server.apps[0])
-        world.random.seed(setup.seed)
-        for weather in world.weather.values():
-            vars(weather).update(vars(setup.weather))
+        sim.random.seed(setup.seed)
+        for conditions in sim.conditions.values():
+            vars(conditions).update(vars(setup.conditions))
         self.setup = setup
         self.pairs = []
         self._most = 0
@@ -148,7 +149,7 @@ class Model:
         self.apps[side].session.drain()
 
     def wait(self, seconds):
-        self.world.run(seconds)
+        self.sim.run(seconds)
         self.check_safety()
         assert [app.ending for app in self.apps] == [None, None]
 
@@ -159,7 +160,7 @@ class Model:
         self._await(self._all_arrived, lambda: self._each_end(AppStream.resume))
         self._await(lambda: all(end and end.closed for end in self._ends()), self._finish_all)
         self._await(self._all_arrived)
-        if not self.setup.weather.loss:
+        if not self.setup.conditions.loss:
             for sender, sent in enumerate(self.datagrams):
                 self._await(lambda: len(self.apps[1 - sender].datagrams) == len(sent))  # noqa: B023
         assert self.gateway.context.counters.buffered == 0
@@ -176,7 +177,7 @@ class Model:
             if (end := pair.ends[side]) and pair.directions[side] and end.stream.id is not None
         ]
         self.apps[side].session.close(code, "bye")
-        self.world.until(lambda: self.apps[1 - side].ending, _CLOSE_PATIENCE)
+        self.sim.until(lambda: self.apps[1 - side].ending, _CLOSE_TIMEOUT)
         self.check_safety()
         assert self.apps[1 - side].ending == Closed(code, "bye")
         assert self.apps[1 - side].capsules == self.capsules[side]
@@ -193,14 +194,14 @@ class Model:
         for direction in filter(None, (each for pair in self.pairs for each in pair.directions)):
             direction.reliable_size = 0  # on HTTP/3 an abort lowers it, and may be overtaken
         self.apps[side].session.abort()
-        self.world.until(lambda: self.apps[1 - side].ending, _PATIENCE)
+        self.sim.until(lambda: self.apps[1 - side].ending, _TIMEOUT)
         self.check_safety()
         assert isinstance(self.apps[1 - side].ending, Aborted)
 
     def leave(self):
-        for weather in self.world.weather.values():
-            vars(weather).update(loss=0)
-        assert_nothing_is_left(self.world, self.gateway, 4 * _TIMEOUTS.idle)
+        for conditions in self.sim.conditions.values():
+            vars(conditions).update(loss=0)
+        assert_nothing_is_left(self.sim, self.gateway, 4 * _TIMEOUTS.idle)
 
     # What must hold at every moment.
 
@@ -251,13 +252,13 @@ class Model:
         )
 
     def _await(self, condition, act=lambda: None):
-        deadline, pause = self.world.now + _PATIENCE, 0.01
+        deadline, pause = self.sim.now + _TIMEOUT, 0.01
         while True:
             act()
             self.wait(pause)
             if condition():
                 return
-            assert self.world.now < deadline, "the session has stalled"
+            assert self.sim.now < deadline, "the session has stalled"
             pause *= 1.3
 
     def _finish_all(self):

@@ -4,8 +4,7 @@ import itertools
 
 from hypothesis import strategies as st
 
-from tests.support.sim_apps import FIN
-from tests.support.sim_network import STORM, Weather
+from tests.support.memory import BAD_LINK, FIN, LinkConditions
 from tests.translation.model import Model, Setup
 from wtproxy.core.limits import Limits
 
@@ -53,13 +52,15 @@ def _limits(stream_windows, session_windows, streams):
 #: gateway are the more common, since only they make it hold anything.
 _GATEWAY = _limits([4096, 65536, 1024], [16384, 4096, 1 << 20], [100, 100, 3, 1])
 _ENDS = _limits([1024, 1024, 4096, 65536], [4096, 16384, 1 << 20], [3, 1, 100])
-_WEATHER = st.sampled_from([STORM, Weather(), Weather(0.001, 0.01, 0.15, 0.1, cuts=20)])
+_CONDITIONS = st.sampled_from(
+    [BAD_LINK, LinkConditions(), LinkConditions(0.001, 0.01, 0.15, 0.1, cuts=20)]
+)
 _ENDINGS = st.sampled_from(["complete", "close", "complete", "close", "abort"])
 
 
 def scripts(endings=_ENDINGS):
     return st.tuples(
-        st.builds(Setup, st.integers(0, 1000), _WEATHER, _GATEWAY, _ENDS),
+        st.builds(Setup, st.integers(0, 1000), _CONDITIONS, _GATEWAY, _ENDS),
         st.lists(_SCENE, min_size=2, max_size=8),
         st.tuples(endings, _SIDES, _CODES),
     )

@@ -2,9 +2,7 @@
 
 import pytest
 
-from tests.support.sim import World
-from tests.support.sim_apps import FIN
-from tests.support.sim_network import STORM
+from tests.support.memory import BAD_LINK, FIN, Simulation
 from tests.translation.hops import EVERY_HOP
 from wtproxy.session.events import Closed
 
@@ -12,15 +10,15 @@ from wtproxy.session.events import Closed
 @pytest.mark.parametrize("backend", [hop for hop in EVERY_HOP if hop != "websocket/h2"])
 @pytest.mark.parametrize("client", EVERY_HOP)
 def test_a_request_and_its_reply_cross_a_bad_network(client, backend):
-    world = World(weather=STORM)
-    link = world.link(client, backend)
-    request, reply = world.random.randbytes(20_000), world.random.randbytes(20_000)
+    sim = Simulation(conditions=BAD_LINK)
+    link = sim.link(client, backend)
+    request, reply = sim.random.randbytes(20_000), sim.random.randbytes(20_000)
     link.backend.on_stream = lambda stream: stream.write(reply).finish()
 
     stream = link.client.open(request).finish()
-    world.until(lambda: stream.closed and link.backend.accepted[0].closed)
+    sim.until(lambda: stream.closed and link.backend.accepted[0].closed)
     link.client.session.close()
 
     assert (stream.data, stream.end) == (reply, FIN)
     assert (link.backend.accepted[0].data, link.backend.accepted[0].end) == (request, FIN)
-    assert world.until(lambda: link.backend.ending) == Closed()
+    assert sim.until(lambda: link.backend.ending) == Closed()

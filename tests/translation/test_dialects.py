@@ -2,21 +2,19 @@
 
 import pytest
 
-from tests.support import sim_raw as raw
-from tests.support import sim_raw_h2 as h2
-from tests.support import sim_raw_h3 as h3
-from tests.support.sim_apps import FIN
-from tests.translation.rig import Rig, raw_h2, raw_h3
+from tests.support import raw
+from tests.support.memory import FIN, Simulation, raw_h2, raw_h3
+from tests.support.raw import h2, h3
 from wtproxy.session.events import Closed
 
 OUR_LIMITS = {0x2B61: 8 << 20, 0x2B64: 256, 0x2B65: 256}
 OUR_H2_LIMITS = OUR_LIMITS | dict.fromkeys((0x2B62, 0x2B63, 0x2B66), 512 << 10)
 
 
-def hop_of(rig):
+def hop_of(sim):
     """The gateway's session with the near end."""
-    [visit] = rig.gateway.visits
-    return visit.relay._sessions[not rig.near.is_client]
+    [visit] = sim.gateway.visits
+    return visit.relay._sessions[not sim.near.is_client]
 
 
 def webtransport_settings(peer):
@@ -43,45 +41,45 @@ def test_http3_announces_every_draft_at_once(between):
 )
 def test_http3_uses_the_newest_draft_that_both_ends_announce(settings, name, token):
     peer = raw_h3(settings=h3.BASE | settings)
-    rig = Rig(peer, peer).ask(protocol=token)
+    sim = Simulation(peer, peer).ask(protocol=token)
 
-    assert [hop_of(rig.facing(is_client)).dialect.name for is_client in (1, 0)] == [name, name]
-    assert rig.backend.fields[":protocol"] == token
+    assert [hop_of(sim.facing(is_client)).dialect.name for is_client in (1, 0)] == [name, name]
+    assert sim.backend.fields[":protocol"] == token
     markers = {name == "draft-02"}
-    assert {rig.backend.fields.get("sec-webtransport-http3-draft02") == "1"} == markers
-    assert {rig.client.fields.get("sec-webtransport-http3-draft") == "draft02"} == markers
+    assert {sim.backend.fields.get("sec-webtransport-http3-draft02") == "1"} == markers
+    assert {sim.client.fields.get("sec-webtransport-http3-draft") == "draft02"} == markers
 
 
 @pytest.mark.parametrize(("settings", "code"), [(h3.DRAFT_14, None), (h3.DRAFT_15, 0x045D4487)])
 def test_a_limit_that_does_not_rise_is_an_error_from_draft_15(between, settings, code):
-    rig = between(raw_h3(settings=settings), "h2")
-    rig.near.send(2 * raw.capsule(raw.MAX_DATA, 1 << 30))
-    rig.settle()
-    assert rig.near.reset_code == code
+    sim = between(raw_h3(settings=settings), "h2")
+    sim.near.send(2 * raw.capsule(raw.MAX_DATA, 1 << 30))
+    sim.settle()
+    assert sim.near.reset_code == code
 
 
 def test_so_in_draft_15_each_of_our_own_limits_is_higher_than_the_last(between):
-    rig = between(raw_h3(settings=h3.DRAFT_15), "h2")
+    sim = between(raw_h3(settings=h3.DRAFT_15), "h2")
     for _ in range(140):
-        rig.near.write(rig.near.open(unidirectional=True), b"", fin=True)
-    rig.settle()
-    limits = [256, *(limit for (limit,) in rig.near.sent(raw.MAX_UNI))]
+        sim.near.write(sim.near.open(unidirectional=True), b"", fin=True)
+    sim.settle()
+    limits = [256, *(limit for (limit,) in sim.near.sent(raw.MAX_UNI))]
     assert len(limits) > 1
     assert limits == sorted(set(limits))
-    assert rig.near.sent(raw.MAX_DATA) == rig.near.sent(raw.MAX_BIDI) == []
+    assert sim.near.sent(raw.MAX_DATA) == sim.near.sent(raw.MAX_BIDI) == []
 
 
 def test_chromiums_reported_ways_on_http3():
-    rig = Rig(raw_h3(settings={0x33: 1, 0x2B603742: 1}, reset_at=None), "h2")
-    rig.client.request(raw.connect(("sec-webtransport-http3-draft02", "1")))
-    rig.client.send(raw.capsule(0x29 * 123456789 + 0x17, data=b"grease"))
-    rig.settle()
-    assert (rig.client.fields[":status"], rig.client.capsules()) == ("200", [])
+    sim = Simulation(raw_h3(settings={0x33: 1, 0x2B603742: 1}, reset_at=None), "h2")
+    sim.client.request(raw.connect(("sec-webtransport-http3-draft02", "1")))
+    sim.client.send(raw.capsule(0x29 * 123456789 + 0x17, data=b"grease"))
+    sim.settle()
+    assert (sim.client.fields[":status"], sim.client.capsules()) == ("200", [])
 
 
 def test_safaris_reported_settings_on_http3_get_each_limit_in_a_frame_of_its_own():
     safari = {0x33: 1, 0xC671706A: 1, 0x14E9CD29: 1, 0x2B61: 8 << 20, 0x2B64: 100, 0x2B65: 100}
-    peer = Rig(raw_h3(settings=safari), "h2").ask(("wt-available-protocols", "")).client
+    peer = Simulation(raw_h3(settings=safari), "h2").ask(("wt-available-protocols", "")).client
 
     assert peer.fields == {":status": "200"}
     assert raw.records(peer.data[peer.session])[1:] == [
@@ -102,9 +100,9 @@ def test_safaris_reported_settings_on_http3_get_each_limit_in_a_frame_of_its_own
     ids=["draft-09", "Safari as reported", "nothing", "wtheaders"],
 )
 def test_a_listener_on_auto_answers_in_the_clients_dialect(settings, name, answer):
-    rig = Rig(raw_h2(settings=settings), "h3").ask().facing(True)
-    assert (hop_of(rig).dialect.name, webtransport_settings(rig.near)) == (name, {8: 1, **answer})
-    assert [frame[:2] for frame in rig.near.frames].count((h2.SETTINGS, 0)) == 1
+    sim = Simulation(raw_h2(settings=settings), "h3").ask().facing(True)
+    assert (hop_of(sim).dialect.name, webtransport_settings(sim.near)) == (name, {8: 1, **answer})
+    assert [frame[:2] for frame in sim.near.frames].count((h2.SETTINGS, 0)) == 1
 
 
 @pytest.mark.parametrize(
@@ -112,9 +110,9 @@ def test_a_listener_on_auto_answers_in_the_clients_dialect(settings, name, answe
     [(h2.DRAFT_09, "draft-09"), ({8: 1, **h2.LIMITS}, "draft-14"), ({8: 1, 0xFB: 1}, "wtheaders")],
 )
 def test_an_upstream_on_auto_is_offered_all_three(settings, name):
-    rig = Rig("h3", raw_h2(settings=settings)).ask().facing(False)
-    assert hop_of(rig).dialect.name == name
-    assert webtransport_settings(rig.near) == {8: 1, 0x2B60: 100, 0xFB: 1, **OUR_H2_LIMITS}
+    sim = Simulation("h3", raw_h2(settings=settings)).ask().facing(False)
+    assert hop_of(sim).dialect.name == name
+    assert webtransport_settings(sim.near) == {8: 1, 0x2B60: 100, 0xFB: 1, **OUR_H2_LIMITS}
 
 
 _ROWS = {
@@ -131,20 +129,20 @@ _ROWS = {
 @pytest.mark.parametrize("dialect", _ROWS)
 def test_each_capsule_dialect_reads_and_writes_its_own_bytes(between, dialect):
     settings, fin, sized, parity = _ROWS[dialect]
-    rig = between(raw_h2(dialect, settings=settings), "h3")
-    data, theirs = fin ^ 0x7, parity ^ (not rig.near.is_client)
-    rig.near.send(raw.capsule(data, theirs, data=b"in") + raw.capsule(fin, theirs))
-    rig.near.send(raw.capsule(data, theirs + 4, data=b"x"))
-    rig.near.send(raw.capsule(raw.RESET, theirs + 4, 9, *[1] * sized))
-    rig.settle()
-    assert [stream.end for stream in rig.far.accepted] == [FIN, 9]
+    sim = between(raw_h2(dialect, settings=settings), "h3")
+    data, theirs = fin ^ 0x7, parity ^ (not sim.near.is_client)
+    sim.near.send(raw.capsule(data, theirs, data=b"in") + raw.capsule(fin, theirs))
+    sim.near.send(raw.capsule(data, theirs + 4, data=b"x"))
+    sim.near.send(raw.capsule(raw.RESET, theirs + 4, 9, *[1] * sized))
+    sim.settle()
+    assert [stream.end for stream in sim.far.accepted] == [FIN, 9]
 
-    rig.far.open(b"out").finish()
-    rig.settle()
-    rig.far.open(b"y").reset(8, 1)
-    rig.settle()
+    sim.far.open(b"out").finish()
+    sim.settle()
+    sim.far.open(b"y").reset(8, 1)
+    sim.settle()
     ours = theirs ^ 1
-    assert [each for each in rig.near.capsules() if each[0] not in raw.FLOW_CONTROL] == [
+    assert [each for each in sim.near.capsules() if each[0] not in raw.FLOW_CONTROL] == [
         (data, bytes([ours])),
         (data, b"%cout" % ours),
         (fin, bytes([ours])),
@@ -164,42 +162,42 @@ def test_later_drafts_announce_no_session_limit(between, dialect, as_server, as_
 
 @pytest.mark.parametrize("sizes", [(), (1,)])
 def test_auto_reads_a_reset_of_either_length(between, sizes):
-    rig = between(raw_h2(), "h3")
-    rig.near.send(raw.capsule(raw.RESET, rig.near.open(b"x"), 9, *sizes))
-    rig.settle()
-    assert rig.far.accepted[0].end == 9
+    sim = between(raw_h2(), "h3")
+    sim.near.send(raw.capsule(raw.RESET, sim.near.open(b"x"), 9, *sizes))
+    sim.settle()
+    assert sim.far.accepted[0].end == 9
 
 
 def test_0x2b66_limits_the_bidirectional_streams_that_we_open(between):
-    rig = between(raw_h2(settings={8: 1, **h2.LIMITS, 0x2B63: 3, 0x2B66: 5}), "h3")
-    rig.far.on_stream = lambda stream: stream.write(bytes(9))
-    theirs = rig.near.open()
-    rig.far.open(bytes(9))
-    rig.settle()
-    assert rig.near.streams == {theirs: bytes(3), theirs ^ 1: bytes(5)}
+    sim = between(raw_h2(settings={8: 1, **h2.LIMITS, 0x2B63: 3, 0x2B66: 5}), "h3")
+    sim.far.on_stream = lambda stream: stream.write(bytes(9))
+    theirs = sim.near.open()
+    sim.far.open(bytes(9))
+    sim.settle()
+    assert sim.near.streams == {theirs: bytes(3), theirs ^ 1: bytes(5)}
 
 
 def test_fails_components_swaps_the_blocked_types_and_may_credit_its_own_streams(between):
-    rig = between(raw_h2("fails-components", settings={8: 1, 0x2B61: 16384}), "h3")
-    own = 2 + rig.near.is_client
-    rig.near.write(own, b"one way")
-    rig.near.send(raw.capsule(raw.MAX_STREAM_DATA, own, 16384))
-    rig.far.open()
-    rig.settle()
-    assert (rig.near.capsules(), rig.near.reset_code) == ([(0x190B4D44, b"\0")], None)
+    sim = between(raw_h2("fails-components", settings={8: 1, 0x2B61: 16384}), "h3")
+    own = 2 + sim.near.is_client
+    sim.near.write(own, b"one way")
+    sim.near.send(raw.capsule(raw.MAX_STREAM_DATA, own, 16384))
+    sim.far.open()
+    sim.settle()
+    assert (sim.near.capsules(), sim.near.reset_code) == ([(0x190B4D44, b"\0")], None)
 
 
 def test_webtransport_py_needs_no_credit_and_closes_with_a_reset(between):
-    rig = between(raw_h2("webtransport-py", settings={8: 1}), "h3")
-    rig.near.open(bytes(600_000))
-    rig.far.open(bytes(100_000))
-    rig.settle()
-    assert [len(data) for data in rig.near.streams.values()] == [100_000]
-    assert len(rig.far.accepted[0].data) == 600_000
+    sim = between(raw_h2("webtransport-py", settings={8: 1}), "h3")
+    sim.near.open(bytes(600_000))
+    sim.far.open(bytes(100_000))
+    sim.settle()
+    assert [len(data) for data in sim.near.streams.values()] == [100_000]
+    assert len(sim.far.accepted[0].data) == 600_000
 
-    rig.near.abort(0)
-    rig.settle()
-    assert rig.far.ending == Closed()
+    sim.near.abort(0)
+    sim.settle()
+    assert sim.far.ending == Closed()
 
 
 @pytest.mark.parametrize(
@@ -211,9 +209,9 @@ def test_webtransport_py_needs_no_credit_and_closes_with_a_reset(between):
     ],
 )
 def test_the_log_names_the_dialect_whose_bytes_auto_has_met(logged, settings, capsules, dialect):
-    rig = Rig(raw_h2(settings=settings), "h3").ask()
-    rig.client.send(capsules, fin=True)
-    rig.settle()
+    sim = Simulation(raw_h2(settings=settings), "h3").ask()
+    sim.client.send(capsules, fin=True)
+    sim.settle()
     [line] = [fields for event, fields in logged if event == "session"]
     assert line["hint"] == f"try h2_dialect: {dialect} on the listener"
 
@@ -221,12 +219,12 @@ def test_the_log_names_the_dialect_whose_bytes_auto_has_met(logged, settings, ca
 @pytest.mark.parametrize("spoke", [False, True])
 @pytest.mark.parametrize("dialect", ["draft-15", "fails-components"])
 def test_and_of_a_server_that_hangs_up_on_our_first_stream(logged, dialect, spoke):
-    rig = Rig("h3", raw_h2(settings=_ROWS[dialect][0])).ask()
-    rig.client.open(b"hello")
-    rig.settle()
+    sim = Simulation("h3", raw_h2(settings=_ROWS[dialect][0])).ask()
+    sim.client.open(b"hello")
+    sim.settle()
     if spoke:
-        rig.backend.write(0, b"hello to you")
-    rig.backend.disconnect()
-    rig.settle()
+        sim.backend.write(0, b"hello to you")
+    sim.backend.disconnect()
+    sim.settle()
     [line] = [fields for event, fields in logged if event == "session"]
     assert line["hint"] == (None if spoke else f"try h2_dialect: {dialect} on the upstream")

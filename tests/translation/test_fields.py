@@ -2,18 +2,19 @@
 
 import pytest
 
-from tests.support import sim_raw as raw
-from tests.support import sim_raw_h3 as h3
-from tests.translation.rig import Rig, both_versions, raw_h2, raw_h3
+from tests.support import raw
+from tests.support.memory import Simulation, raw_h2, raw_h3
+from tests.support.raw import h3
+from tests.translation.hops import both_versions
 from wtproxy.config import Route
 
 
 def test_end_to_end_fields_pass_unchanged(pair):
     fields = {"origin": "https://a.example", "priority": "u=1", "cookie": "a=1; b=2", "x-a": "é"}
     routes = (Route("app", origins=("https://a.example",)),)
-    rig = Rig(*pair, routes=routes).ask(*fields.items(), path="/a%2Fb/c?x=%20&y")
+    sim = Simulation(*pair, routes=routes).ask(*fields.items(), path="/a%2Fb/c?x=%20&y")
 
-    request = rig.backend.session.request
+    request = sim.backend.session.request
     assert (request.authority, request.path) == (b"localhost", b"/a%2Fb/c?x=%20&y")
     assert fields.items() <= {(name.decode(), value.decode()) for name, value in request.fields}
 
@@ -22,10 +23,10 @@ def test_end_to_end_fields_pass_unchanged(pair):
 def test_fields_that_belong_to_one_hop_stay_there(script):
     own = [("webtransport-init", "u=9"), ("sec-webtransport-http3-draft02", "1")]
     answer = [*raw.OK, ("webtransport-init", "u=9"), ("sec-webtransport-http3-draft", "draft02")]
-    rig = Rig(script(), script(response=answer)).ask(*own)
+    sim = Simulation(script(), script(response=answer)).ask(*own)
 
-    assert not [name for name in rig.backend.fields if "webtransport" in name]
-    assert rig.client.fields == {":status": "200"}
+    assert not [name for name in sim.backend.fields if "webtransport" in name]
+    assert sim.client.fields == {":status": "200"}
 
 
 TOKENS = "webtransport-subprotocols-available", "a, b", "webtransport-subprotocol", "b"
@@ -46,14 +47,14 @@ UNQUOTED = "wt-available-protocols", "a, b", "wt-protocol", "b"
 )
 @both_versions
 def test_subprotocols_are_written_in_each_hops_spelling(script, backend, options, offered, used):
-    rig = Rig(script(), backend(response=[*raw.OK, offered[0][2:]], **options)).ask(used[:2])
+    sim = Simulation(script(), backend(response=[*raw.OK, offered[0][2:]], **options)).ask(used[:2])
 
-    seen = {name: value for name, value in rig.backend.fields.items() if "protocols" in name}
+    seen = {name: value for name, value in sim.backend.fields.items() if "protocols" in name}
     assert seen == dict(spelling[:2] for spelling in offered)
-    assert rig.client.fields == dict([*raw.OK, used[2:]])
+    assert sim.client.fields == dict([*raw.OK, used[2:]])
 
 
 @both_versions
 def test_a_choice_that_was_not_offered_is_not_passed_on(script):
-    rig = Rig(script(), script(response=[*raw.OK, ("wt-protocol", '"z"')])).ask(STRINGS[:2])
-    assert rig.client.fields == {":status": "200"}
+    sim = Simulation(script(), script(response=[*raw.OK, ("wt-protocol", '"z"')])).ask(STRINGS[:2])
+    assert sim.client.fields == {":status": "200"}

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.support import sim_raw_h2 as h2
-from tests.translation.rig import Rig, both_versions, raw_h2
+from tests.support.memory import Simulation, raw_h2
+from tests.support.raw import h2
+from tests.translation.hops import both_versions
 from wtproxy.session.events import Aborted
 
 
@@ -16,40 +17,40 @@ def pings(peer):
 @pytest.mark.parametrize("backend", ["h3", "h3/draft-02", "h2", "h2/wtheaders", "websocket"])
 @pytest.mark.parametrize("client", ["h3", "h2", "websocket", "websocket/h2"])
 def test_a_quiet_session_stays_up(client, backend):
-    rig = Rig(client, backend).ask()
-    rig.world.run(300)
-    rig.client.open(b"still there?")
-    rig.settle()
-    assert rig.backend.accepted[0].data == b"still there?"
+    sim = Simulation(client, backend).ask()
+    sim.run(300)
+    sim.client.open(b"still there?")
+    sim.settle()
+    assert sim.backend.accepted[0].data == b"still there?"
 
 
 @both_versions
 def test_a_quiet_peer_is_pinged_every_15_seconds(between, script):
-    rig = between(script(), "h2")
-    before = pings(rig.near)
-    rig.world.run(14)
-    assert pings(rig.near) == before
-    rig.world.run(50)
-    assert pings(rig.near) == before + 4
+    sim = between(script(), "h2")
+    before = pings(sim.near)
+    sim.run(14)
+    assert pings(sim.near) == before
+    sim.run(50)
+    assert pings(sim.near) == before + 4
 
 
 @both_versions
 def test_a_peer_that_talks_is_not_pinged(between, script):
-    rig = between(script(), "h2")
-    before = pings(rig.near)
+    sim = between(script(), "h2")
+    before = pings(sim.near)
     for _ in range(10):
-        rig.world.run(13)
-        rig.near.send_datagram(b"here")
-    assert pings(rig.near) == before
+        sim.run(13)
+        sim.near.send_datagram(b"here")
+    assert pings(sim.near) == before
 
 
 @pytest.mark.parametrize("last_word", [1, 7, 14, 16])
 def test_a_tcp_peer_is_given_up_30_seconds_after_its_last_word(between, last_word):
-    rig = between(raw_h2(), "h3")
-    rig.world.run(last_word)
-    rig.near.send_datagram(b"last")
-    rig.near.wants_input = False
-    rig.world.run(29.9)
-    assert rig.far.ending is None
-    rig.world.run(1)
-    assert isinstance(rig.far.ending, Aborted)
+    sim = between(raw_h2(), "h3")
+    sim.run(last_word)
+    sim.near.send_datagram(b"last")
+    sim.near.wants_input = False
+    sim.run(29.9)
+    assert sim.far.ending is None
+    sim.run(1)
+    assert isinstance(sim.far.ending, Aborted)

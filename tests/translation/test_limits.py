@@ -2,10 +2,11 @@
 
 import pytest
 
-from tests.support import sim_raw as raw
-from tests.support import sim_raw_h2 as h2
-from tests.support import sim_raw_h3 as h3
-from tests.translation.rig import SMALL, Rig, both_versions, other_hop, raw_h2, raw_h3
+from tests.support import raw
+from tests.support.memory import Simulation, raw_h2, raw_h3
+from tests.support.raw import h2, h3
+from tests.translation.helpers import SMALL
+from tests.translation.hops import both_versions, other_hop
 from wtproxy.session.events import Aborted
 
 NO_CREDIT_H2 = {8: 1, 0x2B60: 1}
@@ -15,40 +16,40 @@ NO_CREDIT_H3 = {**h3.BASE, 0x14E9CD29: 2}
 @pytest.mark.parametrize("far", [raw_h2, raw_h3])
 @both_versions
 def test_flow_control_capsules_are_consumed_and_each_hop_gets_our_own_limits(between, script, far):
-    rig = between(script(), far(), limits=SMALL)
-    before = rig.far.capsules()
+    sim = between(script(), far(), limits=SMALL)
+    before = sim.far.capsules()
     for kind in set(raw.FLOW_CONTROL) - {raw.MAX_STREAM_DATA, raw.STREAM_BLOCKED}:
-        rig.near.send(raw.capsule(kind, 1 << 30))
-    rig.settle()
+        sim.near.send(raw.capsule(kind, 1 << 30))
+    sim.settle()
 
-    assert (rig.near.reset_code, rig.far.capsules()) == (None, before)
-    for peer in rig.near, rig.far:
+    assert (sim.near.reset_code, sim.far.capsules()) == (None, before)
+    for peer in sim.near, sim.far:
         assert [peer.settings[key] for key in (0x2B61, 0x2B64, 0x2B65)] == [32768, 8, 8]
 
 
 def test_stream_credit_capsules_are_consumed(between):
-    rig = between(raw_h2(), raw_h2())
-    stream_id = rig.near.open()
-    rig.near.send(raw.capsule(raw.MAX_STREAM_DATA, stream_id, 1 << 30))
-    rig.near.send(raw.capsule(raw.STREAM_BLOCKED, stream_id, 5))
-    rig.settle()
-    assert [kind for kind, _ in rig.far.capsules()] == [raw.STREAM]
+    sim = between(raw_h2(), raw_h2())
+    stream_id = sim.near.open()
+    sim.near.send(raw.capsule(raw.MAX_STREAM_DATA, stream_id, 1 << 30))
+    sim.near.send(raw.capsule(raw.STREAM_BLOCKED, stream_id, 5))
+    sim.settle()
+    assert [kind for kind, _ in sim.far.capsules()] == [raw.STREAM]
 
 
 @pytest.mark.parametrize("unidirectional", [False, True])
 @other_hop
 def test_http2_limits_that_start_at_0_are_kept_and_reported(between, other, unidirectional):
-    rig = between(raw_h2(settings=NO_CREDIT_H2), other)
-    peer, stream_id = rig.near, 2 * unidirectional + rig.near.is_client
+    sim = between(raw_h2(settings=NO_CREDIT_H2), other)
+    peer, stream_id = sim.near, 2 * unidirectional + sim.near.is_client
 
     def after(*capsule):
         seen = len(peer.capsules())
         peer.send(raw.capsule(*capsule))
-        rig.settle()
+        sim.settle()
         return peer.capsules()[seen:]
 
-    rig.far.open(b"0123456789", unidirectional=unidirectional).finish()
-    rig.settle()
+    sim.far.open(b"0123456789", unidirectional=unidirectional).finish()
+    sim.settle()
     assert peer.capsules() == [(raw.BIDI_BLOCKED + unidirectional, b"\0")]
     assert after(raw.MAX_BIDI + unidirectional, 1) == [
         (raw.STREAM, bytes([stream_id])),
@@ -71,20 +72,20 @@ def test_http2_limits_that_start_at_0_are_kept_and_reported(between, other, unid
 
 @other_hop
 def test_http3_limits_that_start_at_0_are_kept_and_headers_do_not_count(between, other):
-    rig = between(raw_h3(settings=NO_CREDIT_H3), other)
-    peer = rig.near
-    rig.far.open(b"0123456789")
-    rig.far.open(b"second")
-    rig.settle()
+    sim = between(raw_h3(settings=NO_CREDIT_H3), other)
+    peer = sim.near
+    sim.far.open(b"0123456789")
+    sim.far.open(b"second")
+    sim.settle()
     assert (peer.streams, peer.sent(raw.BIDI_BLOCKED)) == ({}, [(0,)])
 
     peer.send(raw.capsule(raw.MAX_BIDI, 1))
-    rig.settle()
+    sim.settle()
     assert (list(peer.streams.values()), peer.sent(raw.DATA_BLOCKED)) == ([b""], [(0,)])
     assert peer.sent(raw.BIDI_BLOCKED) == [(0,), (1,)]
 
     peer.send(raw.capsule(raw.MAX_DATA, 4))
-    rig.settle()
+    sim.settle()
     assert (list(peer.streams.values()), peer.sent(raw.DATA_BLOCKED)) == ([b"0123"], [(0,), (4,)])
 
 
@@ -110,44 +111,44 @@ _FAULTS = {
 @pytest.mark.parametrize("fault", _FAULTS)
 @both_versions
 def test_a_client_that_breaks_a_limit_loses_that_session_and_no_other(script, fault):
-    rig = Rig(script(), raw_h2(settings={**NO_CREDIT_H2, 0x2B60: 9}), limits=SMALL).ask()
-    peer, bystander, onward = rig.client, rig.client.session, rig.backend.session
-    _FAULTS[fault](rig.ask().client)
-    rig.settle()
-    assert (peer.reset_code, rig.backend.reset_code) == (peer.flow_control_error, h2.CANCEL)
+    sim = Simulation(script(), raw_h2(settings={**NO_CREDIT_H2, 0x2B60: 9}), limits=SMALL).ask()
+    peer, bystander, onward = sim.client, sim.client.session, sim.backend.session
+    _FAULTS[fault](sim.ask().client)
+    sim.settle()
+    assert (peer.reset_code, sim.backend.reset_code) == (peer.flow_control_error, h2.CANCEL)
 
     peer.send(raw.capsule(raw.DRAIN), session=bystander)
-    rig.settle()
-    assert rig.backend.capsules(onward) == [(raw.DRAIN, b"")]
+    sim.settle()
+    assert sim.backend.capsules(onward) == [(raw.DRAIN, b"")]
 
 
 @pytest.mark.parametrize("fault", _FAULTS)
 @both_versions
 def test_so_does_a_backend(script, fault):
-    rig = Rig(raw_h2(settings=NO_CREDIT_H2), script(), limits=SMALL).ask()
-    bystander = rig.client.session
-    _FAULTS[fault](rig.ask().backend)
-    rig.settle()
-    assert (rig.backend.reset_code, rig.client.reset_code) == (rig.backend.flow_control_error, 8)
-    assert bystander not in rig.client.resets
+    sim = Simulation(raw_h2(settings=NO_CREDIT_H2), script(), limits=SMALL).ask()
+    bystander = sim.client.session
+    _FAULTS[fault](sim.ask().backend)
+    sim.settle()
+    assert (sim.backend.reset_code, sim.client.reset_code) == (sim.backend.flow_control_error, 8)
+    assert bystander not in sim.client.resets
 
 
 @both_versions
 def test_a_peer_may_use_its_limits_to_the_last_byte(between, script):
-    rig = between(script(), raw_h2(settings=NO_CREDIT_H2), limits=SMALL)
-    fill_session(rig.near, 0)
+    sim = between(script(), raw_h2(settings=NO_CREDIT_H2), limits=SMALL)
+    fill_session(sim.near, 0)
     for _ in range(3):
-        rig.near.open()
-    rig.settle()
-    assert (rig.near.reset_code, rig.counters.buffered) == (None, SMALL.session_window)
+        sim.near.open()
+    sim.settle()
+    assert (sim.near.reset_code, sim.counters.buffered) == (None, SMALL.session_window)
 
 
 def test_too_many_bytes_on_one_stream_or_too_high_an_id_is_a_flow_control_error(between):
     for act in (lambda peer: peer.open(bytes(8193))), (lambda p: p.write(1 << 50 | p.open(), b"")):
-        rig = between(raw_h2(), raw_h2(settings=NO_CREDIT_H2), limits=SMALL)
-        act(rig.near)
-        rig.settle()
-        assert rig.near.reset_code == h2.FLOW_CONTROL_ERROR
+        sim = between(raw_h2(), raw_h2(settings=NO_CREDIT_H2), limits=SMALL)
+        act(sim.near)
+        sim.settle()
+        assert sim.near.reset_code == h2.FLOW_CONTROL_ERROR
 
 
 @pytest.mark.parametrize(
@@ -167,42 +168,44 @@ def test_too_many_bytes_on_one_stream_or_too_high_an_id_is_a_flow_control_error(
 def test_http3_session_flow_control_applies_only_if_both_ends_declare_it(
     between, settings, applies
 ):
-    rig = between(raw_h3(settings=h3.BASE | settings), "h2")
-    rig.far.open(b"needs credit")
-    rig.settle()
-    assert list(rig.near.streams.values()) == ([] if applies else [b"needs credit"])
+    sim = between(raw_h3(settings=h3.BASE | settings), "h2")
+    sim.far.open(b"needs credit")
+    sim.settle()
+    assert list(sim.near.streams.values()) == ([] if applies else [b"needs credit"])
 
 
 def test_without_it_the_capsules_are_ignored_and_none_is_sent(between):
-    rig = between(raw_h3(settings={**h3.BASE, 0x14E9CD29: 1}), "h2", limits=SMALL)
-    rig.near.send(raw.capsule(raw.MAX_DATA, 9) + raw.capsule(raw.MAX_DATA, 1))
-    rig.near.open(bytes(100_000))
-    rig.settle()
+    sim = between(raw_h3(settings={**h3.BASE, 0x14E9CD29: 1}), "h2", limits=SMALL)
+    sim.near.send(raw.capsule(raw.MAX_DATA, 9) + raw.capsule(raw.MAX_DATA, 1))
+    sim.near.open(bytes(100_000))
+    sim.settle()
 
-    assert (rig.near.reset_code, rig.near.capsules(), rig.far.capsules) == (None, [], [])
-    assert len(rig.far.accepted[0].data) == 100_000
+    assert (sim.near.reset_code, sim.near.capsules(), sim.far.capsules) == (None, [], [])
+    assert len(sim.far.accepted[0].data) == 100_000
 
 
 @pytest.mark.parametrize("settings", [h3.DRAFT_02, {**h3.BASE, 0x14E9CD29: 1}])
 def test_without_it_a_connection_carries_one_session(settings):
-    assert Rig(raw_h3(settings=settings), "h2").ask().ask().client.reset_code == 0x10B
-    assert len(Rig("h2", raw_h3(settings=settings)).ask().ask().backends) == 2
+    assert Simulation(raw_h3(settings=settings), "h2").ask().ask().client.reset_code == 0x10B
+    assert len(Simulation("h2", raw_h3(settings=settings)).ask().ask().server.apps) == 2
 
 
 @pytest.mark.parametrize("kind", [raw.MAX_STREAM_DATA, raw.STREAM_BLOCKED])
 def test_stream_credit_capsules_are_session_errors_on_http3(between, kind):
-    rig = between(raw_h3(), "h2")
-    rig.near.send(raw.capsule(kind, 4, 100))
-    rig.settle()
-    assert (rig.near.reset_code, rig.near.failure) == (0x045D4487, None)
-    assert isinstance(rig.far.ending, Aborted)
+    sim = between(raw_h3(), "h2")
+    sim.near.send(raw.capsule(kind, 4, 100))
+    sim.settle()
+    assert (sim.near.reset_code, sim.near.failure) == (0x045D4487, None)
+    assert isinstance(sim.far.ending, Aborted)
 
 
 def with_init(side, value):
     settings, field = {**h2.DRAFT_09, 0x2B62: 20, 0x2B63: 20}, ("webtransport-init", value)
     if side == "client":
-        return Rig(raw_h2(settings=settings), "h3").ask(field).facing(True)
-    return Rig("h3", raw_h2(settings=settings, response=[*raw.OK, field])).ask().facing(False)
+        return Simulation(raw_h2(settings=settings), "h3").ask(field).facing(True)
+    return (
+        Simulation("h3", raw_h2(settings=settings, response=[*raw.OK, field])).ask().facing(False)
+    )
 
 
 @pytest.mark.parametrize(
@@ -210,18 +213,18 @@ def with_init(side, value):
     [("u=30, bl=40, br=50", [30, 40, 50]), ("u=5, br=21;p, other=x", [20, 20, 21])],
 )
 def test_an_initial_limit_is_the_greater_of_settings_and_webtransport_init(side, init, sizes):
-    rig = with_init(side, init)
-    rig.far.on_stream = lambda stream: stream.write(bytes(100))
-    own = rig.near.open()
-    rig.far.open(bytes(100))
-    rig.far.open(bytes(100), unidirectional=True)
-    rig.settle()
-    assert [len(rig.near.streams[i]) for i in (own ^ 3, own, own ^ 1)] == sizes
+    sim = with_init(side, init)
+    sim.far.on_stream = lambda stream: stream.write(bytes(100))
+    own = sim.near.open()
+    sim.far.open(bytes(100))
+    sim.far.open(bytes(100), unidirectional=True)
+    sim.settle()
+    assert [len(sim.near.streams[i]) for i in (own ^ 3, own, own ^ 1)] == sizes
 
 
 @pytest.mark.parametrize("init", ["u=", "u=1.5", 'bl="1"', "br", "u=-1", "u=(1 2)", "U=1"])
 def test_a_malformed_webtransport_init_resets_the_connect_stream(side, init):
-    rig = Rig(raw_h2(), raw_h2(response=[*raw.OK, ("webtransport-init", init)]))
-    rig.ask(*[("webtransport-init", init)] * (side == "client"))
-    peer = rig.client if side == "client" else rig.backend
+    sim = Simulation(raw_h2(), raw_h2(response=[*raw.OK, ("webtransport-init", init)]))
+    sim.ask(*[("webtransport-init", init)] * (side == "client"))
+    peer = sim.client if side == "client" else sim.backend
     assert (peer.reset_code, peer.goaway) == (h2.PROTOCOL_ERROR, None)

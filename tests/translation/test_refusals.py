@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import pytest
 
-from tests.support import sim_raw as raw
-from tests.support import sim_raw_h2 as h2
-from tests.support import sim_raw_h3 as h3
-from tests.translation.rig import Rig, both_versions, raw_h2, raw_h3, undecided
+from tests.support import raw
+from tests.support.memory import Simulation, raw_h2, raw_h3
+from tests.support.raw import h2, h3
+from tests.translation.helpers import undecided
+from tests.translation.hops import both_versions
 from wtproxy.config import Health, Route, UpstreamTls
 from wtproxy.config.devcert import make_certificate
 from wtproxy.core.limits import Limits
 
 
-def answer_of(rig):
-    response = rig.world.until(lambda: rig.client.response)
+def answer_of(sim):
+    response = sim.until(lambda: sim.client.response)
     return response.status, dict(response.fields)[b"proxy-status"].decode().partition("=")[2]
 
 
@@ -30,71 +31,71 @@ def answer_of(rig):
     ],
 )
 def test_no_route_gets_the_status_of_the_clients_draft(client, status):
-    rig = Rig(client, "h3", routes=(Route("app", path="/chat"),)).ask(path="/other")
-    assert answer_of(rig) == (status, "destination_not_found")
+    sim = Simulation(client, "h3", routes=(Route("app", path="/chat"),)).ask(path="/other")
+    assert answer_of(sim) == (status, "destination_not_found")
 
 
 def test_a_refused_origin_gets_403_and_a_request_without_one_is_admitted(pair):
     routes = (Route("app", origins=("https://a.example",)),)
-    refused = Rig(*pair, routes=routes).ask(("origin", "https://b.example"))
+    refused = Simulation(*pair, routes=routes).ask(("origin", "https://b.example"))
 
     assert answer_of(refused) == (403, "http_request_denied")
-    assert Rig(*pair, routes=routes).ask().client.response.accepts
+    assert Simulation(*pair, routes=routes).ask().client.response.accepts
 
 
 def test_sessions_past_the_rate_get_429(pair):
-    rig = Rig(*pair, limits=Limits(session_rate=1)).ask()
-    rig.client = rig.world.ask(rig.world.connect(rig.gateway.address, pair[0]))
-    assert answer_of(rig) == (429, "http_request_denied")
+    sim = Simulation(*pair, limits=Limits(session_rate=1)).ask()
+    sim.client = sim.open_session(sim.connect(sim.gateway.address, pair[0]))
+    assert answer_of(sim) == (429, "http_request_denied")
 
 
 def test_a_silent_backend_gets_504_at_the_connect_timeout(pair):
-    rig = undecided(*pair).ask()
-    assert answer_of(rig) == (504, "http_response_timeout")
-    assert 5 <= rig.world.now < 5.5
+    sim = undecided(*pair).ask()
+    assert answer_of(sim) == (504, "http_response_timeout")
+    assert 5 <= sim.now < 5.5
 
 
 @pytest.mark.parametrize("backend", [raw_h2(settings={8: 1}), raw_h3(settings=h3.BASE)])
 def test_a_backend_without_webtransport_gets_502(backend):
-    assert answer_of(Rig("h3", backend).ask()) == (502, "http_upgrade_failed")
+    assert answer_of(Simulation("h3", backend).ask()) == (502, "http_upgrade_failed")
 
 
-def reconfigure(rig, **keys):
-    config = rig.gateway.config
-    rig.gateway.configure(
+def reconfigure(sim, **keys):
+    config = sim.gateway.config
+    sim.gateway.configure(
         replace(config, upstreams={"app": replace(config.upstreams["app"], **keys)})
     )
 
 
 def test_an_absent_backend_gets_502_and_none_available_gets_503():
-    rig = Rig("h3", "h2")
-    rig.world.tcp.clear()
-    assert answer_of(rig.ask()) == (502, "connection_refused")
+    sim = Simulation("h3", "h2")
+    sim.tcp.clear()
+    assert answer_of(sim.ask()) == (502, "connection_refused")
 
-    reconfigure(rig, health=Health(active=True))
-    rig.world.run(5)
-    assert answer_of(rig.ask()) == (503, "destination_unavailable")
+    reconfigure(sim, health=Health(active=True))
+    sim.run(5)
+    assert answer_of(sim.ask()) == (503, "destination_unavailable")
 
 
 @pytest.mark.parametrize("fault", ["untrusted", "misnamed"])
 def test_a_backend_with_the_wrong_certificate_gets_502(fault):
-    rig = Rig("h2", "h3")
+    sim = Simulation("h2", "h3")
     stranger = UpstreamTls(make_certificate().chain_pem.decode(), "localhost")
-    misnamed = replace(rig.world.tls, server_name="other.example")
-    reconfigure(rig, tls=stranger if fault == "untrusted" else misnamed)
-    assert answer_of(rig.ask()) == (502, "tls_certificate_error")
+    misnamed = replace(sim.tls, server_name="other.example")
+    reconfigure(sim, tls=stranger if fault == "untrusted" else misnamed)
+    assert answer_of(sim.ask()) == (502, "tls_certificate_error")
 
 
 @both_versions
 def test_a_session_past_the_limit_is_refused_and_the_connection_lives(script):
-    rig = Rig(script(), "h3", limits=Limits(sessions_per_connection=2)).ask()
-    peer, first = rig.client, rig.client.session
-    rig.ask().ask()
+    sim = Simulation(script(), "h3", limits=Limits(sessions_per_connection=2)).ask()
+    peer, first = sim.client, sim.client.session
+    sim.ask().ask()
     assert peer.reset_code == peer.refused
 
     peer.send(b"", fin=True, session=first)
-    rig.settle()
-    assert rig.ask().client.fields[":status"] == "200"
+    sim.settle()
+    assert sim.ask().client.fields[":status"] == "200"
 
 
 @pytest.mark.parametrize(
@@ -107,21 +108,21 @@ def test_a_session_past_the_limit_is_refused_and_the_connection_lives(script):
     ids=["h2", "h3", "h3-without-datagrams"],
 )
 def test_a_request_is_malformed_if_the_settings_did_not_negotiate_it(client):
-    peer = Rig(client, "h2").ask().client
+    peer = Simulation(client, "h2").ask().client
     assert peer.reset_code == peer.malformed
 
 
 @pytest.mark.parametrize("missing", [":scheme", ":authority", ":path"])
 @both_versions
 def test_a_request_without_a_required_field_is_malformed(script, missing):
-    rig = Rig(script(), "h2")
-    rig.client.request([field for field in raw.connect() if field[0] != missing])
-    rig.settle()
+    sim = Simulation(script(), "h2")
+    sim.client.request([field for field in raw.connect() if field[0] != missing])
+    sim.settle()
 
-    assert rig.client.reset_code == rig.client.malformed
-    assert rig.ask().client.fields[":status"] == "200"
+    assert sim.client.reset_code == sim.client.malformed
+    assert sim.ask().client.fields[":status"] == "200"
 
 
 def test_the_gateway_opens_no_more_sessions_than_a_backend_allows():
-    rig = Rig("h3", raw_h2(settings={**h2.DRAFT_09, 0x2B60: 2})).ask().ask().ask()
-    assert [len(peer.headers) for peer in rig.backends] == [2, 1]
+    sim = Simulation("h3", raw_h2(settings={**h2.DRAFT_09, 0x2B60: 2})).ask().ask().ask()
+    assert [len(peer.headers) for peer in sim.server.apps] == [2, 1]

@@ -4,25 +4,24 @@ import pytest
 from h2.connection import H2Connection
 from h2.events import DataReceived, ResponseReceived
 
-from tests.support import sim_raw as raw
-from tests.support import sim_raw_h2 as h2
-from tests.support.sim import Backend, World
-from tests.translation.rig import Rig, raw_h2
+from tests.support import raw
+from tests.support.memory import Server, Simulation, raw_h2
+from tests.support.raw import h2
 from wtproxy.transports.h2.connection import H2Connection as OurConnection
 
 
 def test_stock_h2_accepts_our_frames_and_we_keep_within_its_windows():
-    world, backend = World(), Backend()
-    ours, theirs = OurConnection(world.context(), service=backend), H2Connection()
+    sim, backend = Simulation(), Server()
+    ours, theirs = OurConnection(sim.context(), service=backend), H2Connection()
     seen = []
 
     def exchange():
         while data := theirs.data_to_send():
             ours.receive(data)
-            world.settle()
+            sim.settle()
             while output := ours.take_output():
                 seen.extend(theirs.receive_data(output))
-                world.settle()
+                sim.settle()
 
     theirs.initiate_connection()
     exchange()
@@ -42,13 +41,13 @@ def test_stock_h2_accepts_our_frames_and_we_keep_within_its_windows():
 
 
 def test_a_header_block_may_be_continued_padded_and_prioritised():
-    rig = Rig(raw_h2(), "h2")
-    block = rig.client.encoder.encode(raw.connect())
-    rig.client.frame(h2.HEADERS, 0x28, 1, b"\x02" + bytes(5) + block[:5] + bytes(2))
-    rig.client.frame(9, 0, 1, block[5:9])
-    rig.client.frame(9, h2.END_HEADERS, 1, block[9:])
-    rig.settle()
-    assert rig.client.headers[1] == {":status": "200"}
+    sim = Simulation(raw_h2(), "h2")
+    block = sim.client.encoder.encode(raw.connect())
+    sim.client.frame(h2.HEADERS, 0x28, 1, b"\x02" + bytes(5) + block[:5] + bytes(2))
+    sim.client.frame(9, 0, 1, block[5:9])
+    sim.client.frame(9, h2.END_HEADERS, 1, block[9:])
+    sim.settle()
+    assert sim.client.headers[1] == {":status": "200"}
 
 
 @pytest.mark.parametrize(
@@ -69,33 +68,33 @@ def test_a_header_block_may_be_continued_padded_and_prioritised():
     ],
 )
 def test_a_broken_frame_ends_the_connection_with_its_code(frames, code):
-    rig = Rig(raw_h2(), "h2").ask()
+    sim = Simulation(raw_h2(), "h2").ask()
     for frame in frames:
-        rig.client.frame(*frame)
-    rig.settle()
-    assert rig.client.goaway == code
-    assert rig.backend.ending is not None
+        sim.client.frame(*frame)
+    sim.settle()
+    assert sim.client.goaway == code
+    assert sim.backend.ending is not None
 
 
 @pytest.mark.parametrize("near_is_client", [True, False])
 def test_the_frames_of_extensions_are_ignored_whatever_hyperframe_makes_of_them(near_is_client):
-    rig = Rig(raw_h2(), raw_h2()).ask().facing(near_is_client)
+    sim = Simulation(raw_h2(), raw_h2()).ask().facing(near_is_client)
     for kind in range(0xA, 0x100):
-        rig.near.frame(kind, 0, 0, b"\x00\x09https://a")
-        rig.near.frame(kind, 0xFF, rig.near.session, b"\xff")
-        rig.world.run(0.1)
-    rig.near.open(b"unharmed")
-    rig.settle()
-    assert list(rig.far.streams.values()) == [b"unharmed"]
+        sim.near.frame(kind, 0, 0, b"\x00\x09https://a")
+        sim.near.frame(kind, 0xFF, sim.near.session, b"\xff")
+        sim.run(0.1)
+    sim.near.open(b"unharmed")
+    sim.settle()
+    assert list(sim.far.streams.values()) == [b"unharmed"]
 
 
 def test_resets_that_cross_the_ends_of_many_requests_are_no_flood():
-    rig = Rig(raw_h2(), "h2")
+    sim = Simulation(raw_h2(), "h2")
     for _ in range(20):
-        ids = [rig.client.request(raw.connect(path="nowhere")) for _ in range(9)]
-        rig.world.run(0.005)
+        ids = [sim.client.request(raw.connect(path="nowhere")) for _ in range(9)]
+        sim.run(0.005)
         for stream_id in 4 * ids:
-            rig.client.frame(h2.RST_STREAM, 0, stream_id, bytes(4))
+            sim.client.frame(h2.RST_STREAM, 0, stream_id, bytes(4))
     for _ in range(900):
-        rig.client.frame(h2.PING, 0, 0, bytes(8))
-    assert rig.ask().client.fields == {":status": "200"}
+        sim.client.frame(h2.PING, 0, 0, bytes(8))
+    assert sim.ask().client.fields == {":status": "200"}

@@ -1,32 +1,29 @@
 import pytest
 
-from tests.support.sim import World
+from tests.support.memory import Simulation
 from tests.websocket.raw import ExtendedConnect, Upgrade
 
 
-class Stage:
-    """A gateway before an HTTP/3 backend, for raw clients of one kind."""
-
-    def __init__(self, kind):
-        self.kind = kind
-        self.world = World()
-        self.backend = self.world.backend("h3")
-        self.configure()
-
-    def configure(self, **keys):
-        """Use a new gateway, with these keys of `Config`."""
-        self.gateway = self.world.gateway(self.world.upstream(self.backend.address, "h3"), **keys)
-
-    def ask(self, *arguments, **options):
-        return self.kind(self.world, self.gateway.address, *arguments, **options)
-
-    def session(self, *arguments, **options):
-        """Return an accepted client, and the backend's end of its session."""
-        client = self.ask(*arguments, **options)
-        assert client.accepted, client.status
-        return client, self.backend.apps[-1]
+@pytest.fixture
+def sim():
+    return Simulation(backend="h3")
 
 
 @pytest.fixture(params=[Upgrade, ExtendedConnect], ids=["upgrade", "rfc8441"])
-def stage(request):
-    return Stage(request.param)
+def ask(request, sim):
+    """Asks for a session with a raw client of each kind, and returns the client."""
+    return lambda *arguments, **options: request.param(
+        sim, sim.gateway.address, *arguments, **options
+    )
+
+
+@pytest.fixture
+def open_session(sim, ask):
+    """Returns an accepted client, and the backend's end of its session."""
+
+    def open_session(*arguments, **options):
+        client = ask(*arguments, **options)
+        assert client.accepted, client.status
+        return client, sim.backend
+
+    return open_session

@@ -42,8 +42,8 @@ class RawClient:
 
     failure, abrupt = None, False
 
-    def __init__(self, world, address, path="//", offer=OFFER, fields=(), version="13"):
-        self.world = world
+    def __init__(self, sim, address, path="//", offer=OFFER, fields=(), version="13"):
+        self.sim = sim
         self.wants_input = True
         self.status, self.headers = None, {}
         #: Each frame from the gateway, as (opcode, payload).
@@ -54,9 +54,9 @@ class RawClient:
         self.on_output = lambda: None
         offers = [("sec-websocket-protocol", offer), ("sec-websocket-version", version)]
         self._ask(path, [*offers, *fields])
-        world.open_tcp(self, world.address(), address, self.alpn)
-        world.until(lambda: self.status or self.ending)
-        world.settle()
+        sim.open_tcp(self, sim.address(), address, self.alpn)
+        sim.until(lambda: self.status or self.ending)
+        sim.settle()
 
     @property
     def accepted(self):
@@ -66,7 +66,7 @@ class RawClient:
         """Write the bytes, and let all that they cause happen."""
         self._write(b"".join(pieces))
         self.on_output()
-        self.world.settle()
+        self.sim.settle()
 
     def say(self, *capsules):
         self.send(*(frame(BINARY, capsule) for capsule in capsules))

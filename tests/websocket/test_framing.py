@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import sim_apps
+from tests.support.memory import apps
 from tests.websocket import raw
 from tests.websocket.raw import BINARY, CLOSE, CONTINUATION, PING, PONG, TEXT, frame, number
 from wtproxy.core.limits import Limits, Timeouts
@@ -11,8 +11,8 @@ from wtproxy.session.events import Aborted, Closed
 UNKNOWN = b"\x40\x69"
 
 
-def test_credit_comes_first_and_again_for_each_stream(stage):
-    client, _ = stage.session()
+def test_credit_comes_first_and_again_for_each_stream(open_session):
+    client, _ = open_session()
     limits = Limits()
 
     firsts = {payload[:4]: raw.read_number(payload[4:]) for _, payload in client.frames}
@@ -24,22 +24,22 @@ def test_credit_comes_first_and_again_for_each_stream(stage):
     assert raw.read_number(credit) == limits.stream_window
 
 
-def test_a_message_is_a_type_and_a_body_with_no_length(stage):
-    client, backend = stage.session()
+def test_a_message_is_a_type_and_a_body_with_no_length(sim, open_session):
+    client, backend = open_session()
 
     client.say(raw.FIN + b"\x01hello", raw.DATAGRAM + b"ping", raw.DATAGRAM, UNKNOWN + b"odd")
     backend.session.send_datagram(b"pong")
     backend.session.send_capsule(0x69, b"even")
-    stage.world.settle()
+    sim.settle()
 
     [stream] = backend.accepted
-    assert (stream.data, stream.end) == (b"hello", sim_apps.FIN)
+    assert (stream.data, stream.end) == (b"hello", apps.FIN)
     assert (backend.datagrams, backend.capsules) == ([b"ping", b""], [(0x69, b"odd")])
     assert (client.heard(raw.DATAGRAM), client.heard(UNKNOWN)) == ([b"pong"], [b"even"])
 
 
-def test_the_backends_stream_is_announced_and_gets_exactly_the_credit_given(stage):
-    client, backend = stage.session()
+def test_the_backends_stream_is_announced_and_gets_exactly_the_credit_given(open_session):
+    client, backend = open_session()
     backend.open(b"0123456789").finish()
 
     client.say()
@@ -53,22 +53,22 @@ def test_the_backends_stream_is_announced_and_gets_exactly_the_credit_given(stag
     assert client.heard(raw.FIN) == [b"\x00"]
 
 
-def test_a_reset_and_a_stop_are_an_id_and_a_code(stage):
-    client, backend = stage.session()
+def test_a_reset_and_a_stop_are_an_id_and_a_code(sim, open_session):
+    client, backend = open_session()
     client.say(raw.STREAM + b"\x01a", raw.STREAM + b"\x05b")
     ours, theirs = backend.accepted
 
     client.say(raw.RESET + b"\x01\x11", raw.STOP + b"\x01\x12")
     theirs.reset(0x13).stop(0x14)
-    stage.world.settle()
+    sim.settle()
 
     assert (ours.end, ours.stopped) == (0x11, 0x12)
     assert client.heard(raw.RESET + b"\x05") == [b"\x13"]
     assert client.heard(raw.STOP + b"\x05") == [b"\x14"]
 
 
-def test_stream_data_goes_on_as_each_fragment_and_each_part_of_one_arrives(stage):
-    client, backend = stage.session()
+def test_stream_data_goes_on_as_each_fragment_and_each_part_of_one_arrives(open_session):
+    client, backend = open_session()
     last = frame(CONTINUATION, b"threefour")
 
     client.send(frame(BINARY, raw.FIN + b"\x01one", final=False))
@@ -77,11 +77,11 @@ def test_stream_data_goes_on_as_each_fragment_and_each_part_of_one_arrives(stage
     client.send(frame(PING), frame(CONTINUATION, b"two", final=False), last[:-4])
     assert (stream.data, stream.end) == (b"onetwothree", None)
     client.send(last[-4:])
-    assert (stream.data, stream.end) == (b"onetwothreefour", sim_apps.FIN)
+    assert (stream.data, stream.end) == (b"onetwothreefour", apps.FIN)
 
 
-def test_messages_may_be_cut_into_fragments_anywhere(stage):
-    client, backend = stage.session()
+def test_messages_may_be_cut_into_fragments_anywhere(open_session):
+    client, backend = open_session()
 
     for message in raw.FIN + number(1) + b"stream", raw.DATAGRAM + b"datagram", UNKNOWN + b"odd":
         client.send(frame(BINARY, final=False))
@@ -89,18 +89,18 @@ def test_messages_may_be_cut_into_fragments_anywhere(stage):
             client.send(frame(CONTINUATION, bytes([byte]), final=False))
         client.send(frame(CONTINUATION))
 
-    assert (backend.accepted[0].data, backend.accepted[0].end) == (b"stream", sim_apps.FIN)
+    assert (backend.accepted[0].data, backend.accepted[0].end) == (b"stream", apps.FIN)
     assert (backend.datagrams, backend.capsules) == ([b"datagram"], [(0x69, b"odd")])
 
 
 @pytest.mark.parametrize("kind", [raw.DATAGRAM, UNKNOWN], ids=["datagram", "unknown"])
-def test_an_oversize_message_is_skipped_and_counted(stage, kind):
-    client, backend = stage.session()
+def test_an_oversize_message_is_skipped_and_counted(sim, open_session, kind):
+    client, backend = open_session()
 
     client.say(kind + bytes(600_000), raw.DATAGRAM + b"next")
 
     assert (backend.datagrams, backend.capsules, backend.ending) == ([b"next"], [], None)
-    counters = stage.gateway.context.counters
+    counters = sim.gateway.context.counters
     assert counters.dropped_datagrams + counters.dropped_capsules == {"too_large": 1}
 
 
@@ -131,8 +131,8 @@ FAULTS = {
 
 
 @pytest.mark.parametrize(("data", "error"), FAULTS.values(), ids=FAULTS)
-def test_a_fault_aborts_both_hops_and_is_named_in_the_log(stage, logged, data, error):
-    client, backend = stage.session()
+def test_a_fault_aborts_both_hops_and_is_named_in_the_log(sim, open_session, logged, data, error):
+    client, backend = open_session()
 
     client.send(data)
 
@@ -141,11 +141,11 @@ def test_a_fault_aborts_both_hops_and_is_named_in_the_log(stage, logged, data, e
     [line] = [fields for event, fields in logged if event == "session"]
     assert (line["outcome"], line["by"]) == ("aborted", "client")
     assert error in line["error"]
-    assert stage.gateway.context.counters.buffered == 0
+    assert sim.gateway.context.counters.buffered == 0
 
 
-def test_a_ping_is_answered_with_its_payload_and_a_stray_pong_is_ignored(stage):
-    client, backend = stage.session()
+def test_a_ping_is_answered_with_its_payload_and_a_stray_pong_is_ignored(open_session):
+    client, backend = open_session()
 
     client.send(frame(PONG, b"stray"), frame(PING, b"are you there"))
 
@@ -153,19 +153,21 @@ def test_a_ping_is_answered_with_its_payload_and_a_stray_pong_is_ignored(stage):
     assert backend.ending is None
 
 
-def test_a_quiet_client_that_answers_pings_stays_and_one_that_does_not_is_dropped(stage):
-    client, backend = stage.session()
+def test_a_quiet_client_that_answers_pings_stays_and_one_that_does_not_is_dropped(
+    sim, open_session
+):
+    client, backend = open_session()
     idle = Timeouts().idle
 
     for _ in range(3 * int(idle)):
-        stage.world.run(1)
+        sim.run(1)
         if (PING, b"") in client.frames:
             client.frames.clear()
             client.send(frame(PONG))
     assert backend.ending is None
 
     client.wants_input = False
-    stage.world.run(2 * idle)
+    sim.run(2 * idle)
     assert isinstance(backend.ending, Aborted)
 
 
@@ -178,8 +180,8 @@ def test_a_quiet_client_that_answers_pings_stays_and_one_that_does_not_is_droppe
     ],
     ids=["capsule", "1000", "no code"],
 )
-def test_a_clients_close_is_answered_and_follows_its_data(stage, data, ending):
-    client, backend = stage.session()
+def test_a_clients_close_is_answered_and_follows_its_data(open_session, data, ending):
+    client, backend = open_session()
 
     client.send(frame(BINARY, raw.FIN + b"\x01last words"), data)
 
@@ -187,8 +189,8 @@ def test_a_clients_close_is_answered_and_follows_its_data(stage, data, ending):
     assert (client.frames[-1], client.ending) == ((CLOSE, (1000).to_bytes(2)), "finished")
 
 
-def test_a_close_with_another_code_is_answered_but_is_abrupt_for_the_backend(stage):
-    client, backend = stage.session()
+def test_a_close_with_another_code_is_answered_but_is_abrupt_for_the_backend(open_session):
+    client, backend = open_session()
 
     client.send(frame(CLOSE, (1001).to_bytes(2)))
 
@@ -196,34 +198,34 @@ def test_a_close_with_another_code_is_answered_but_is_abrupt_for_the_backend(sta
     assert (client.frames[-1][0], client.ending) == (CLOSE, "finished")
 
 
-def test_the_backends_close_is_a_capsule_and_then_1000(stage):
-    client, backend = stage.session()
+def test_the_backends_close_is_a_capsule_and_then_1000(sim, open_session):
+    client, backend = open_session()
 
     backend.session.close(7, "adiós")
-    stage.world.settle()
+    sim.settle()
 
     capsule = raw.CLOSE_SESSION + b"\0\0\0\x07" + "adiós".encode()
     assert client.frames[-2:] == [(BINARY, capsule), (CLOSE, (1000).to_bytes(2))]
     assert client.ending == "finished"
 
 
-def test_the_backends_abort_is_no_close(stage):
-    client, backend = stage.session()
+def test_the_backends_abort_is_no_close(sim, open_session):
+    client, backend = open_session()
 
     backend.session.abort()
-    stage.world.settle()
+    sim.settle()
 
     assert client.ending == "reset"
     assert CLOSE not in dict(client.frames)
     assert client.heard(raw.CLOSE_SESSION) == []
 
 
-def test_a_connection_that_ends_without_a_close_finishes_no_stream(stage):
-    client, backend = stage.session()
+def test_a_connection_that_ends_without_a_close_finishes_no_stream(open_session):
+    client, backend = open_session()
     client.send(frame(BINARY, raw.FIN + b"\x01cut sh", final=False))
 
     client.failure = "the test hangs up"
     client.send()
 
     assert isinstance(backend.ending, Aborted)
-    assert backend.accepted[0].end != sim_apps.FIN
+    assert backend.accepted[0].end != apps.FIN

@@ -5,7 +5,7 @@ import ssl
 import pytest
 from websockets.sync.client import connect
 
-from tests.support.site import upstream
+from tests.support.real import upstream
 from tests.websocket import raw
 from tests.websocket.raw import BINARY, frame, number
 from wtproxy.config import Listener, Route
@@ -22,10 +22,10 @@ def fields_at(backend):
     return {name.decode(): value.decode() for name, value in backend.session.request.fields}
 
 
-def test_the_backend_sees_no_trace_of_the_websocket(stage):
+def test_the_backend_sees_no_trace_of_the_websocket(open_session):
     extension = ("sec-websocket-extensions", "permessage-deflate")
 
-    client, backend = stage.session("//room/1?a=//b", fields=[extension, ("origin", OURS)])
+    client, backend = open_session("//room/1?a=//b", fields=[extension, ("origin", OURS)])
 
     assert backend.session.request.path == b"/room/1?a=//b"
     assert fields_at(backend)["origin"] == OURS
@@ -43,74 +43,76 @@ def test_the_backend_sees_no_trace_of_the_websocket(stage):
         ("never-offered", "webtransport_kDraft2"),
     ],
 )
-def test_subprotocols_travel_inside_the_websockets_own(stage, choice, answer):
-    stage.backend.response = Response(subprotocol=choice)
+def test_subprotocols_travel_inside_the_websockets_own(sim, open_session, choice, answer):
+    sim.server.response = Response(subprotocol=choice)
     offer = f"webtransport_kDraft2_a, webtransport_kDraft2_chat_v2, other, {raw.OFFER}"
 
-    client, backend = stage.session(offer=offer)
+    client, backend = open_session(offer=offer)
 
     assert backend.session.request.subprotocols == ("a", "chat_v2")
     assert client.headers["sec-websocket-protocol"] == answer
 
 
-def test_a_client_of_the_first_framing_is_answered_in_it(stage):
-    client, _ = stage.session(offer="webtransport_kDraft1")
+def test_a_client_of_the_first_framing_is_answered_in_it(open_session):
+    client, _ = open_session(offer="webtransport_kDraft1")
 
     assert client.headers["sec-websocket-protocol"] == "webtransport_kDraft1"
 
 
-def test_another_websocket_version_is_refused(stage):
-    assert not stage.ask(version="8").accepted
-    assert stage.backend.apps == []
+def test_another_websocket_version_is_refused(sim, ask):
+    assert not ask(version="8").accepted
+    assert sim.server.apps == []
 
 
-def test_a_listener_without_websocket_opens_no_session(stage):
-    stage.configure(listeners=(Listener(stage.world.address(), (Carriage.H3, Carriage.H2)),))
+def test_a_listener_without_websocket_opens_no_session(sim, ask):
+    sim.replace_gateway(listeners=(Listener(sim.address(), (Carriage.H3, Carriage.H2)),))
 
-    assert not stage.ask().accepted
-    assert stage.backend.apps == []
+    assert not ask().accepted
+    assert sim.server.apps == []
 
 
-def test_a_backends_refusal_arrives_with_its_fields(stage):
-    stage.backend.response = Response(401, ((b"www-authenticate", b"Bearer"),))
+def test_a_backends_refusal_arrives_with_its_fields(sim, ask):
+    sim.server.response = Response(401, ((b"www-authenticate", b"Bearer"),))
 
-    client = stage.ask()
+    client = ask()
 
     assert (client.status, client.headers["www-authenticate"]) == (401, "Bearer")
     assert "sec-websocket-protocol" not in client.headers
 
 
-def test_routes_origins_and_limits_apply(stage):
+def test_routes_origins_and_limits_apply(sim, ask):
     routes = (Route("app", path="/room", origins=(OURS,)),)
-    stage.configure(routes=routes, limits=Limits(sessions=1))
+    sim.replace_gateway(routes=routes, limits=Limits(sessions=1))
 
-    assert stage.ask("//elsewhere").status == 404
-    assert stage.ask("//room", fields=[("origin", THEIRS)]).status == 403
-    assert stage.ask("//room", fields=[("origin", OURS)]).accepted
-    refused = stage.ask("/room", fields=[("origin", OURS)])
+    assert ask("//elsewhere").status == 404
+    assert ask("//room", fields=[("origin", THEIRS)]).status == 403
+    assert ask("//room", fields=[("origin", OURS)]).accepted
+    refused = ask("/room", fields=[("origin", OURS)])
     assert refused.status == 503
     assert refused.headers["proxy-status"] == "wtproxy; error=connection_limit_reached"
-    assert len(stage.backend.apps) == 1
+    assert len(sim.server.apps) == 1
 
 
 @pytest.mark.parametrize(
     ("origins", "origin", "kept"),
     [((OURS,), OURS, True), ((OURS,), None, False), (None, OURS, False), (None, None, False)],
 )
-def test_credentials_pass_only_from_a_page_that_the_route_lists(stage, origins, origin, kept):
-    stage.configure(routes=(Route("app", origins=origins),))
+def test_credentials_pass_only_from_a_page_that_the_route_lists(
+    sim, open_session, origins, origin, kept
+):
+    sim.replace_gateway(routes=(Route("app", origins=origins),))
     fields = [*CREDENTIALS, ("x-other", "stays"), *([("origin", origin)] if origin else [])]
 
-    _, backend = stage.session(fields=fields)
+    _, backend = open_session(fields=fields)
 
     assert [field in fields_at(backend).items() for field in CREDENTIALS] == [kept, kept]
     assert fields_at(backend)["x-other"] == "stays"
 
 
-def test_credit_stops_while_the_backend_does_not_read_and_ignoring_it_is_fatal(stage):
+def test_credit_stops_while_the_backend_does_not_read_and_ignoring_it_is_fatal(sim, open_session):
     window = 64 * KIB
-    stage.configure(limits=Limits(stream_window=window))
-    client, backend = stage.session()
+    sim.replace_gateway(limits=Limits(stream_window=window))
+    client, backend = open_session()
     backend.reading, sent = False, 0
 
     client.say(raw.STREAM + b"\x01")
@@ -118,21 +120,21 @@ def test_credit_stops_while_the_backend_does_not_read_and_ignoring_it_is_fatal(s
         client.say(raw.STREAM + b"\x01" + bytes(room))
         sent += room
         assert sent < 4 << 20, "the credit never stopped"
-    assert 0 < stage.gateway.context.counters.buffered == sent - len(backend.accepted[0].data)
+    assert 0 < sim.gateway.context.counters.buffered == sent - len(backend.accepted[0].data)
     assert sent - len(backend.accepted[0].data) < Limits().stream_window
 
     client.say(raw.STREAM + b"\x01!")
     assert isinstance(backend.ending, Aborted)
 
 
-def test_a_client_that_gives_credit_but_does_not_read_holds_the_backend_back(stage):
-    client, backend = stage.session()
+def test_a_client_that_gives_credit_but_does_not_read_holds_the_backend_back(sim, open_session):
+    client, backend = open_session()
     plenty, size = number(1 << 30), 3 << 20
     client.say(raw.STREAM + b"\x01", raw.MAX_DATA + plenty, raw.MAX_STREAM_DATA + b"\x01" + plenty)
 
     client.wants_input = False
     stream = backend.accepted[0].write(bytes(size))
-    stage.world.settle()
+    sim.settle()
     assert len(stream.unsent) > size // 2
 
     client.wants_input = True
@@ -140,23 +142,26 @@ def test_a_client_that_gives_credit_but_does_not_read_holds_the_backend_back(sta
     assert sum(map(len, client.heard(raw.STREAM + b"\x01"))) == size
 
 
-def test_a_session_goes_on_while_the_gateway_drains(stage):
-    client, backend = stage.session()
+def test_a_session_goes_on_while_the_gateway_drains(sim, open_session):
+    client, backend = open_session()
 
-    stage.gateway.drain()
-    stage.world.run(Timeouts().linger + 1)
+    sim.gateway.drain()
+    sim.run(Timeouts().linger + 1)
     client.say(raw.DATAGRAM + b"still here")
-    assert (backend.datagrams, stage.gateway.idle) == ([b"still here"], False)
+    assert (backend.datagrams, sim.gateway.idle) == ([b"still here"], False)
     # The ponyfill gives no more credit once it has read this capsule.
     assert client.heard(raw.DRAIN) == []
 
     client.send(frame(BINARY, raw.CLOSE_SESSION + bytes(4)))
-    assert (backend.ending, stage.gateway.idle) == (Closed(), True)
+    assert (backend.ending, sim.gateway.idle) == (Closed(), True)
 
 
-def test_a_stock_client_on_real_sockets_is_logged_and_counted(site):
-    gateway = site.gateway(upstreams={"app": upstream(site.echo().port)})
-    url, tls = f"wss://127.0.0.1:{gateway.port}//room", ssl.create_default_context(cafile=site.cert)
+def test_a_stock_client_on_real_sockets_is_logged_and_counted(deployment):
+    gateway = deployment.gateway(upstreams={"app": upstream(deployment.echo().port)})
+    url, tls = (
+        f"wss://127.0.0.1:{gateway.port}//room",
+        ssl.create_default_context(cafile=deployment.cert),
+    )
 
     with connect(url, ssl=tls, subprotocols=raw.OFFER.split(", "), proxy=None) as socket:
         socket.send(raw.STREAM + b"\x01")

@@ -7,8 +7,7 @@ import signal
 import pytest
 import trio
 
-from tests.support.live import eventually
-from tests.support.site import upstream
+from tests.support.real import eventually, upstream
 from wtproxy import config
 from wtproxy.net.loop import open_loop
 from wtproxy.ops.supervisor import Supervisor
@@ -17,26 +16,26 @@ LIMIT = resource.RLIMIT_NOFILE
 
 
 @pytest.fixture
-async def keys(live):
-    return {"upstreams": {"app": upstream(live.serve()[0])}, "workers": 2}
+async def keys(local):
+    return {"upstreams": {"app": upstream(local.serve()[0])}, "workers": 2}
 
 
 def pid(gateway, worker):
     return int(gateway.event("worker_started", worker=str(worker))["pid"])
 
 
-async def test_a_reload_that_one_worker_cannot_apply_changes_nothing(site, live, keys):
-    gateway = site.gateway(**keys)
-    talk = await live.session(gateway.port, "h2")
+async def test_a_reload_that_one_worker_cannot_apply_changes_nothing(deployment, local, keys):
+    gateway = deployment.gateway(**keys)
+    probe = await local.session(gateway.port, "h2")
     starved = pid(gateway, gateway.sessions()[0]["worker"])
     cpu = gateway.metric("process_cpu_seconds_total")
     usual = resource.prlimit(starved, LIMIT, (3, resource.getrlimit(LIMIT)[1]))
 
-    site.write(**keys | {"upstreams": {"app": upstream(1)}})
+    deployment.write(**keys | {"upstreams": {"app": upstream(1)}})
     gateway.send_signal(signal.SIGHUP)
 
     await eventually(lambda: "reload" in gateway.output)
-    await talk.echo(1000)
+    await probe.echo(1000)
     assert "Too many open files" in gateway.event("reload_failed")["error"]
     assert '127.0.0.1:1"' not in gateway.get("/metrics")[1]
     assert gateway.metric("process_cpu_seconds_total") >= cpu
@@ -47,9 +46,11 @@ async def test_a_reload_that_one_worker_cannot_apply_changes_nothing(site, live,
     assert gateway.metric("wtproxy_worker_restarts_total") == 0
 
 
-async def test_a_worker_that_dies_during_the_drain_is_logged_and_not_replaced(site, live, keys):
-    gateway = site.gateway(**keys)
-    await live.session(gateway.port, "h2")
+async def test_a_worker_that_dies_during_the_drain_is_logged_and_not_replaced(
+    deployment, local, keys
+):
+    gateway = deployment.gateway(**keys)
+    await local.session(gateway.port, "h2")
     worker = gateway.sessions()[0]["worker"]
     gateway.send_signal(signal.SIGTERM)
     await eventually(lambda: gateway.event("draining"))
@@ -62,8 +63,8 @@ async def test_a_worker_that_dies_during_the_drain_is_logged_and_not_replaced(si
     assert gateway.output.count("worker_started") == 2
 
 
-async def test_a_second_signal_ahead_of_the_drain_is_not_forgotten(site, autojump_clock):
-    settings = config.load(site.write(upstreams={"app": upstream(1)})).config
+async def test_a_second_signal_ahead_of_the_drain_is_not_forgotten(deployment, autojump_clock):
+    settings = config.load(deployment.write(upstreams={"app": upstream(1)})).config
     async with open_loop() as loop:
         supervisor = Supervisor(loop, settings, [], 1)  # its worker never exits
         supervisor.stop()

@@ -1,4 +1,4 @@
-"""Uses the demo page in Chromium as a visitor would."""
+"""Uses the demo page in Chromium as a person would."""
 
 import json
 
@@ -11,7 +11,7 @@ _UNTIL = """new Promise((resolve, reject) => {
 })"""
 
 
-class Visitor(Chromium):
+class DemoBrowser(Chromium):
     def until(self, condition):
         return self.evaluate(_UNTIL % condition)
 

@@ -1,4 +1,4 @@
-"""Where the simulated network meets `wtproxy.quic`. No other simulation knows of its packets."""
+"""Where the simulated network meets `wtproxy.quic`."""
 
 from wtproxy.config import Address
 from wtproxy.net.acceptor import QuicAcceptPolicy

@@ -1,13 +1,11 @@
 """Child processes for tests: start one, wait for what it prints, stop it and its children."""
 
 import contextlib
-import json
 import os
 import re
 import shlex
 import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -17,9 +15,6 @@ T = TypeVar("T")
 
 #: Only a failing test waits this long, so it is sized for a busy machine.
 TIMEOUT = 30.0
-
-_LOG_LINE = re.compile(r"\d{4}-\d\d-\d\dT\S+ (?P<level>\w+) (?P<event>\S+)(?P<fields>.*)")
-_LOG_FIELD = re.compile(r' (\w+)=("(?:[^"\\]|\\.)*"|\S*)')
 
 
 class Process:
@@ -128,62 +123,3 @@ class Process:
         with self._changed:
             self._open_pipes -= 1
             self._changed.notify_all()
-
-
-class Wtproxy(Process):
-    """The `wtproxy` command, with its log lines parsed."""
-
-    def __init__(
-        self, *arguments: str | Path, env: Mapping[str, str] | None = None, cwd: Path | None = None
-    ) -> None:
-        super().__init__(sys.executable, "-m", "wtproxy", *arguments, env=env, cwd=cwd)
-
-    def event(self, name: str, timeout: float = TIMEOUT, **wanted: str) -> dict[str, str]:
-        """Return the fields of the first log line of this event that has the `wanted` ones."""
-
-        def read(line: str) -> dict[str, str] | None:
-            fields = log_fields(line, name)
-            return fields if fields is not None and wanted.items() <= fields.items() else None
-
-        return self.find(read, f"the event {name!r} {wanted or ''}".rstrip(), timeout)
-
-    @property
-    def port(self) -> int:
-        """The first listener's port. Waits until the process is ready."""
-        return int(self.event("ready")["listen"].split(",")[0].rpartition(":")[2])
-
-    @property
-    def admin_port(self) -> int:
-        """The admin endpoint's port. Waits until the process is ready."""
-        return int(self.event("ready")["admin"].rpartition(":")[2])
-
-
-def log_fields(line: str, event: str) -> dict[str, str] | None:
-    """Return the fields of a log line, or None if it is not a line of this event."""
-    if line.startswith("{"):
-        fields = {key: str(value) for key, value in json.loads(line).items()}
-        return fields if fields.pop("event", None) == event else None
-    match = _LOG_LINE.fullmatch(line)
-    if match is None or match["event"] != event:
-        return None
-    return {
-        key: json.loads(value) if value.startswith('"') else value
-        for key, value in _LOG_FIELD.findall(match["fields"])
-    }
-
-
-def start_echo(cert: Path, key: Path, *options: str) -> Wtproxy:
-    return Wtproxy("echo", "--listen", "127.0.0.1:0", "--cert", cert, "--key", key, *options)
-
-
-def run_wtproxy(*arguments: str | Path, timeout: float = TIMEOUT) -> tuple[int, Wtproxy]:
-    """Run a command that ends by itself; return its exit status, and it for its output."""
-    with Wtproxy(*arguments) as command:
-        return command.wait(timeout), command
-
-
-def run_probe(url: str, *options: str | Path) -> tuple[int, dict]:
-    """Return the exit status and the report of `wtproxy probe --json`."""
-    status, probe = run_wtproxy("probe", url, "--json", *options)
-    assert probe.stdout, f"no report\n{probe.transcript()}"
-    return status, json.loads("\n".join(probe.stdout))

@@ -1,62 +1,82 @@
 """A scripted HTTP/2 peer: literal frames, and stock hpack."""
 
 import struct
+from typing import NamedTuple
 
 import hpack
 from aioquic.buffer import Buffer
 
-from tests.support import sim_raw as raw
+from tests.support import raw
+from tests.support.raw.peer import RawPeer
 
-DATA, HEADERS, RST_STREAM, SETTINGS, PING, GOAWAY, WINDOW_UPDATE = 0, 1, 3, 4, 6, 7, 8
+DATA, HEADERS, PRIORITY, RST_STREAM, SETTINGS = range(5)
+PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = range(6, 10)
 WTHEADERS = 0xFB
 END_STREAM, END_HEADERS = 1, 4
-PROTOCOL_ERROR, FLOW_CONTROL_ERROR, REFUSED_STREAM, CANCEL = 1, 3, 7, 8
+PROTOCOL_ERROR, FLOW_CONTROL_ERROR, REFUSED_STREAM, CANCEL, ENHANCE_YOUR_CALM = 1, 3, 7, 8, 11
 
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 LIMITS = {0x2B61: 1 << 24, 0x2B62: 1 << 22, 0x2B63: 1 << 22, 0x2B64: 100, 0x2B65: 100}
 DRAFT_09 = {0x08: 1, 0x2B60: 100, **LIMITS}
 
 
-class RawH2(raw.RawPeer):
-    """It looks to the network like a `TcpConnection`, and heeds no window when it sends."""
+class Frame(NamedTuple):
+    kind: int
+    flags: int
+    stream_id: int
+    payload: bytes
+
+
+def frame(kind, flags=0, stream_id=0, payload=b""):
+    return struct.pack("!IBI", len(payload) << 8 | kind, flags, stream_id) + payload
+
+
+def settings_frame(settings):
+    return frame(SETTINGS, payload=b"".join(struct.pack("!HI", *s) for s in settings.items()))
+
+
+def data_frames(stream_id, data, size=16384):
+    return b"".join(
+        frame(DATA, 0, stream_id, data[i : i + size]) for i in range(0, len(data), size)
+    )
+
+
+class RawH2(RawPeer):
+    """It heeds no window when it sends, and calls `on_output` when it has something to send."""
 
     flow_control_error, malformed, refused = FLOW_CONTROL_ERROR, PROTOCOL_ERROR, REFUSED_STREAM
-    failure, abrupt, wants_input = None, False, True
 
-    def __init__(self, world, is_client, settings=DRAFT_09, response=raw.OK):
-        super().__init__(world, is_client, response)
-        #: Every (type, flags, stream id, payload) received.
+    def __init__(self, is_client, settings=DRAFT_09, response=raw.OK):
+        super().__init__(is_client, response)
+        #: Every `Frame` received.
         self.frames = []
         self.goaway = None
         #: Whether HTTP/2's windows are reopened.
         self.acknowledging = True
         self.on_output = lambda: None
-        self._out = bytearray(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" * is_client)
-        self._in, self._preface = bytearray(), 24 * (not is_client)
+        self._out = bytearray(PREFACE * is_client)
+        self._in, self._preface = bytearray(), len(PREFACE) * (not is_client)
         self.encoder, self._decoder = hpack.Encoder(), hpack.Decoder()
         self._next_id = 1 if is_client else 2
         self._opened = [0, 0]
         self.send_settings(settings)
 
-    @classmethod
-    def listen(cls, world, address, peers, **options):
-        def accept(source, alpn):
-            peers.append(cls(world, False, **options))
-            return peers[-1], lambda: None
-
-        world.tcp[address] = accept
-
-    def dial(self, address):
-        self.world.open_tcp(self, self.world.address(), address, "h2")
-
     # For a script.
 
-    def frame(self, kind, flags, stream_id, payload=b""):
-        self._out += len(payload).to_bytes(3) + bytes([kind, flags]) + stream_id.to_bytes(4)
-        self._out += payload
+    def queue(self, data):
+        """Write these bytes to the connection as they are."""
+        self._out += data
         self.on_output()
 
+    def frame(self, kind, flags, stream_id, payload=b""):
+        self.queue(frame(kind, flags, stream_id, payload))
+
+    def headers_frame(self, stream_id, fields):
+        """Return the frame unsent. It has no Huffman coding, so it is as long as its fields."""
+        return frame(HEADERS, END_HEADERS, stream_id, self.encoder.encode(fields, huffman=False))
+
     def send_settings(self, settings):
-        self.frame(SETTINGS, 0, 0, b"".join(struct.pack("!HI", *s) for s in settings.items()))
+        self.queue(settings_frame(settings))
 
     def send_headers(self, stream_id, fields, kind=HEADERS, prefix=b""):
         self.frame(kind, END_HEADERS, stream_id, prefix + self.encoder.encode(fields))
@@ -72,8 +92,7 @@ class RawH2(raw.RawPeer):
 
     def send(self, data, *, fin=False, session=None, size=16384):
         """Write to the CONNECT stream, in DATA frames of `size` bytes."""
-        for start in range(0, len(data), size):
-            self.frame(DATA, 0, session or self.session, data[start : start + size])
+        self.queue(data_frames(session or self.session, data, size))
         if fin:
             self.frame(DATA, END_STREAM, session or self.session)
 
@@ -82,10 +101,6 @@ class RawH2(raw.RawPeer):
 
     def go_away(self):
         self.frame(GOAWAY, 0, 0, self.session.to_bytes(4) + bytes(4))
-
-    def disconnect(self):
-        self.failure = "closed by the script"
-        self.on_output()
 
     def open(self, data=b"", *, unidirectional=False):
         stream_id = 4 * self._opened[unidirectional] + 2 * unidirectional + (not self.is_client)
@@ -115,27 +130,19 @@ class RawH2(raw.RawPeer):
 
     # For the network.
 
-    def on_connected(self):
-        pass
-
     def take_output(self):
         data, self._out = bytes(self._out), bytearray()
         return data
-
-    def receive_eof(self):
-        self.lost("the gateway closed it")
-
-    def lost(self, failure):
-        self.failure = self.failure or failure
 
     def receive(self, data):
         self._in += data[self._preface :]
         self._preface = max(0, self._preface - len(data))
         while len(self._in) >= (end := 9 + int.from_bytes(self._in[:3])):
-            frame = self._in[3], self._in[4], int.from_bytes(self._in[5:9]), bytes(self._in[9:end])
+            self.frames.append(
+                Frame(*struct.unpack_from("!BBI", self._in, 3), bytes(self._in[9:end]))
+            )
             del self._in[:end]
-            self.frames.append(frame)
-            self._on_frame(*frame)
+            self._on_frame(*self.frames[-1])
 
     def _on_frame(self, kind, flags, stream_id, payload):
         if kind == SETTINGS and not flags:

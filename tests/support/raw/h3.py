@@ -1,18 +1,18 @@
 """A scripted HTTP/3 peer: literal frames on stock aioquic's QUIC, and stock QPACK."""
 
 import pylsqpack
-from aioquic.buffer import Buffer
 from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.logger import QuicLogger
-from aioquic.quic.packet import pull_quic_header
 
-from tests.support import sim_raw as raw
-from wtproxy.core.scheduler import Timer
+from tests.support import raw
+from tests.support.raw.peer import RawPeer
 
+DATA, HEADERS, SETTINGS, GOAWAY = 0x0, 0x1, 0x4, 0x7
+EXCESSIVE_LOAD = 0x107
 SESSION_GONE, BUFFERED_STREAM_REJECTED = 0x170D7B68, 0x3994BD84
-REQUEST_REJECTED, REQUEST_CANCELLED, MESSAGE_ERROR = 0x10B, 0x10C, 0x10E
+REQUEST_REJECTED, REQUEST_CANCELLED, REQUEST_INCOMPLETE, MESSAGE_ERROR = range(0x10B, 0x10F)
 
 BASE = {0x08: 1, 0x33: 1}
 LIMITS = {0x2B61: 1 << 24, 0x2B64: 100, 0x2B65: 100}
@@ -21,6 +21,14 @@ DRAFT_14 = {**BASE, 0x14E9CD29: 100, **LIMITS}
 DRAFT_15 = {**BASE, 0x2C7CF000: 1, **LIMITS}
 #: The transport parameter's ids.
 RESET_AT, EARLIER_RESET_AT = 0x1D, 0x17F7586D2CB571
+
+
+frame = raw.capsule
+
+
+def headers_frame(fields):
+    block = [(name.encode(), value.encode()) for name, value in fields]
+    return frame(HEADERS, data=pylsqpack.Encoder().encode(0, block)[1])
 
 
 def h3_code(application_code):
@@ -35,67 +43,45 @@ class _EarlierDraft(QuicConnection):
         )
 
 
-class RawH3(raw.RawPeer):
+class RawH3(RawPeer):
     """`reset_at` is the id under which it offers RESET_STREAM_AT, if it does.
 
-    With `settings` None it sends none until `send_settings`. `quic` goes to its configuration.
+    With `settings` None it sends none until `send_settings`. `quic` goes to its configuration,
+    and holds a client's `cadata` or a server's `certificate` and `private_key`.
     """
 
     flow_control_error, malformed, refused = 0x045D4487, MESSAGE_ERROR, REQUEST_REJECTED
 
-    def __init__(
-        self, world, is_client, settings=DRAFT_14, response=raw.OK, reset_at=RESET_AT, **quic
-    ):
-        super().__init__(world, is_client, response)
+    def __init__(self, is_client, settings=DRAFT_14, response=raw.OK, reset_at=RESET_AT, **quic):
+        super().__init__(is_client, response)
         self.stops, self.datagrams = {}, []
+        self.connected = False
         #: The code with which the connection was closed.
         self.failure = None
-        #: While this is a list, the packets that it sends go there and not to the network.
-        self.withheld = None
         self._own_settings = settings
         self._class = _EarlierDraft if reset_at == EARLIER_RESET_AT else QuicConnection
-        self._timer, self._log = Timer(world.scheduler), QuicLogger()
+        defaults = {
+            "max_datagram_frame_size": 65535,
+            "max_datagram_size": 1452,
+            "quic_logger": QuicLogger(),
+        }
         self._configuration = QuicConfiguration(
             alpn_protocols=["h3"],
             is_client=is_client,
             reliable_stream_reset=reset_at is not None,
-            quic_logger=self._log,
             server_name="localhost",
-            cadata=world.certificate.chain_pem,
-            certificate=None if is_client else world.certificate.chain[0],
-            private_key=None if is_client else world.certificate.key,
-            **{"max_datagram_frame_size": 65535, "max_datagram_size": 1452, **quic},
+            **(defaults | quic),
         )
-
-    @classmethod
-    def listen(cls, world, address, peers, **options):
-        by_source = {}
-
-        def receive(packet, source):
-            if source not in by_source:
-                peers.append(peer := by_source.setdefault(source, cls(world, False, **options)))
-                first_id = pull_quic_header(Buffer(data=packet)).destination_cid
-                peer._start(address, source, original_destination_connection_id=first_id)
-            by_source[source]._receive(packet, source)
-
-        world.udp[address] = receive
-
-    def dial(self, address):
-        self._start(self.world.address(), address)
-        self.world.udp[self._own] = self._receive
-        self.quic.connect((address.host, address.port), self.world.now)
-        self.wake()
 
     # For a script. One that calls `quic` itself must `wake`.
 
     def send_settings(self, settings):
         self.control = self.quic.get_next_available_stream_id(True)
         pairs = (number for pair in settings.items() for number in pair)
-        self.write(self.control, b"\x00" + raw.capsule(0x04, *pairs))
+        self.write(self.control, b"\x00" + frame(SETTINGS, *pairs))
 
     def send_headers(self, stream_id, fields):
-        block = [(name.encode(), value.encode()) for name, value in fields]
-        self.write(stream_id, raw.capsule(0x01, data=pylsqpack.Encoder().encode(0, block)[1]))
+        self.write(stream_id, headers_frame(fields))
 
     def new_id(self):
         self.write(stream_id := self.quic.get_next_available_stream_id(), b"")
@@ -108,19 +94,14 @@ class RawH3(raw.RawPeer):
 
     def send(self, data, *, fin=False, session=None, size=16384):
         """Write to the CONNECT stream, in DATA frames of `size` bytes."""
-        frames = (raw.capsule(0x00, data=data[i : i + size]) for i in range(0, len(data), size))
+        frames = (frame(DATA, data=data[i : i + size]) for i in range(0, len(data), size))
         self.write(self.session if session is None else session, b"".join(frames), fin=fin)
 
     def abort(self, code=REQUEST_CANCELLED):
         self.reset(self.session, code)
 
     def go_away(self):
-        self.write(self.control, raw.capsule(0x07, self.session + 4))
-
-    def disconnect(self):
-        self._flush()
-        self.quic.close(0x100)
-        self._flush()
+        self.write(self.control, frame(GOAWAY, self.session + 4))
 
     def header(self, unidirectional=False):
         return raw.varints(0x54 if unidirectional else 0x41, self.session)
@@ -129,6 +110,10 @@ class RawH3(raw.RawPeer):
         stream_id = self.quic.get_next_available_stream_id(unidirectional)
         self.write(stream_id, (self.header(unidirectional) if header is None else header) + data)
         return stream_id
+
+    def open_bare(self, data, *, unidirectional=False):
+        """Open a QUIC stream that has no WebTransport header."""
+        return self.open(data, unidirectional=unidirectional, header=b"")
 
     def write(self, stream_id, data, *, fin=False):
         self.quic.send_stream_data(stream_id, data, fin)
@@ -149,21 +134,8 @@ class RawH3(raw.RawPeer):
         self.quic.send_datagram_frame(raw.varints(self.session // 4) + payload)
         self.wake()
 
-    def withhold(self, action):
-        """Return the packets that `action` causes, unsent. `transmit` sends them."""
-        self.withheld = packets = []
-        action()
-        self._flush()
-        self.withheld = None
-        return packets
-
-    def transmit(self, packets):
-        server = self._other if self.is_client else self._own
-        for packet in packets:
-            self.world.send_packet(packet, self._own, self._other, server)
-
     def body(self, session):
-        return b"".join(body for kind, body in raw.records(self.data[session]) if kind == 0x00)
+        return b"".join(body for kind, body in raw.records(self.data[session]) if kind == DATA)
 
     @property
     def streams(self):
@@ -175,7 +147,7 @@ class RawH3(raw.RawPeer):
         """The QUIC frames received, as qlog has them."""
         return [
             frame
-            for event in self._log.to_dict()["traces"][0]["events"]
+            for event in self._configuration.quic_logger.to_dict()["traces"][0]["events"]
             if event["name"] == "quic:packet_received"
             for frame in event["data"]["frames"]
             if frame["frame_type"] in kinds
@@ -188,32 +160,27 @@ class RawH3(raw.RawPeer):
     # For the network.
 
     def wake(self):
-        self.world.scheduler.last(self._flush)
+        """Called when there may be packets to take."""
 
-    def _start(self, own, other, **options):
-        self._own, self._other = own, other
+    def start(self, **options):
+        """Create `quic`, to which the network gives packets and the time."""
         self.quic = self._class(configuration=self._configuration, **options)
 
-    def _receive(self, packet, source):
-        self.quic.receive_datagram(packet, (source.host, source.port), self.world.now)
-        self.wake()
-
-    def _on_timer(self):
-        self.quic.handle_timer(self.world.now)
-        self.wake()
-
-    def _flush(self):
+    def take_packets(self, now):
+        """Act on all that `quic` has received, and return what it has to send."""
         while event := self.quic.next_event():
             self._on_event(event)
-        while packets := [packet for packet, _ in self.quic.datagrams_to_send(self.world.now)]:
-            (self.transmit if self.withheld is None else self.withheld.extend)(packets)
-        if (deadline := self.quic.get_timer()) is not None:
-            self._timer.start_at(max(deadline, self.world.now + 0.0001), self._on_timer)
+        packets = []
+        while more := self.quic.datagrams_to_send(now):
+            packets += [packet for packet, _ in more]
+        return packets
 
     def _on_event(self, event):
         match event:
-            case events.HandshakeCompleted() if self._own_settings is not None:
-                self.send_settings(self._own_settings)
+            case events.HandshakeCompleted():
+                self.connected = True
+                if self._own_settings is not None:
+                    self.send_settings(self._own_settings)
             case events.StreamDataReceived():
                 self._on_data(event.stream_id, event.data)
                 if event.end_stream:

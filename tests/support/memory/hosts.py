@@ -1,21 +1,13 @@
-"""Whole gateways, with their clients and backends, in memory and on a fake clock.
-
-    world = World()
-    link = world.link("h2", "h3/draft-02")
-    link.client.open(b"hello").finish()
-    world.settle()
-    assert link.backend.accepted[0].data == b"hello"
-
-A hop is named `h3`, `h3/DRAFT`, `h2`, `h2/DIALECT`, `websocket` or `websocket/h2` (RFC 8441).
-"""
+"""Starts servers, gateways and clients on the simulated network, one at a time."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 
-from tests.support import sim_quic
-from tests.support.sim_apps import App
-from tests.support.sim_network import SimNetwork
+from tests.support.memory import udp
+from tests.support.memory.apps import App
+from tests.support.memory.network import SimNetwork
+from tests.support.memory.server import Server
 from wtproxy.config import Address, Config, Listener, Route, Upstream, UpstreamProtocol, UpstreamTls
 from wtproxy.config.devcert import make_certificate
 from wtproxy.core.context import Context
@@ -26,16 +18,15 @@ from wtproxy.gateway.gateway import Gateway
 from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.connection_limiter import Slot
 from wtproxy.transports.h2.connection import H2Connection
-from wtproxy.transports.request_stream import respond
 from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, Version
-from wtproxy.wire.messages import Request, Response
+from wtproxy.wire.messages import Request
 
 HOST = "127.0.0.1"
 certificate = cache(make_certificate)
 
 
-def way_of(hop):
-    return UpstreamProtocol(hop.partition("/")[0])
+def protocol_of(hop):
+    return None if hop == "auto" else UpstreamProtocol(hop.partition("/")[0])
 
 
 def h2_dialect_of(hop):
@@ -47,25 +38,6 @@ def h3_dialects_of(hop):
 
 
 @dataclass
-class Backend:
-    """A service that gives each session an `App`."""
-
-    #: The answer to each session; None leaves it to the test.
-    response: Response | None = field(default_factory=Response)
-    apps: list[App] = field(default_factory=list)
-    address: Address | None = None
-    acceptor: Acceptor | None = None
-
-    def on_session(self, session):
-        self.apps.append(App(session))
-        if self.response:
-            session.answer(self.response)
-
-    def on_request(self, stream, request):
-        respond(stream, request, Response(404), b"")
-
-
-@dataclass
 class Link:
     """One session from end to end."""
 
@@ -73,15 +45,15 @@ class Link:
     backend: App
     #: The client's.
     connection: object
-    server: Backend
+    server: Server
     gateway: Gateway | None = None
 
 
-class World(SimNetwork):
-    """The `Network` of every gateway in it. Each party has its own context and counters."""
+class Hosts(SimNetwork):
+    """The `Network` of every gateway in it. Each host has its own context and counters."""
 
-    def __init__(self, seed=0, weather=None):
-        super().__init__(seed, weather)
+    def __init__(self, seed=0, conditions=None):
+        super().__init__(seed, conditions)
         self.certificate = certificate()
         self.tls = UpstreamTls(self.certificate.chain_pem.decode(), "localhost")
         #: What `resolve` finds.
@@ -104,13 +76,13 @@ class World(SimNetwork):
         self.later(0.001, lambda: done(found))
 
     def connect_quic(self, context, address, configuration):
-        return sim_quic.connect(self, context, configuration, self.address(self.source), address)
+        return udp.connect(self, context, configuration, self.address(self.source), address)
 
     def connect_tcp(self, connection, address, tls):
         alpn = "h2" if connection.version is Version.H2 else "http/1.1"
         self.open_tcp(connection, self.address(self.source), address, alpn)
 
-    # Parties.
+    # Hosts.
 
     def listen(self, acceptor, listener):
         def accept(source, alpn):
@@ -119,7 +91,7 @@ class World(SimNetwork):
             return acceptor.accept_tcp(slot, listener, source, alpn), slot.release
 
         if Carriage.H3 in listener.protocols:
-            self.quic_servers[listener.address] = sim_quic.listen(self, acceptor, listener)
+            self.quic_servers[listener.address] = udp.listen(self, acceptor, listener)
         if set(listener.protocols) - {Carriage.H3}:
             self.tcp[listener.address] = accept
 
@@ -130,15 +102,15 @@ class World(SimNetwork):
         self.listen(acceptor, Listener(address, h2_dialect=h2_dialect_of(hop), **listener))
         return address, acceptor
 
-    def backend(self, hop="h3", **options):
-        backend = Backend()
-        backend.address, backend.acceptor = self.serve(lambda _: backend, hop, **options)
-        return backend
+    def start_server(self, hop="h3", **options):
+        server = Server()
+        server.address, server.acceptor = self.serve(lambda _: server, hop, **options)
+        return server
 
     def upstream(self, address, hop, **keys):
-        return Upstream((address,), way_of(hop), h2_dialect_of(hop), self.tls, **keys)
+        return Upstream((address,), protocol_of(hop), h2_dialect_of(hop), self.tls, **keys)
 
-    def gateway(self, upstream, client_hop="h3", **keys):
+    def start_gateway(self, upstream, client_hop="h3", **keys):
         """Start a gateway that routes everything to `upstream`. `keys` are those of `Config`."""
         listener = Listener(self.address(), h2_dialect=h2_dialect_of(client_hop))
         config = Config((listener,), (self.certificate,), (Route("app"),), {"app": upstream})
@@ -158,11 +130,11 @@ class World(SimNetwork):
         else:
             dialects = h2_dialect_of(hop), h3_dialects_of(hop)
             target = dial.DialTarget(address, self.tls, sessions, *dialects)
-            connection = dial.connect(self, context, target, way_of(hop))
+            connection = dial.connect(self, context, target, protocol_of(hop))
         self.until(lambda: connection.ready or connection.failure)
         return connection
 
-    def ask(self, connection, path=b"/", fields=(), offer=(), *, wait=True):
+    def open_session(self, connection, path=b"/", fields=(), offer=(), *, wait=True):
         """Ask for a session, and return its `App`."""
         app = App(connection.open_session(Request(b"localhost", path, tuple(fields), tuple(offer))))
         if wait:
@@ -172,18 +144,18 @@ class World(SimNetwork):
     # Sessions from end to end. `ends` are the limits of client and backend.
 
     def direct(self, hop, *, ends=None):
-        return self.join(server := self.backend(hop, limits=ends), server.address, hop, ends)
+        return self.join(server := self.start_server(hop, limits=ends), server.address, hop, ends)
 
     def link(self, client_hop, backend_hop, *, ends=None, **keys):
-        server = self.backend(backend_hop, limits=ends)
-        gateway = self.gateway(self.upstream(server.address, backend_hop), client_hop, **keys)
+        server = self.start_server(backend_hop, limits=ends)
+        gateway = self.start_gateway(self.upstream(server.address, backend_hop), client_hop, **keys)
         return replace(self.join(server, gateway.address, client_hop, ends), gateway=gateway)
 
     def join(self, server, address, hop, limits=None):
         """Open a session on a new connection to `address`, behind which is `server`."""
         connection = self.connect(address, hop, limits=limits)
         assert connection.failure is None, connection.failure
-        client = self.ask(connection)
+        client = self.open_session(connection)
         assert client.response, client.ending
         assert client.response.accepts, client.response
         self.settle()

@@ -2,18 +2,18 @@
 
 import socket
 
-from tests.support.processes import Process
 from tests.support.programs import on_path
-from tests.support.stage import wait_until
+from tests.support.real.processes import Process
+from tests.support.real.waiting import wait_until
 
 
-def start_nginx(site, text, port):
+def start_nginx(deployment, text, port):
     """`text` is the configuration. Return once `port` takes TCP connections."""
-    program, path = on_path("nginx", package="nginx"), site.directory / "nginx.conf"
+    program, path = on_path("nginx", package="nginx"), deployment.directory / "nginx.conf"
     path.write_text(text)
     alone = "daemon off; pid nginx.pid;"
-    command = program, "-p", site.directory, "-e", "stderr", "-c", path, "-g", alone
-    process = site.enter_context(Process(*command))
+    command = program, "-p", deployment.directory, "-e", "stderr", "-c", path, "-g", alone
+    process = deployment.enter_context(Process(*command))
     wait_until(lambda: _accepts(port), process)
     return process
 

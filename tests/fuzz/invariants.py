@@ -1,0 +1,43 @@
+"""What must hold of a gateway after any input."""
+
+import logging
+from contextlib import contextmanager
+
+from tests.support.memory import Simulation
+from wtproxy.log import logger
+
+
+@contextmanager
+def gateway_under_attack(client_hop, backend_hop):
+    """Yield a simulation, its gateway and its server. They must end up working and empty."""
+    bugs = []
+
+    class Collector(logging.Handler):
+        def emit(self, record):
+            bugs.extend(record.exc_info[1:2] if record.exc_info else ())
+
+    logger.addHandler(collector := Collector())
+    try:
+        sim = Simulation()
+        backend = sim.start_server(backend_hop)
+        gateway = sim.start_gateway(sim.upstream(backend.address, backend_hop), client_hop)
+        yield sim, gateway, backend
+        sim.settle()
+        if not bugs:
+            _check_recovery(sim, gateway, backend)
+    finally:
+        logger.removeHandler(collector)
+        if bugs:
+            raise bugs[0]
+
+
+def _check_recovery(sim, gateway, backend):
+    for connection in (*gateway.acceptor.connections, *gateway.upstream_connections):
+        connection.close()
+    sim.settle()
+    assert (gateway.visits, gateway.fetches) == (set(), set())
+    assert gateway.context.counters.buffered == 0
+    link = sim.join(backend, gateway.address, "websocket")
+    link.client.open(b"still there?")
+    sim.settle()
+    assert link.backend.accepted[0].data == b"still there?"

@@ -1,1 +1,0 @@
-from tests.support.stage import stage  # noqa: F401
