@@ -20,10 +20,12 @@ def make_noise(session) -> None:
     session.send_capsule(RESERVED_FOR_GREASE, b"ignore this")
     session.send_capsule(PADDING, bytes(100))
     session.drain()
-    if session.terms.flow_control:
+    if session.negotiated.flow_control:
         # At the limits that the peer announced, as if we had just reached them.
-        session.emit(Capsule.DATA_BLOCKED, varint.encode(session.terms.data))
-        for kind, limit in zip(session.dialect.streams_blocked, session.terms.streams, strict=True):
+        session.emit(Capsule.DATA_BLOCKED, varint.encode(session.negotiated.data))
+        for kind, limit in zip(
+            session.dialect.streams_blocked, session.negotiated.streams, strict=True
+        ):
             session.emit(kind, varint.encode(limit))
 
 

@@ -30,7 +30,7 @@ async def test_handshakes_are_background_calls(local, monkeypatch):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(local.connect, port, "h2")
         await eventually(lambda: len(held) == 2)  # the server's accept, and the client's hello
-        assert not acceptor.limiter.places
+        assert not acceptor.limiter.slots
         monkeypatch.undo()
         for callback in held:
             scheduler.background(callback)

@@ -18,7 +18,7 @@ def assert_nothing_is_left(sim, gateway, seconds=100):
     sim.run(seconds)
     assert not gateway.visits
     assert gateway.context.counters.buffered == 0
-    assert not gateway.acceptor.limiter.places
+    assert not gateway.acceptor.limiter.slots
     assert not gateway.upstream_connections
     assert gateway.idle
     assert sim.timers == []

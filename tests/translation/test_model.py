@@ -7,7 +7,7 @@ making a failure smaller. `wtheaders` and `webtransport-py` promise less than th
 import os
 
 import pytest
-from hypothesis import HealthCheck, SessionState, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 
 from tests.translation.scripts import play, scripts
 
@@ -35,7 +35,7 @@ def test_an_application_cannot_tell_the_gateway_from_a_direct_connection(client,
     @seed(f"{SEED} {client} {backend}")
     @settings(
         max_examples=EXAMPLES,
-        phases=[SessionState.generate, *[SessionState.shrink] * SHRINK],
+        phases=[Phase.generate, *[Phase.shrink] * SHRINK],
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),

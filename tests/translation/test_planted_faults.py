@@ -1,7 +1,7 @@
 """The model must notice a relay that is wrong. Each fault here is one that a proxy could have."""
 
 import pytest
-from hypothesis import HealthCheck, SessionState, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 from tests.translation.scripts import play, scripts
@@ -94,7 +94,7 @@ def test_the_model_catches(monkeypatch, owner, name, fault, ending):
         max_examples=1000,
         deadline=None,
         database=None,
-        phases=[SessionState.generate],
+        phases=[Phase.generate],
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )

@@ -48,7 +48,7 @@ def test_a_refusal_is_the_last_event(sim, hop):
     client = sim.open_session(connection := sim.connect(server.address, hop))
     sim.settle()
     assert [event.response.status for event in client.events] == [403]
-    assert (connection.requests, client.session.local) == ({}, False)
+    assert (connection.requests, client.session.live) == ({}, False)
 
 
 def test_a_server_may_not_send_before_it_answers_nor_answer_twice(sim, hop):

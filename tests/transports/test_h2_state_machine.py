@@ -6,14 +6,14 @@ import inspect
 import pytest
 from h2.connection import H2Connection
 
-from wtproxy.transports.h2 import h2
+from wtproxy.transports.h2 import state_machine
 
 
 def private_names():
-    tree = ast.parse(inspect.getsource(h2))
+    tree = ast.parse(inspect.getsource(state_machine))
     attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
     own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)} - {"_data_to_send"}
-    names = {node.attr for node in attributes} | set(vars(h2.H2StateMachine))
+    names = {node.attr for node in attributes} | set(vars(state_machine.H2StateMachine))
     return sorted(name for name in names - own if name[0] == "_" and name[1] != "_")
 
 
