@@ -1,0 +1,5 @@
+# Each route, and the media type of its 200.
+/metrics: text/plain
+/healthz: text/plain
+/readyz: text/plain
+/sessions: application/json

@@ -1,0 +1,31 @@
+"""A release's command lines are still accepted."""
+
+import argparse
+import shlex
+
+import pytest
+
+from tests.compatibility.records import RELEASES, read
+from wtproxy import cli
+
+LINES = [
+    pytest.param(line, id=f"{release.name}: {line[:40]}")
+    for release in RELEASES
+    for line in read(release / "commands.txt")
+]
+
+
+@pytest.mark.parametrize("line", LINES)
+def test_the_parser_takes_it(line, deployment, monkeypatch):
+    monkeypatch.chdir(deployment.directory)
+    for command in cli.COMMANDS.values():
+        monkeypatch.setattr(command, "main", lambda arguments: 0)
+    # Or a flag that had gone could pass for an abbreviation of a new one.
+    monkeypatch.setattr(argparse.ArgumentParser, "_get_option_tuples", lambda *_: [])
+
+    try:
+        status = cli.main(shlex.split(line))
+    except SystemExit as ending:
+        status = ending.code
+
+    assert status == 0
