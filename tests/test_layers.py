@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -42,7 +43,29 @@ def test_imports_point_down():
     assert upward == []
 
 
-@pytest.mark.parametrize("layer", ["wire", "session", "quic", "transports", "relay", "gateway"])
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports for type checking count too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in modules.items()
+    }
+    TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle
+    assert graph["wtproxy.relay.relay"] > {"wtproxy.session.session"}
+
+
+def test_no_phase_is_given_the_whole_gateway():
+    phases = [path for path in SOURCES if path.parent.name == "phases"]
+    assert len(phases) > 1
+    assert [name for path in phases for name in imports(path) if "gateway.gateway" in name] == []
+
+
+@pytest.mark.parametrize(
+    "layer", ["wire", "core", "session", "quic", "transports", "relay", "gateway"]
+)
 def test_protocol_code_has_no_socket_and_no_clock(layer):
     used = {name.split(".")[0] for p in SOURCES if layer_of(p) == layer for name in imports(p)}
     assert used & {"trio", "socket", "time", "asyncio"} == set()

@@ -88,7 +88,7 @@ class TestGrowth:
 
 def test_a_queue_of_empty_datagrams_is_bounded_too():
     context = Context(Scheduler(lambda: 0.0), Limits(datagram_queue=640))
-    queue = DatagramQueue(context)
+    queue = DatagramQueue(context, context.account())
     assert [queue.push(b"") for _ in range(12)] == 10 * [True] + 2 * [False]
     assert (queue.push(bytes(5000)), list(queue.items)) == (False, [bytes(5000)])
     assert context.counters.dropped_datagrams == {Drop.QUEUE_FULL: 12}

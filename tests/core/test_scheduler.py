@@ -74,3 +74,22 @@ def test_a_patient_timer_waits_for_as_long_as_there_is_progress():
     )
     clock.run(100)
     assert fired == [20]
+
+
+def test_background_calls_go_one_to_a_run_unless_they_had_to_wait_for_other_work():
+    now, calls = [0.0], []
+    scheduler = Scheduler(lambda: now[0])
+
+    def handshake(number):
+        calls.append(number)
+        now[0] += 1
+
+    for number in range(10):
+        scheduler.background(partial(handshake, number))
+    scheduler.soon(partial(calls.append, "traffic"))
+    scheduler.run()
+    scheduler.run()
+    assert calls == ["traffic", 0, 1]
+    now[0] += 6  # of traffic, for which they get half as much time
+    scheduler.run()
+    assert calls == ["traffic", 0, 1, 2, 3, 4]

@@ -35,7 +35,7 @@ def _check_recovery(sim, gateway, backend):
     for connection in (*gateway.acceptor.connections, *gateway.upstream_connections):
         connection.close()
     sim.settle()
-    assert (gateway.visits, gateway.fetches) == (set(), set())
+    assert not gateway.transactions
     assert gateway.context.counters.buffered == 0
     link = sim.join(backend, gateway.address, "websocket")
     link.client.open(b"still there?")

@@ -43,7 +43,7 @@ def h3_streams(data):
         for piece in pieces(data):
             action, piece = choose(piece, _ACTIONS)
             if action == "datagram":
-                quic.send_datagram(SessionQueue(context), piece[:1000])
+                quic.send_datagram(SessionQueue(context, context.account()), piece[:1000])
             elif action in ("uni", "bidi"):
                 streams.append(quic.open(unidirectional=action == "uni"))
                 streams[-1].handler = quic.handler

@@ -62,10 +62,10 @@ def test_a_crowd_from_one_address_all_gets_in_though_it_outlasts_every_timeout(m
 
         def ask():
             if connection.ready:
-                connection.watcher = lambda: None
+                connection.on_change.clear()
                 apps.append(App(connection.open_session(Request(b"localhost", b"/"))))
 
-        connection.watcher = ask
+        connection.on_change.append(ask)
 
     monkeypatch.setattr(QuicAcceptPolicy, "accept", accept_slowly)
     apps = []

@@ -11,11 +11,14 @@ from wtproxy.wire.messages import Request, Response
 LISTENER = Listener(Address("0.0.0.0", 443))
 PLAIN = Route("app")
 FORWARDING = ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x_forwarded-host"]
+FORWARDING += ["x-forwarded-prefix", "x-forwarded-user", "x_forwarded_client_cert", "x-real-ip"]
 
 
 def onward(fields=(), *, host="192.0.2.1", trusted=False, route=PLAIN, instance=b"me"):
     client = Client(Address(host, 5), Version.H3, LISTENER, trusted)
-    return rewriting.onward(Request(b"a.test:8443", b"/a", tuple(fields)), route, client, instance)
+    return rewriting.upstream_request(
+        Request(b"a.test:8443", b"/a", tuple(fields)), route, client, instance
+    )
 
 
 def test_the_gateway_names_the_client_and_itself():
@@ -63,7 +66,7 @@ def test_a_route_s_edits_come_last():
     fields = dict(request.fields)
     assert (request.authority, fields[b"x-forwarded-host"]) == (b"inner", b"a.test:8443")
     assert (fields[b"x-forwarded-for"], fields.get(b"cookie")) == (b"hidden", None)
-    response = rewriting.returning(Response(200, ((b"cookie", b"1"),)), route)
+    response = rewriting.client_response(Response(200, ((b"cookie", b"1"),)), route, ())
     assert response.fields == ((b"x-forwarded-for", b"hidden"),)
 
 
@@ -77,12 +80,13 @@ def test_a_route_s_edits_come_last():
 )
 def test_alt_svc_is_the_gateway_s_own(protocols, authority, expected):
     client = Client(Address("::1", 5), Version.H2, Listener(LISTENER.address, protocols))
-    response = rewriting.announcing(Response(200, ((b"alt-svc", b'h3=":1"'),)), client, authority)
+    ours = rewriting.alt_svc(client, authority)
+    response = rewriting.client_response(Response(200, ((b"alt-svc", b'h3=":1"'),)), PLAIN, ours)
     assert [value for _, value in response.fields] == expected
 
 
 @pytest.mark.parametrize(("origins", "kept"), [(None, False), (("https://a.test",), True)])
 def test_a_websocket_keeps_its_cookies_only_where_its_origin_was_checked(origins, kept):
     request = Request(b"a", fields=((b"origin", b"https://a.test"), (b"cookie", b"1")))
-    passed = rewriting.without_ambient_credentials(request, Route("app", origins=origins))
+    passed = rewriting.without_browser_credentials(request, Route("app", origins=origins))
     assert (b"cookie" in dict(passed.fields)) is kept

@@ -5,5 +5,5 @@ VERSIONS = ["http1", "h2", "h3"]
 
 def assert_clean(sim):
     sim.settle()
-    assert (sim.gateway.fetches, sim.counters.buffered) == (set(), 0)
-    assert [endpoint.load for endpoint in sim.endpoints] == [0]
+    assert (sim.gateway.transactions, sim.counters.buffered) == ({}, 0)
+    assert [endpoint.load.count for endpoint in sim.endpoints] == [0]

@@ -126,12 +126,19 @@ def test_a_response_that_is_cut_short_is_an_error_to_the_client(sock, gateway, p
     [
         (b"/ambiguous", "http_protocol_error"),
         (b"/nonsense", "http_protocol_error"),
-        (b"/nothing", "connection_terminated"),
     ],
 )
 def test_a_bad_response_is_a_502_and_is_not_asked_for_again(sock, origin, path, cause):
     response = get(sock, path)
     assert (response.status, response.headers["proxy-status"]) == (502, f"wtproxy; error={cause}")
+    assert len(origin.heads) == 1
+
+
+def test_no_response_to_a_post_is_a_502_and_it_is_not_sent_again(sock, origin):
+    sock.sendall(b"POST /nothing HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n")
+    (response := http.client.HTTPResponse(sock)).begin()
+    assert response.status == 502
+    assert response.headers["proxy-status"] == "wtproxy; error=connection_terminated"
     assert len(origin.heads) == 1
 
 

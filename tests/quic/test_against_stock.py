@@ -160,7 +160,10 @@ def test_tls_messages_after_the_handshake_are_still_read(sim):
 
 def test_a_weight_may_fall_in_the_middle_of_its_sessions_turn(sim):
     client, server = sim.pair()
-    heavy, light = SessionQueue(sim.context), SessionQueue(sim.context)
+    heavy, light = (
+        SessionQueue(sim.context, sim.context.account()),
+        SessionQueue(sim.context, sim.context.account()),
+    )
     heavy.weight = 8
     streams = {server.send(bytes(100_000), queue=queue) for queue in (heavy, light)}
     sim.scheduler.run()

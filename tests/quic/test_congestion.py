@@ -118,7 +118,7 @@ def test_datagrams_beyond_the_links_rate_expire_and_the_rest_are_fresh(link):
 def test_frames_on_a_slow_link_end_in_order_and_early(link):
     path = link(300_000, depth=0.5)
     client, server = path.join()
-    began, queue, frames = path.now, SessionQueue(path.context), []
+    began, queue, frames = path.now, SessionQueue(path.context, path.context.account()), []
     for number in range(30):
         path.later(0.02 * number, lambda: frames.append(server.send(bytes(60_000), queue=queue)))
     for count in range(1, 11):

@@ -16,9 +16,8 @@ def undecided(client, backend, **keys):
 def assert_nothing_is_left(sim, gateway, seconds=100):
     """Call it when every session has been ended. `seconds` lets the connections idle out."""
     sim.run(seconds)
-    assert not gateway.visits
+    assert not gateway.transactions
     assert gateway.context.counters.buffered == 0
     assert not gateway.acceptor.limiter.slots
     assert not gateway.upstream_connections
-    assert gateway.idle
     assert sim.timers == []

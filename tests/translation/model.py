@@ -75,8 +75,8 @@ class Model:
         self.datagrams, self.capsules, self.drained = ([], []), ([], []), [False, False]
         #: Ids belong to one hop, so only the relay can say which stream became which.
         self._onward = {}
-        [visit] = self.gateway.visits
-        stream_map = visit.relay._stream_map
+        [transaction] = self.gateway.transactions
+        stream_map = transaction.proxied.running_relay._stream_map
         join = stream_map.join
 
         def note_and_join(source, sink, flow):

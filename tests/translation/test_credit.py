@@ -33,7 +33,10 @@ def test_with_default_settings_a_stopped_reader_costs_under_20_mib(client, backe
     sim.settle()
     sim.run(60)
     assert 8 * MIB < written(streams) < 20 * MIB
-    assert sim.counters.buffered <= 8 * MIB
+    [transaction] = sim.gateway.transactions
+    near = transaction.proxied.hops[side == "backend"]
+    assert near.account.held <= 8 * MIB
+    assert sim.counters.buffered == transaction.held < 9 * MIB  # with what is ready to be sent
 
     for stream in sim.far.accepted:
         stream.resume()
@@ -111,12 +114,16 @@ def test_no_credit_is_lost_over_thousands_of_streams_ended_in_every_way(pair):
     assert [stream for stream in streams if not stream.closed] == []
     assert (len(sim.client.accepted), len(sim.backend.accepted)) == (1000, 1000)
 
-    [visit] = sim.gateway.visits
-    for session in (*visit.relay._sessions, sim.client.session, sim.backend.session):
+    [transaction] = sim.gateway.transactions
+    for session in (
+        *transaction.proxied.running_relay._sessions,
+        sim.client.session,
+        sim.backend.session,
+    ):
         assert session.streams == {}
         for window in (session.credit._data_window, *session.credit._stream_windows):
             assert window.released == window.used, window.name
-    for ours, theirs in zip(visit.relay._sessions, ends, strict=True):
+    for ours, theirs in zip(transaction.proxied.running_relay._sessions, ends, strict=True):
         assert ours.credit._data_window.used == theirs.session.credit._data.used
         assert ours.credit._data.used == theirs.session.credit._data_window.used
 

@@ -13,8 +13,8 @@ OUR_H2_LIMITS = OUR_LIMITS | dict.fromkeys((0x2B62, 0x2B63, 0x2B66), 512 << 10)
 
 def hop_of(sim):
     """The gateway's session with the near end."""
-    [visit] = sim.gateway.visits
-    return visit.relay._sessions[not sim.near.is_client]
+    [transaction] = sim.gateway.transactions
+    return transaction.proxied.running_relay._sessions[not sim.near.is_client]
 
 
 def webtransport_settings(peer):

@@ -226,5 +226,5 @@ def test_an_initial_limit_is_the_greater_of_settings_and_webtransport_init(side,
 def test_a_malformed_webtransport_init_resets_the_connect_stream(side, init):
     sim = Simulation(raw_h2(), raw_h2(response=[*raw.OK, ("webtransport-init", init)]))
     sim.ask(*[("webtransport-init", init)] * (side == "client"))
-    peer = sim.client if side == "client" else sim.backend
+    peer = sim.client if side == "client" else sim.server.apps[0]  # a health check follows it
     assert (peer.reset_code, peer.goaway) == (h2.PROTOCOL_ERROR, None)

@@ -31,8 +31,11 @@ def test_streams_that_wait_for_the_next_hops_limit_do_not_stall_the_open_ones(se
     sim.settle()
 
     assert [len(stream.data) for stream in sim.far.accepted] == len(streams) * [40 * KIB]
-    [visit] = sim.gateway.visits
-    assert [session.extra_credit for session in visit.relay._sessions] == [0, 0]
+    [transaction] = sim.gateway.transactions
+    assert [session.extra_credit for session in transaction.proxied.running_relay._sessions] == [
+        0,
+        0,
+    ]
 
 
 def test_nothing_is_lent_for_a_reader_that_has_stopped(session):

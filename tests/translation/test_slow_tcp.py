@@ -95,8 +95,8 @@ def test_datagrams_at_twice_the_link_s_rate_arrive_fresh_or_are_counted(hop):
 def stall(slow):
     """Leave 100 datagrams in the gateway's queue, and return how many it was sent in all."""
     slow.conditions.frozen = True
-    [visit] = slow.gateway.visits
-    queue, count = visit.relay._sessions[0]._datagrams.items, 0
+    [transaction] = slow.gateway.transactions
+    queue, count = transaction.proxied.running_relay._sessions[0]._datagrams.items, 0
     while len(queue) < 100:
         assert count < TCP_BUFFER / KIB
         slow.sender.session.send_datagram(bytes(KIB))
@@ -125,9 +125,9 @@ def test_at_a_session_s_end_only_the_fresh_ones_count_as_having_no_session(hop):
     slow.sim.run(1)
     slow.sender.session.send_datagram(b"fresh")
     slow.sim.run(0.01)
-    [visit] = slow.gateway.visits
+    [transaction] = slow.gateway.transactions
     slow.sim.now += 39.5  # no timer gets to run
-    visit.abort("the test ended it")
+    transaction.abort("the test ended it")
     assert slow.dropped == {Drop.EXPIRED: 100, Drop.NO_SESSION: 1}
 
 
@@ -155,6 +155,12 @@ def test_a_small_message_passes_what_is_ahead_of_it(hop, ahead):
         slow.sender.open(bytes(size))
     chat = slow.sender.open()  # early, since on a WebSocket its credit takes a round trip
     slow.sim.run(0.3)
-    chat.write(b"urgent")
-    delay = slow.time_until(lambda: slow.receiver.accepted[-1].data == b"urgent")
-    assert delay < LATENCY + 0.06
+    delays = []
+    for count in range(1, 21):  # each meets the cycle of writes at another point
+        chat.write(b"urgent")
+        delays.append(
+            slow.time_until(lambda n=count: slow.receiver.accepted[-1].data == n * b"urgent")
+        )
+        slow.sim.run(0.001 * count)
+    assert sum(delays) / len(delays) < LATENCY + 0.06
+    assert max(delays) < LATENCY + 0.075

@@ -148,12 +148,12 @@ def test_a_session_goes_on_while_the_gateway_drains(sim, open_session):
     sim.gateway.drain()
     sim.run(Timeouts().linger + 1)
     client.say(raw.DATAGRAM + b"still here")
-    assert (backend.datagrams, sim.gateway.idle) == ([b"still here"], False)
+    assert (backend.datagrams, not sim.gateway.transactions) == ([b"still here"], False)
     # The ponyfill gives no more credit once it has read this capsule.
     assert client.heard(raw.DRAIN) == []
 
     client.send(frame(BINARY, raw.CLOSE_SESSION + bytes(4)))
-    assert (backend.ending, sim.gateway.idle) == (Closed(), True)
+    assert (backend.ending, not sim.gateway.transactions) == (Closed(), True)
 
 
 def test_a_stock_client_on_real_sockets_is_logged_and_counted(deployment):

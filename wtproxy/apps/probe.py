@@ -95,7 +95,7 @@ async def _connect(
         finished, result = await _dial(network, context, target, plan.ways)
         if isinstance(result, HttpConnection):
             report.address, report.connect_ms = str(target.address), _since(began)
-            earlier = plan.ways[: plan.ways.index(finished.way)]
+            earlier = plan.ways[: plan.ways.index(finished.protocol)]
             report.fallback = {way: finished.failures[way].detail for way in earlier}
             return result
         errors.append(f"{target.address}: {result.detail}")
@@ -151,9 +151,8 @@ async def _converse(connection: HttpConnection, plan: Plan, report: Report) -> N
 async def _hang_up(connection: HttpConnection) -> None:
     connection.go_away()
     ended = trio.Event()
-    connection.watcher = lambda: ended.set() if connection.failure else None
-    connection.watcher()
-    with trio.move_on_after(_GOODBYE):
+    connection.on_change.append(lambda: ended.set() if connection.failure else None)
+    with trio.move_on_after(0 if connection.failure else _GOODBYE):
         await ended.wait()
     connection.close()
 

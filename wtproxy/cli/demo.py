@@ -14,7 +14,6 @@ from wtproxy.apps.probe import Report, probe
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Listener
 from wtproxy.core.context import Context
-from wtproxy.gateway.visit import Visit
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import BindError, bind, bind_tcp
@@ -52,9 +51,7 @@ async def _demo(arguments: argparse.Namespace) -> int:
     async with open_loop() as loop:
         demo = Demo(loop, certificate, bound.address, page)
         worker = Worker(loop, demo.config, [bound], logs.install(demo.config.log))
-        service = page_server.PageService(
-            bound.address, certificate, lambda: map(Visit.describe, worker.gateway.visits)
-        )
+        service = page_server.PageService(bound.address, certificate, worker.gateway.sessions)
         loop.spawn(partial(page_server.serve, loop, page_socket, service))
         passed = await _prove(loop, demo)
         if passed and not arguments.once:

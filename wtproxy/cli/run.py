@@ -12,7 +12,6 @@ from wtproxy import config
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, UpstreamProtocol
 from wtproxy.config.pem import load_authorities
-from wtproxy.net.loop import tune_collector
 from wtproxy.ops import process
 from wtproxy.wire.dialects import AUTO
 
@@ -59,7 +58,6 @@ def main(arguments: argparse.Namespace) -> int:
     else:
         load = partial(_from_flags, arguments, shared.certificate(arguments))
     loaded = load()
-    tune_collector()
     trio.run(process.run, loaded, load)
     return 0
 

@@ -5,6 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TextIO
 
+from wtproxy.core.account import Account
 from wtproxy.core.counters import Counters
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.core.scheduler import Scheduler, Timer
@@ -38,3 +39,6 @@ class Context:
 
     def timer(self) -> Timer:
         return Timer(self.scheduler)
+
+    def account(self) -> Account:
+        return Account(self.counters)

@@ -51,7 +51,7 @@ LIMITS = (
 
 @dataclass(slots=True)
 class Counters:
-    #: Stream bytes received and neither forwarded nor dropped yet.
+    #: The sum of all accounts: the bytes that are held for peers.
     buffered: int = 0
     dropped_bytes: Counter[Drop] = field(default_factory=Counter)
     dropped_streams: Counter[Drop] = field(default_factory=Counter)

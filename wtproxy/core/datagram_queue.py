@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 
@@ -12,14 +13,15 @@ OVERHEAD = 64
 class DatagramQueue:
     """When full it drops the oldest, which an application is least likely to still want."""
 
-    __slots__ = ("_clock", "_dropped", "_limit", "_patience", "_size", "_times", "items")
+    __slots__ = ("_account", "_clock", "_dropped", "_limit", "_size", "_timeout", "_times", "items")
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, account: Account) -> None:
         self.items: deque[bytes] = deque()
         self._times: deque[float] = deque()
         self._size = 0
+        self._account = account
         self._limit = context.limits.datagram_queue
-        self._patience = context.timeouts.datagram
+        self._timeout = context.timeouts.datagram
         self._clock = context.scheduler.now
         self._dropped = context.counters.dropped_datagrams
 
@@ -27,7 +29,8 @@ class DatagramQueue:
         """Queue a datagram, and return False if that cost an older one its place."""
         self.items.append(payload)
         self._times.append(self._clock())
-        self._size += len(payload) + OVERHEAD
+        self._size += (size := len(payload) + OVERHEAD)
+        self._account.add(size)
         if self._size <= self._limit or len(self.items) == 1:
             return True
         self.expire(self._times[-1])
@@ -38,19 +41,20 @@ class DatagramQueue:
     def expire(self, now: float) -> None:
         """Drop those that have waited `timeouts.datagram`. Call it before sending any."""
         times = self._times
-        while times and now - times[0] >= self._patience:
+        while times and now - times[0] >= self._timeout:
             self.drop(Drop.EXPIRED)
 
     def peek(self, now: float) -> bytes | None:
         """Return the next one to send, if any has not expired."""
-        if now - self._times[0] >= self._patience:
+        if now - self._times[0] >= self._timeout:
             self.expire(now)
         return self.items[0] if self.items else None
 
     def pop(self) -> bytes:
         self._times.popleft()
         payload = self.items.popleft()
-        self._size -= len(payload) + OVERHEAD
+        self._size -= (size := len(payload) + OVERHEAD)
+        self._account.add(-size)
         return payload
 
     def drop(self, reason: Drop) -> None:

@@ -65,7 +65,7 @@ def connect(
 class Dial:
     """Starts each protocol `STAGGER` after the one before, or as soon as that one fails.
 
-    `done` is called once, from the scheduler, and takes over the connection's `watcher`.
+    `done` is called once, from the scheduler.
     """
 
     def __init__(
@@ -79,6 +79,8 @@ class Dial:
         self.protocol: UpstreamProtocol | None = None
         #: The protocols that did not, or had not when it did.
         self.failures: dict[UpstreamProtocol, Failure] = {}
+        #: Whether any of them got to the end of TLS.
+        self.reached_server = False
         self._start = start
         self._untried = list(protocols)
         self._running: dict[UpstreamProtocol, HttpConnection] = {}
@@ -93,15 +95,16 @@ class Dial:
         self._deadline.cancel()
         while self._running:
             protocol, connection = self._running.popitem()
+            self.reached_server |= connection.is_connected
             self.failures[protocol] = Failure(Cause.CONNECT_TIMEOUT, "no answer")
-            connection.watcher = lambda: None
+            connection.on_change.clear()
             connection.close()
 
     def _start_next(self) -> None:
         if self._untried:
             protocol = self._untried.pop(0)
             self._running[protocol] = connection = self._start(protocol)
-            connection.watcher = partial(self._on_change, protocol, connection)
+            connection.on_change.append(partial(self._on_change, protocol, connection))
             self._stagger.start(STAGGER, self._start_next)
         elif not self._running:
             self._give_up()
@@ -110,7 +113,8 @@ class Dial:
         if not (connection.failure or connection.ready):
             return
         del self._running[protocol]
-        connection.watcher = lambda: None
+        self.reached_server |= connection.is_connected
+        connection.on_change.clear()
         if connection.can_open:
             self.protocol = protocol
             self.cancel()

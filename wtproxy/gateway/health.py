@@ -1,87 +1,104 @@
-"""One check of one server, on a connection of its own."""
+"""Whether a server is fit to take requests.
+
+Only evidence about the server itself counts against it: a dial that failed before the end of TLS,
+or a failed check. Any other failure may be the doing of what a client asked for, so it only brings
+the next check forward.
+"""
 
 from collections.abc import Callable
+from math import inf
 
+from wtproxy import config, log
+from wtproxy.config import Address
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
-from wtproxy.gateway.dial import Dial
-from wtproxy.session import events
-from wtproxy.session.session import Session
-from wtproxy.transports.connection import HttpConnection
-from wtproxy.transports.request_stream import NullListener, RequestStream
-from wtproxy.wire import messages
-from wtproxy.wire.fields import Fields
-from wtproxy.wire.messages import HttpRequest, Request, Response
+from wtproxy.gateway.health_check import Verdict
+from wtproxy.gateway.stats import Stats
 
-_FIELDS = ((b"user-agent", b"wtproxy-health-check"),)
-
-Verdict = Callable[[Failure | None], None]
+#: The server is alive and turned us away, or the fault is at our end.
+_NO_EVIDENCE = Cause.BUSY, Cause.INTERNAL
 
 
-class HealthCheck:
-    """Passes on a handshake or, with a `path`, on a 2xx to a session or else to a GET there."""
+class Health:
+    """`check` starts one check of the server. Call `configure` first."""
 
-    def __init__(self, context: Context, authority: str, path: str | None, done: Verdict) -> None:
-        self._context = context
-        self._authority = authority.encode()
-        self._path = path
-        self._done: Verdict | None = done
-        self._connection: HttpConnection | None = None
-        self._session: Session | None = None
+    def __init__(
+        self,
+        context: Context,
+        stats: Stats,
+        upstream: str,
+        address: Address,
+        check: Callable[[Verdict], None],
+    ) -> None:
+        self.ejected = False
+        self._scheduler = context.scheduler
+        self._stats = stats
+        self._upstream = upstream
+        self._address = address
+        self._check = check
+        self._failures = 0
+        self._failed_check = self._is_checking = self._is_retired = False
+        self._checked_at = -inf
         self._timer = context.timer()
 
-    def on_dialled(self, dial: Dial, result: HttpConnection | Failure) -> None:
-        if isinstance(result, Failure):
-            self.finish(result)
-            return
-        self._connection = result
-        if self._path is None:
-            self.finish(None)
-            return
-        silence = Failure(Cause.RESPONSE_TIMEOUT, "no answer to a health check")
-        self._timer.start(self._context.timeouts.connect, lambda: self.finish(silence))
-        if result.negotiated:
-            request = Request(self._authority, self._path.encode(), _FIELDS)
-            self._session = result.open_session(request)
-            self._session.handler = self._on_event
-        else:
-            get = HttpRequest(self._authority, self._path.encode(), _FIELDS)
-            stream = _AwaitStatus(result.open_request(), self).stream
-            stream.send_headers(messages.write_http_request(get), end=True)
+    @property
+    def known_down(self) -> bool:
+        """Without active checks, an ejected server is still tried as the last resort."""
+        return self.ejected and self._failed_check and self._settings.active
 
-    def on_response(self, response: Response) -> None:
-        failure = Failure(Cause.UNAVAILABLE, f"a health check got status {response.status}")
-        self.finish(None if response.accepts else failure)
+    def configure(self, settings: config.Health) -> None:
+        self._settings = settings
+        if settings.active:
+            self._plan_check()
 
-    def finish(self, failure: Failure | None) -> None:
-        done, self._done = self._done, None
-        if done is None:
-            return
+    def retire(self) -> None:
+        self._is_retired = True
         self._timer.cancel()
-        if connection := self._connection:
-            if self._session:
-                self._session.close()
-            connection.go_away()
-            self._timer.start(self._context.timeouts.linger, connection.close)
-        done(failure)
 
-    def _on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.Answered):
-            self.on_response(event.response)
-        elif isinstance(event, events.Aborted):
-            self.finish(event.failure)
+    def on_response(self) -> None:
+        """A response proves as much as a handshake, but does not overrule the server's own 503."""
+        if not (self._failed_check and self._settings.path):
+            self._on_success()
 
+    def on_request_failure(self, failure: Failure) -> None:
+        self._stats.upstream_failures[self._upstream, failure.cause] += 1
+        if failure.cause not in _NO_EVIDENCE:
+            self._plan_check()
 
-class _AwaitStatus(NullListener):
-    def __init__(self, stream: RequestStream, check: HealthCheck) -> None:
-        super().__init__(stream)
-        self._check = check
+    def on_server_failure(self, failure: Failure) -> None:
+        self._stats.upstream_failures[self._upstream, failure.cause] += 1
+        if failure.cause in _NO_EVIDENCE or self._is_retired:
+            return
+        self._failures += 1
+        if self._failures >= self._settings.failures and not self.ejected:
+            self.ejected = True
+            where = {"upstream": self._upstream, "server": self._address}
+            log.warning("server_ejected", **where, cause=failure.cause, error=failure.detail)
+        self._checked_at = self._scheduler.now()
+        self._plan_check()
 
-    def on_headers(self, block: Fields) -> None:
-        response = messages.read_http_response(block)
-        if response.status >= 200:
-            NullListener(self.stream)
-            self._check.on_response(response)
+    def _on_success(self) -> None:
+        self._failures, self._failed_check = 0, False
+        if self.ejected:
+            self.ejected = False
+            log.info("server_restored", upstream=self._upstream, server=self._address)
 
-    def on_abort(self, failure: Failure, code: int | None) -> None:
-        self._check.finish(failure)
+    def _plan_check(self) -> None:
+        """As soon as `health.interval` allows, so that clients cannot cause a flood of checks."""
+        if not (self._is_retired or self._is_checking or self._timer.running):
+            when = max(self._scheduler.now(), self._checked_at + self._settings.interval)
+            self._timer.start_at(when, self._start_check)
+
+    def _start_check(self) -> None:
+        self._is_checking = True
+        self._check(self._on_checked)
+
+    def _on_checked(self, failure: Failure | None) -> None:
+        self._is_checking, self._checked_at = False, self._scheduler.now()
+        if failure:
+            self._failed_check = True
+            self.on_server_failure(failure)
+        else:
+            self._on_success()
+        if self.ejected or self._settings.active:
+            self._plan_check()

@@ -1,9 +1,8 @@
-"""The answers that the gateway gives itself, each with its `Proxy-Status` (RFC 9209)."""
+"""How a transaction can end, and the answers that the gateway gives itself (RFC 9209)."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 
-from wtproxy import log
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.wire.messages import Response
 
@@ -34,10 +33,16 @@ class Side(StrEnum):
     GATEWAY = "gateway"
 
 
-def log_for(outcome: Outcome, by: Side | None) -> Callable[..., None]:
-    """An upstream's fault is a warning. What a client can cause by itself is not."""
-    worked = outcome in (Outcome.CLOSED, Outcome.REFUSED)
-    return log.warning if by is Side.UPSTREAM and not worked else log.info
+@dataclass(frozen=True)
+class Ending:
+    """How a transaction ended. The fields are those of its log line."""
+
+    outcome: Outcome
+    by: Side | None = None
+    cause: str | None = None
+    error: str | None = None
+    code: int | None = None
+    reason: str | None = None
 
 
 #: The status and the proxy error type.
@@ -79,6 +84,10 @@ class Refusal(Exception):
         refusal = cls(_OUTCOMES.get(failure.cause, Outcome.UPSTREAM_ERROR), failure.detail)
         refusal.side, refusal.cause = Side.UPSTREAM, failure.cause
         return refusal
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(self.outcome, self.side, self.cause, self.detail)
 
     @property
     def response(self) -> Response:

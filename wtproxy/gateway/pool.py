@@ -61,6 +61,11 @@ class Pool:
     def _has_room(self, connection: HttpConnection) -> bool:
         return connection.can_open and len(connection.requests) < self._ceiling
 
+    def close_idle(self) -> None:
+        for connection in self._connections:
+            if not connection.requests:
+                connection.go_away()
+
     def retire(self) -> None:
         """Serve those who wait, and let each connection close when its requests have ended."""
         self._retired = True
@@ -98,7 +103,7 @@ class Pool:
         self._capacity = result.capacity
         self._connections.add(result)
         self._everyone.add(result)
-        result.watcher = partial(self._on_change, result)
+        result.on_change.append(partial(self._on_change, result))
         self._on_change(result)
 
     def _on_change(self, connection: HttpConnection) -> None:

@@ -1,7 +1,7 @@
 """What the gateway changes in a request and in a response."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar
 
 from wtproxy.config import HeaderEdits, Route
 from wtproxy.gateway.routing import strip_prefix
@@ -10,20 +10,10 @@ from wtproxy.wire.dialects import Carriage, Version
 from wtproxy.wire.fields import Field, Fields, combined, tokens, values, without
 from wtproxy.wire.messages import HttpRequest, Request, Response
 
-AnyRequest = TypeVar("AnyRequest", Request, HttpRequest)
+AnyRequest = Request | HttpRequest
 
-#: Only a trusted proxy may bring these.
-_FORWARDING = frozenset(
-    {
-        b"forwarded",
-        b"via",
-        b"x-forwarded-for",
-        b"x-forwarded-host",
-        b"x-forwarded-port",
-        b"x-forwarded-proto",
-        b"x-real-ip",
-    }
-)
+#: Only a trusted proxy may bring these, or any field that begins with the prefix.
+_FORWARDING, _FORWARDING_PREFIX = {b"forwarded", b"via", b"x-real-ip"}, b"x-forwarded-"
 #: RFC 8586. Unlike `Via` it is kept from anyone, so a loop shows whoever is trusted.
 _LOOP = b"cdn-loop"
 _VIA_VERSIONS = {Version.H3: b"3", Version.H2: b"2", Version.HTTP1: b"1.1"}
@@ -34,8 +24,11 @@ def has_looped(fields: Fields, instance: bytes) -> bool:
     return any(instance in hop.split() for hop in hops)
 
 
-def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -> AnyRequest:
+def upstream_request(
+    request: AnyRequest, route: Route, client: Client, instance: bytes
+) -> AnyRequest:
     fields: tuple[Field, ...] = request.fields
+    edits = route.request_headers
     if not client.trusted:
         fields = _without_forwarding(fields)
     host = client.address.host.partition("%")[0].encode()
@@ -55,38 +48,55 @@ def onward(request: AnyRequest, route: Route, client: Client, instance: bytes) -
         request,
         authority=route.authority.encode() if route.authority else request.authority,
         path=strip_prefix(route, request.path) if route.strip_prefix else request.path,
-        fields=_edit(fields, route.request_headers),
+        fields=(*_without_alike(fields, _edited(edits)), *_set_by(edits)),
     )
 
 
-def trailing(trailers: Fields, route: Route) -> Fields:
-    """Some servers add a request's trailers to its head, past all that `onward` has done."""
-    return without(_without_forwarding(trailers), _edited(route.request_headers))
+def request_trailers(trailers: Fields, route: Route) -> Fields:
+    """Some servers add a request's trailers to its head, past all that was done to that."""
+    return _without_alike(_without_forwarding(trailers), _edited(route.request_headers))
 
 
-def without_ambient_credentials(request: Request, route: Route) -> Request:
+def without_browser_credentials(request: AnyRequest, route: Route) -> AnyRequest:
     """For a WebSocket, on which a browser sends them unasked, even for another site's page."""
-    if route.origins and values(request.fields, b"origin"):  # admission has checked it
+    if route.origins and values(request.fields, b"origin"):  # `authorize` has checked it
         return request
     return replace(request, fields=without(request.fields, {b"cookie", b"authorization"}))
 
 
-def returning(response: Response, route: Route) -> Response:
-    return replace(response, fields=_edit(response.fields, route.response_headers))
+def client_response(response: Response, route: Route, ours: Fields) -> Response:
+    """`ours` are fields that the gateway adds, unless the route says otherwise."""
+    edits = route.response_headers
+    kept = response_extras(response.fields, route)
+    return replace(response, fields=(*kept, *without(ours, _edited(edits)), *_set_by(edits)))
 
 
-def announcing(response: Response, client: Client, authority: bytes) -> Response:
-    """Set `Alt-Svc`. The port is the one that the client asked for, as a balancer may map it."""
-    fields = without(response.fields, {b"alt-svc"})
-    if Carriage.H3 in client.listener.protocols:
-        port = authority.rpartition(b"]")[2].partition(b":")[2] or b"443"
-        fields += ((b"alt-svc", b'h3=":%s"; ma=86400' % port),)
-    return replace(response, fields=fields)
+def response_extras(fields: Fields, route: Route) -> Fields:
+    """What is left of any block from upstream: also of an interim response, and of trailers."""
+    return without(fields, _edited(route.response_headers) | {b"alt-svc"})
+
+
+def alt_svc(client: Client, authority: bytes) -> Fields:
+    """The port is the one that the client asked for, as a balancer may map it."""
+    if Carriage.H3 not in client.listener.protocols:
+        return ()
+    port = authority.rpartition(b"]")[2].partition(b":")[2] or b"443"
+    return ((b"alt-svc", b'h3=":%s"; ma=86400' % port),)
 
 
 def _without_forwarding(fields: Fields) -> tuple[Field, ...]:
-    """CGI and its heirs read an underscore as a hyphen."""
-    return tuple(field for field in fields if field[0].replace(b"_", b"-") not in _FORWARDING)
+    kept = _without_alike(fields, _FORWARDING)
+    return tuple(each for each in kept if not _hyphenated(each[0]).startswith(_FORWARDING_PREFIX))
+
+
+def _without_alike(fields: Fields, names: Iterable[bytes]) -> tuple[Field, ...]:
+    unwanted = set(map(_hyphenated, names))
+    return tuple(field for field in fields if _hyphenated(field[0]) not in unwanted)
+
+
+def _hyphenated(name: bytes) -> bytes:
+    """CGI and the frameworks that follow it read an underscore as a hyphen."""
+    return name.replace(b"_", b"-")
 
 
 def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:
@@ -95,9 +105,8 @@ def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:
     return (*without(fields, {name}), (name, earlier + b", " + value if earlier else value))
 
 
-def _edit(fields: Fields, edits: HeaderEdits) -> tuple[Field, ...]:
-    added = tuple((name.encode(), value.encode()) for name, value in edits.set.items())
-    return without(fields, _edited(edits)) + added
+def _set_by(edits: HeaderEdits) -> list[Field]:
+    return [(name.encode(), value.encode()) for name, value in edits.set.items()]
 
 
 def _edited(edits: HeaderEdits) -> set[bytes]:

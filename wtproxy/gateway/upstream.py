@@ -1,4 +1,4 @@
-"""A named group of servers: which addresses it has now, and which one is next."""
+"""A named group of endpoints: which addresses it has now, and which one is next."""
 
 import hashlib
 from collections.abc import Container, Iterator
@@ -8,6 +8,7 @@ from ipaddress import ip_address
 from wtproxy import config, log
 from wtproxy.config import Address, Balance
 from wtproxy.core.failure import Failure
+from wtproxy.core.lease import Lease
 from wtproxy.core.scheduler import Callback
 from wtproxy.gateway.endpoint import DialContext, Endpoint
 from wtproxy.wire.fields import combined
@@ -27,7 +28,7 @@ class Upstream:
         #: Called once, when the next lookup has ended.
         self.waiters: dict[Callback, None] = {}
         self._dial_context = dial_context
-        self._servers: dict[Address, dict[str, Endpoint]] = {}
+        self._endpoints: dict[Address, dict[str, Endpoint]] = {}
         self._unresolved: set[Address] = set()
         self._looking_up: set[Address] = set()
         self._timer = dial_context.context.timer()
@@ -35,8 +36,8 @@ class Upstream:
         self.configure(settings)
 
     @property
-    def servers(self) -> Iterator[Endpoint]:
-        return (server for by_ip in self._servers.values() for server in by_ip.values())
+    def endpoints(self) -> Iterator[Endpoint]:
+        return (endpoint for by_ip in self._endpoints.values() for endpoint in by_ip.values())
 
     @property
     def resolving(self) -> bool:
@@ -45,15 +46,15 @@ class Upstream:
 
     def configure(self, settings: config.Upstream) -> None:
         self.settings = settings
-        for name in self._servers.keys() - set(settings.servers):
+        for name in self._endpoints.keys() - set(settings.servers):
             self._set_addresses(name, [])
-            del self._servers[name]
+            del self._endpoints[name]
             self._unresolved.discard(name)
-        for server in self.servers:
-            server.configure(settings)
+        for endpoint in self.endpoints:
+            endpoint.configure(settings)
         for name in settings.servers:
-            if name not in self._servers:
-                self._servers[name] = {}
+            if name not in self._endpoints:
+                self._endpoints[name] = {}
                 if _is_ip(name.host):
                     self._set_addresses(name, [name.host])
                 else:
@@ -63,8 +64,8 @@ class Upstream:
 
     def retire(self) -> None:
         self._timer.cancel()
-        for server in self.servers:
-            server.retire()
+        for endpoint in self.endpoints:
+            endpoint.retire()
         self._looking_up.clear()
 
     def key(self, request: Request | HttpRequest) -> bytes | None:
@@ -75,40 +76,40 @@ class Upstream:
         return combined(request.fields, header.encode()) if header else None
 
     def choose(self, key: bytes | None, tried: Container[Endpoint]) -> Endpoint | None:
-        untried = [server for server in self.servers if server not in tried]
-        candidates = [server for server in untried if not server.ejected]
+        untried = [endpoint for endpoint in self.endpoints if endpoint not in tried]
+        candidates = [endpoint for endpoint in untried if not endpoint.health.ejected]
         if not candidates:  # they may be back already, and trying costs the client nothing
-            candidates = [server for server in untried if not server.known_down]
+            candidates = [endpoint for endpoint in untried if not endpoint.health.known_down]
         if not candidates:
             return None
         if key is not None:
             # Rendezvous hashing: every replica agrees, and a lost server moves only its own keys.
             return max(candidates, key=partial(_affinity, key))
-        return min(candidates, key=lambda server: (server.load, server.asked_at))
+        return min(candidates, key=lambda endpoint: (endpoint.load.count, endpoint.chosen_at))
 
-    def take(self, server: Endpoint) -> None:
+    def take(self, endpoint: Endpoint) -> Lease:
         """Add to a server's load, and put it last among its equals."""
         self._turn += 1
-        server.asked_at = self._turn
-        server.load += 1
+        endpoint.chosen_at = self._turn
+        return endpoint.load.take()
 
     def _look_up(self) -> None:
-        names = [name for name in self._servers if not _is_ip(name.host)]
+        names = [name for name in self._endpoints if not _is_ip(name.host)]
         for name in names:
             if name not in self._looking_up:
                 self._looking_up.add(name)
                 self._dial_context.network.resolve(name.host, partial(self._on_resolved, name))
         if names:
             refresh = self.settings.dns_refresh
-            known = all(self._servers.values())
+            known = all(self._endpoints.values())
             self._timer.start(refresh if known else min(refresh, _RETRY_LOOKUP), self._look_up)
 
     def _on_resolved(self, name: Address, result: list[str] | Failure) -> None:
-        wanted = name in self._looking_up and name in self._servers
+        wanted = name in self._looking_up and name in self._endpoints
         self._looking_up.discard(name)
         if wanted and isinstance(result, Failure):
             # The old addresses stay, as the resolver is more likely broken than they are.
-            if self._servers[name] or name in self._unresolved:
+            if self._endpoints[name] or name in self._unresolved:
                 log.warning("dns_failed", upstream=self.name, error=result.detail)
             self._dial_context.stats.upstream_failures[self.name, result.cause] += 1
             self.dns_failure = result
@@ -123,16 +124,16 @@ class Upstream:
             self._dial_context.context.scheduler.soon(waiter)
 
     def _set_addresses(self, name: Address, ips: list[str]) -> None:
-        servers = self._servers[name]
-        for ip in servers.keys() - set(ips):
-            servers.pop(ip).retire()
+        endpoints = self._endpoints[name]
+        for ip in endpoints.keys() - set(ips):
+            endpoints.pop(ip).retire()
         for ip in ips:
-            if ip not in servers:
-                servers[ip] = Endpoint(self._dial_context, self.name, self.settings, name, ip)
+            if ip not in endpoints:
+                endpoints[ip] = Endpoint(self._dial_context, self.name, self.settings, name, ip)
 
 
-def _affinity(key: bytes, server: Endpoint) -> bytes:
-    return hashlib.blake2b(str(server.address).encode() + b" " + key, digest_size=8).digest()
+def _affinity(key: bytes, endpoint: Endpoint) -> bytes:
+    return hashlib.blake2b(str(endpoint.address).encode() + b" " + key, digest_size=8).digest()
 
 
 def _is_ip(host: str) -> bool:

@@ -131,12 +131,13 @@ class Acceptor:
                 del self.limiter.handshakes[slot]
                 self.accepted[connection.version] += 1
             if connection.failure:
-                connection.watcher = lambda: None
+                connection.on_change.remove(on_change)
                 self.report(address, connection.failure)
                 if connection.version is Version.H3:
                     slot.release()
 
-        slot.connection, connection.watcher = connection, on_change
+        slot.connection = connection
+        connection.on_change.append(on_change)
         if self.draining:
             connection.go_away()
 

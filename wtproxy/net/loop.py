@@ -4,7 +4,6 @@ A trip through trio costs as much as relaying a datagram. So while there is traf
 in a poller of its own, and returns to trio only when another task can run or a time slice is over.
 """
 
-import gc
 import math
 import socket
 import time
@@ -127,12 +126,6 @@ class Loop:
     def _wake(self) -> None:
         if self._sleep and self.scheduler.deadline < math.inf:
             self._sleep.cancel()
-
-
-def tune_collector() -> None:
-    """For a process that is about to serve: collect less often, and never what is loaded by now."""
-    gc.freeze()
-    gc.set_threshold(5000, 5, 5)
 
 
 @asynccontextmanager

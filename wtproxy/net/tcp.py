@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from wtproxy.core.account import BufferSize
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.limits import KIB
 from wtproxy.core.scheduler import Callback
@@ -45,6 +46,7 @@ class TcpLink:
         self._wake_below = 0
         #: The end of a write that the kernel took only in part.
         self._rest: bytes | memoryview = b""
+        self._held = BufferSize(connection.account)
         self._reading = self._can_write = True
         self._awaiting_room = self._closed = False
         #: For a stall while we can write, and for the wait before closing once we cannot.
@@ -69,6 +71,7 @@ class TcpLink:
             self._loop.closers.remove(self.close)
             self._loop.watch(self._sock)
             self._sock.close()
+            self._held.set(0)
             self._connection.on_output = lambda: None
             self._connection.lost(CLOSED_HERE)
             self._on_closed()
@@ -128,6 +131,7 @@ class TcpLink:
             return
         if plain:
             connection.receive(plain)
+            self._count_held()
         if tls and tls.ended:
             connection.receive_eof()
 
@@ -144,6 +148,11 @@ class TcpLink:
             self._fail(connection.failure)
         elif not self._awaiting_room:
             self._write()
+        self._count_held()
+
+    def _count_held(self) -> None:
+        if not self._closed:
+            self._held.set(len(self._rest) + self._connection.held)
 
     def _write(self) -> None:
         connection = self._connection

@@ -13,6 +13,8 @@ from wtproxy.core.context import CongestionControl
 
 #: Linux's number for asking what a socket has yet to send.
 _SIOCOUTQNSD = 0x894B
+#: Some builds of Python lack the name.
+_TCP_NOTSENT_LOWAT = 25 if sys.platform == "linux" else 0x201
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -42,7 +44,7 @@ def wake_below(sock: socket.socket, count: int) -> None:
     """Have the socket writable only while it has fewer than `count` bytes unsent."""
     with suppress(AttributeError, OSError):
         # Linux takes writes up to this mark, and wakes a writer at half of it.
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * count)
+        sock.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * count)
 
 
 def unsent(sock: socket.socket) -> int:

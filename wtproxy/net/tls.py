@@ -3,10 +3,10 @@
 import functools
 import os
 import ssl
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from wtproxy.config import Certificate, UpstreamTls
 from wtproxy.core.context import Tracing
@@ -14,6 +14,7 @@ from wtproxy.core.context import Tracing
 #: With TLS 1.2, HTTP/2 allows only these (RFC 9113 §9.2.2).
 _CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
 _RECORD = 16384
+_DESCRIPTORS, _SHARED_MEMORY = Path("/proc/self/fd"), Path("/dev/shm")
 
 
 class Tls:
@@ -104,12 +105,13 @@ def _prepare(
 
 @contextmanager
 def _as_file(secret: bytes) -> Iterator[str]:
-    """Python's `ssl` loads keys only from files. On Linux this one never touches a disk."""
-    if sys.platform == "linux":
+    """Python's `ssl` loads keys only from files. Where it can be, this one is in memory."""
+    if hasattr(os, "memfd_create") and _DESCRIPTORS.is_dir():
         with os.fdopen(os.memfd_create("key"), "wb", buffering=0) as memory:
             memory.write(secret)
-            yield f"/proc/self/fd/{memory.fileno()}"
+            yield str(_DESCRIPTORS / str(memory.fileno()))
     else:
-        with tempfile.NamedTemporaryFile(buffering=0) as file:
+        directory = _SHARED_MEMORY if os.access(_SHARED_MEMORY, os.W_OK) else None
+        with tempfile.NamedTemporaryFile(buffering=0, dir=directory) as file:
             file.write(secret)
             yield file.name

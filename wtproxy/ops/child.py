@@ -8,7 +8,7 @@ from contextlib import suppress
 import trio
 
 from wtproxy.config import Config
-from wtproxy.net.loop import open_loop, tune_collector
+from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import logs
 from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
@@ -70,8 +70,7 @@ def _inherit(descriptor: int | None) -> socket.socket | None:
 
 if __name__ == "__main__":
     # A terminal or systemd may signal the whole group. The supervisor alone decides what follows.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2):
         signal.signal(number, signal.SIG_IGN)
-    tune_collector()
     with suppress(ChannelClosed):
         trio.run(_main, int(sys.argv[1]))

@@ -47,7 +47,7 @@ METRICS = _metrics(
     ("wtproxy_stream_bytes_dropped_total", "reason", "Bytes received and not relayed."),
     ("wtproxy_streams_dropped_total", "reason", "Streams that never reached the other hop."),
     ("wtproxy_capsules_dropped_total", "reason", "Capsules that never reached the other hop."),
-    ("wtproxy_buffered_bytes", "", "Bytes received and not yet relayed."),
+    ("wtproxy_buffered_bytes", "", "Bytes held for peers."),
     ("wtproxy_requests_total", "route client upstream status", "Ordinary requests ended."),
     ("wtproxy_requests_active", "", "Ordinary requests under way."),
     ("wtproxy_connections_total", "side protocol", "Connections established."),

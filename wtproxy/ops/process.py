@@ -20,6 +20,8 @@ from wtproxy.ops.worker import Worker
 from wtproxy.ops.workers import Workers
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+#: `wtproxy.__main__` blocks these, and workers that start before `ready` inherit that.
+_DEFERRED_SIGNALS = (signal.SIGHUP, signal.SIGUSR2)
 
 
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
@@ -29,7 +31,7 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     for warning in loaded.warnings:
         log.warning("config", problem=warning)
     raise_descriptor_limit()
-    with trio.open_signal_receiver(*STOP_SIGNALS, signal.SIGHUP) as signals:
+    with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as signals:
         async with open_loop() as loop:
             sockets = [bind(listener) for listener in config.listeners]
             admin_socket = config.admin and bind_tcp(config.admin.address)
@@ -48,7 +50,8 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
                 workers=count,
                 version=__version__,
             )
-            await process.live(signals)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _DEFERRED_SIGNALS)
+            await process.serve(signals)
 
 
 def raise_descriptor_limit() -> None:
@@ -68,11 +71,12 @@ class Process:
         self._reloader = reloader
         self._delay = trio.CancelScope()
 
-    async def live(self, signals: AsyncIterator[int]) -> None:
+    async def serve(self, signals: AsyncIterator[int]) -> None:
         self._loop.spawn(self._reloader.watch_certificates)
         systemd.notify("READY=1")
-        while await anext(signals) == signal.SIGHUP:
-            self._loop.spawn(self._reloader.reload)
+        while (number := await anext(signals)) not in STOP_SIGNALS:
+            if number == signal.SIGHUP:
+                self._loop.spawn(self._reloader.reload)
         self.ready = False
         systemd.notify("STOPPING=1")
         timeouts = self._config.timeouts

@@ -10,6 +10,7 @@ from prometheus_client import ProcessCollector
 
 from wtproxy.core.counters import LIMITS, Drop
 from wtproxy.gateway.gateway import Gateway
+from wtproxy.gateway.proxied_session import ProxiedSession
 from wtproxy.ops.metrics import METRICS, SETUP, Labels, Snapshot
 from wtproxy.relay.traffic import Traffic
 from wtproxy.wire.dialects import Version
@@ -23,7 +24,7 @@ def take_snapshot(gateway: Gateway) -> Snapshot:
     }
     return {
         "wtproxy_sessions_total": _labelled(stats.sessions),
-        "wtproxy_sessions_active": {(): len(gateway.visits)},
+        "wtproxy_sessions_active": {(): gateway.occupancy.sessions.count},
         SETUP: {(): stats.setup.total, **buckets},
         **_traffic(gateway),
         "wtproxy_datagrams_dropped_total": _labelled(counters.dropped_datagrams, _DATAGRAM_DROPS),
@@ -32,7 +33,7 @@ def take_snapshot(gateway: Gateway) -> Snapshot:
         "wtproxy_capsules_dropped_total": _labelled(counters.dropped_capsules),
         "wtproxy_buffered_bytes": {(): counters.buffered},
         "wtproxy_requests_total": _labelled(stats.requests),
-        "wtproxy_requests_active": {(): len(gateway.fetches)},
+        "wtproxy_requests_active": {(): gateway.occupancy.requests.count},
         **_connections(gateway),
         **_upstreams(gateway),
         "wtproxy_limit_hits_total": _labelled(counters.limited, LIMITS),
@@ -58,7 +59,9 @@ def _traffic(gateway: Gateway) -> Snapshot:
         copy(gateway.stats.down),
         gateway.context.scheduler.now(),
     )
-    for relay in filter(None, (visit.relay for visit in gateway.visits)):
+    proxied = (transaction.proxied for transaction in gateway.transactions)
+    sessions = (each for each in proxied if isinstance(each, ProxiedSession))
+    for relay in filter(None, (session.running_relay for session in sessions)):
         for total, flow in (up, relay.up), (down, relay.down):
             flow.settle(now)
             total.add(flow)
@@ -108,12 +111,12 @@ def _upstreams(gateway: Gateway) -> Snapshot:
     servers = {
         (upstream.name, str(server.address)): server
         for upstream in gateway.upstreams.values()
-        for server in upstream.servers
+        for server in upstream.endpoints
     }
     return {
         "wtproxy_upstream_failures_total": _labelled(gateway.stats.upstream_failures),
-        "wtproxy_upstream_healthy": {key: not each.ejected for key, each in servers.items()},
-        "wtproxy_upstream_load": {key: each.load for key, each in servers.items()},
+        "wtproxy_upstream_healthy": {key: not each.health.ejected for key, each in servers.items()},
+        "wtproxy_upstream_load": {key: each.load.count for key, each in servers.items()},
     }
 
 

@@ -15,6 +15,7 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
+from wtproxy.ops.garbage import GarbageCollector
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.snapshot import take_snapshot
@@ -57,6 +58,8 @@ class Worker:
             ListenerSockets(loop, self.gateway.acceptor, each, ids) for each in sockets
         ]
         self._patience = trio.CancelScope()
+        slots, upstream = self.gateway.acceptor.limiter.slots, self.gateway.upstream_connections
+        GarbageCollector(loop.scheduler, lambda: len(slots) + len(upstream))
 
     async def configure(self, config: Config) -> None:
         self.gateway.configure(config)
@@ -76,7 +79,7 @@ class Worker:
     @property
     def _delivered(self) -> bool:
         """An exit would cost a slow reader what TCP still holds for it."""
-        return self.gateway.idle and not any(count() for count in self._loop.undelivered)
+        return not (self.gateway.transactions or any(count() for count in self._loop.undelivered))
 
     def stop(self) -> None:
         self._patience.cancel()
@@ -93,4 +96,4 @@ class Worker:
         }
 
     async def sessions(self) -> list[dict[str, object]]:
-        return [visit.describe() for visit in self.gateway.visits]
+        return self.gateway.sessions()

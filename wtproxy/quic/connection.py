@@ -24,6 +24,7 @@ from wtproxy.quic.packet_builder import DATAGRAM_OVERHEAD, PacketBuilder
 from wtproxy.quic.packet_receiver import PacketReceiver
 from wtproxy.quic.packet_sender import LARGEST_OVERHEAD, PacketSender
 from wtproxy.quic.protection import LONG_HEADER, Keys
+from wtproxy.quic.reassembly import HeldBytes
 from wtproxy.quic.receive_queue import ReceiveQueue
 from wtproxy.quic.recovery import Recovery
 from wtproxy.quic.reno import Reno
@@ -93,10 +94,12 @@ class Connection:
         self._adapter = AioquicAdapter(configuration, new_client, self._budget, scheduler.now)
         self._acks = acks.ReceivedPackets()
         self._receive_queue = ReceiveQueue(partial(scheduler.soon, self._process))
-        self._output = SendScheduler(context, partial(scheduler.last, self._flush))
+        self.account = HeldBytes(context)
+        self._output = SendScheduler(context, self.account, partial(scheduler.last, self._flush))
         self._streams = streams = StreamSet(
             context,
             self.is_client,
+            self.account,
             self._output,
             self._receive_queue,
             self._budget,
@@ -161,7 +164,7 @@ class Connection:
             self._timer.cancel()
             self._link.close()
             self._receive_queue.clear()
-            self._streams.held.close()
+            self._streams.close()
             self._adapter.write_qlog()
             self.handler.on_quic_closed(failure)
 

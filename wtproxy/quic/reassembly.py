@@ -8,6 +8,7 @@ from bisect import bisect_right
 
 from aioquic.quic.packet import QuicErrorCode
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.quic.errors import NoRoom, TransportError
 
@@ -15,14 +16,14 @@ from wtproxy.quic.errors import NoRoom, TransportError
 _GAPS, _BYTES_PER_GAP = 256, 512
 
 
-class HeldBytes:
-    """Counts what one connection holds that no session counts: bytes behind gaps or unclaimed."""
+class HeldBytes(Account):
+    """A connection's account: bytes behind gaps, and those of streams that have no owner."""
 
-    __slots__ = ("_context", "_held", "_is_open")
+    __slots__ = ("_context", "_is_open")
 
     def __init__(self, context: Context) -> None:
+        super().__init__(context.counters)
         self._context = context
-        self._held = 0
         self._is_open = True
 
     @property
@@ -35,13 +36,13 @@ class HeldBytes:
             self._context.counters.limited["buffered"] += 1
             raise NoRoom
 
-    def count(self, change: int) -> None:
+    def add(self, change: int) -> None:
         if self._is_open:
-            self._held += change
-            self._context.counters.buffered += change
+            super().add(change)
 
     def close(self) -> None:
-        self.count(-self._held)
+        """The connection has ended, and all that it held goes with it."""
+        self.add(-self.held)
         self._is_open = False
 
 
@@ -96,4 +97,4 @@ class Reassembly:
 
     def _count(self, change: int) -> None:
         self.size += change
-        self._held.count(change)
+        self._held.add(change)

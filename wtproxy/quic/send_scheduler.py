@@ -1,5 +1,6 @@
 """All that a connection has to send: control frames first, then its sessions in turns."""
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.scheduler import Callback
 from wtproxy.quic.mtu import SAFE_SIZE
@@ -13,10 +14,11 @@ _TURN = 2 * SAFE_SIZE
 class SendScheduler:
     """`wake` is called whenever there is something new to send."""
 
-    def __init__(self, context: Context, wake: Callback) -> None:
+    def __init__(self, context: Context, account: Account, wake: Callback) -> None:
         self.wake = wake
         #: For the streams that belong to no session.
-        self.common_queue = SessionQueue(context)
+        self.common_queue = SessionQueue(context, account)
+        self.account = account
         #: The sessions that may have something to send. It is the first one's turn.
         self.queues: dict[SessionQueue, None] = {}
         #: Encoded frames. One replaces another under the same key, so their number is bounded.

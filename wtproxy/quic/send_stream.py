@@ -40,8 +40,8 @@ class SendStream(ABC):
         """`send_limit` is the peer's credit, or None if only the peer sends on this stream."""
         self.id = stream_id
         self.rank = rank
-        #: Whose turn it takes to send. Change it only before the first write.
-        self.queue = scheduler.common_queue
+        #: Whose turn it takes to send, and who pays for its buffer. Set them before any write.
+        self.queue, self.account = scheduler.common_queue, scheduler.account
         self.send_limit = send_limit or 0
         self.written = self.sent = 0
         #: Whether our FIN or reset was asked for, and whether the peer has acknowledged it and
@@ -84,6 +84,7 @@ class SendStream(ABC):
                 self.written = self._end = self._end + size
                 self._counted += size
                 self.queue.unacknowledged += size
+                self.account.add(size)
             self.ended = self._is_fin_due = fin
             self.schedule()
 
@@ -197,8 +198,20 @@ class SendStream(ABC):
                     reset.timer.cancel()
         else:
             self.delivered = self._is_fin_acked and not held
-        self.queue.unacknowledged += held - self._counted
-        self._counted = held
+        self._count(held)
+
+    def drop_buffer(self) -> None:
+        """The connection has ended. Later writes are ignored."""
+        if not self.delivered:
+            self._reset = self._reset or _Reset(0, 0, may_be_partial=False)
+            self._buffer.clear()
+            self._count(0)
+
+    def _count(self, held: int) -> None:
+        if change := held - self._counted:
+            self.queue.unacknowledged += change
+            self.account.add(change)
+            self._counted = held
 
     def _send_reset(self, reset: _Reset, reliable_size: int) -> None:
         if reset.size_sent == reliable_size:

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.datagram_queue import DatagramQueue
 from wtproxy.core.priority import DEFAULT_WEIGHT
@@ -35,11 +36,11 @@ class SessionQueue:
 
     __slots__ = ("datagrams", "lead", "on_datagrams_sent", "order", "unacknowledged", "weight")
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, account: Account) -> None:
         self.weight = DEFAULT_WEIGHT
         #: The bytes that its streams hold until the peer acknowledges them.
         self.unacknowledged = 0
-        self.datagrams = DatagramQueue(context)
+        self.datagrams = DatagramQueue(context, account)
         self.order: SendOrder[Sendable] = SendOrder()
         #: If set, it is called whenever the last datagram has left.
         self.on_datagrams_sent: Callback | None = None

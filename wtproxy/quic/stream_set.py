@@ -27,6 +27,7 @@ class StreamSet:
         self,
         context: Context,
         is_client: bool,
+        held: HeldBytes,
         scheduler: SendScheduler,
         receive_queue: ReceiveQueue,
         budget: FrameBudget,
@@ -35,7 +36,7 @@ class StreamSet:
         self.context = context
         self.scheduler = scheduler
         self.receive_queue = receive_queue
-        self.held = HeldBytes(context)
+        self.held = held
         self.streams: dict[int, Stream] = {}
         count = context.limits.streams + SPARE_STREAMS
         self.data_window = AnnouncedWindow(scheduler, context.limits.session_window, MAX_DATA)
@@ -68,6 +69,11 @@ class StreamSet:
         before = self._allowed[unidirectional]
         self._allowed[unidirectional] = max(before, count)
         return count > before
+
+    def close(self) -> None:
+        for stream in self.streams.values():
+            stream.drop_buffer()
+        self.held.close()
 
     def can_open(self, unidirectional: bool) -> bool:
         return self._opened[unidirectional] < self._allowed[unidirectional]

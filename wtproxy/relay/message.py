@@ -40,14 +40,17 @@ class Message:
         """A body may come now. One of any other length is malformed (RFC 9113 §8.1.1)."""
         self._expected, self._remaining = True, length
 
-    def add_head(self, block: Fields) -> None:
+    def add_interim(self, block: Fields) -> None:
         self._head_count += 1
-        if self._head_count > _MOST_HEADS:
+        if self._head_count >= _MOST_HEADS:
             raise Violation(Code.EXCESSIVE_LOAD, "too many interim responses")
+        self.add_head(block)
+
+    def add_head(self, block: Fields) -> None:
         self._heads.append(block)
 
     def add_body(self, data: bytes) -> None:
-        self._counters.buffered += len(data)
+        self._source.account.add(len(data))
         self._body += data
         if self._remaining is not None:
             self._remaining -= len(data)
@@ -95,5 +98,5 @@ class Message:
 
     def _release(self, count: int) -> None:
         del self._body[:count]
-        self._counters.buffered -= count
+        self._source.account.add(-count)
         self._source.release(count)

@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Iterator
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 from wtproxy.core.datagram_queue import OVERHEAD, DatagramQueue
 from wtproxy.session import events
-from wtproxy.session.stream import Stream
+from wtproxy.session.stream import Reset, Stream
 from wtproxy.wire.capsules import MAX_UNKNOWN_SIZE
 
 #: An event, or a stream that has unread bytes or an unreported ending.
@@ -24,46 +25,61 @@ class EventQueue:
     for as long as the session waits (H2 §3.3, H3 §4.6).
     """
 
-    def __init__(self, context: Context) -> None:
-        self._counters = context.counters
+    def __init__(self, context: Context, account: Account) -> None:
         self.items: deque[Item] = deque()
-        self._early_datagrams: DatagramQueue | None = DatagramQueue(context)
-        self._early_capsule_bytes = 0
+        self._context = context
+        self._account = account
+        self._is_holding = True
+        self._held_datagrams: DatagramQueue | None = None
+        self._held_capsule_bytes = 0
 
     def put(self, item: Item) -> None:
-        if self._early_datagrams is not None:
-            if isinstance(item, events.Datagram):
-                self._early_datagrams.push(item.payload)
+        if self._is_holding and isinstance(item, events.Datagram):
+            queue = self._held_datagrams or DatagramQueue(self._context, self._account)
+            self._held_datagrams = queue
+            queue.push(item.payload)
+            return
+        if self._is_holding and isinstance(item, events.UnknownCapsule):
+            size = len(item.body) + OVERHEAD
+            if self._held_capsule_bytes + size > CAPSULE_QUEUE:
+                self._context.counters.dropped_capsules[Drop.QUEUE_FULL] += 1
                 return
-            if isinstance(item, events.UnknownCapsule):
-                size = len(item.body) + OVERHEAD
-                if self._early_capsule_bytes + size > CAPSULE_QUEUE:
-                    self._counters.dropped_capsules[Drop.QUEUE_FULL] += 1
-                    return
-                self._early_capsule_bytes += size
+            self._held_capsule_bytes += size
+            self._account.add(size)
         self.items.append(item)
+
+    def hold(self) -> None:
+        self._is_holding = True
 
     def open(self, first: events.Event | None) -> None:
         """Stop holding. `first` goes ahead of all that was held."""
-        early, self._early_datagrams = self._early_datagrams, None
-        if early is not None:
-            self.items.extend(map(events.Datagram, early.items))
+        self._account.add(-self._held_capsule_bytes)
+        held, self._held_datagrams = self._held_datagrams, None
+        self._is_holding, self._held_capsule_bytes = False, 0
+        # Nothing may follow the session's last event.
+        is_over = bool(self.items) and isinstance(self.items[-1], events.Closed | events.Aborted)
+        while held and held.items:
+            self.items.insert(len(self.items) - is_over, events.Datagram(held.pop()))
         if first is not None:
             self.items.appendleft(first)
 
     def take(self) -> Iterator[events.Event]:
-        while self.items and self._early_datagrams is None:
+        while self.items and not self._is_holding:
             item = self.items[0]
-            if isinstance(item, Stream):
-                # It keeps its place until it is empty, so that `clear` can still find it.
-                event = item.take_unread()
-                if not item.has_unread:
-                    self.items.popleft()
-                if event is not None:
-                    yield event
-            else:
+            if not isinstance(item, Stream):
                 self.items.popleft()
                 yield item
+                continue
+            # A stream keeps its place until it is empty, so that `clear` can still find it.
+            unread = item.take_unread()
+            if not item.has_unread:
+                self.items.popleft()
+            if isinstance(unread, bytes):
+                yield events.StreamData(item, unread)
+            elif isinstance(unread, Reset):
+                yield events.StreamReset(item, unread.code, unread.reliable_size)
+            elif unread:
+                yield events.StreamFinished(item)
 
     def clear(self) -> None:
         self.open(None)
@@ -76,9 +92,9 @@ class EventQueue:
             case Stream():
                 item.drop_unread(Drop.NO_SESSION)
             case events.StreamOpened(stream):
-                self._counters.dropped_streams[Drop.NO_SESSION] += 1
+                self._context.counters.dropped_streams[Drop.NO_SESSION] += 1
                 stream.release()
             case events.Datagram():
-                self._counters.dropped_datagrams[Drop.NO_SESSION] += 1
+                self._context.counters.dropped_datagrams[Drop.NO_SESSION] += 1
             case events.UnknownCapsule():
-                self._counters.dropped_capsules[Drop.NO_SESSION] += 1
+                self._context.counters.dropped_capsules[Drop.NO_SESSION] += 1

@@ -1,16 +1,11 @@
 """What a session tells its handler."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from wtproxy.core.failure import Failure
+from wtproxy.session.stream import Stream
 from wtproxy.wire.messages import Response
-
-if TYPE_CHECKING:
-    from wtproxy.session.stream import Stream
 
 
 @dataclass(frozen=True, slots=True)

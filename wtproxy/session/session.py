@@ -5,9 +5,11 @@ from collections import deque
 from collections.abc import Callable
 
 from wtproxy import log
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 from wtproxy.core.failure import INTERNAL_ERROR, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.core.send_order import SendOrder
 from wtproxy.session import events
 from wtproxy.session.event_queue import EventQueue, Item
@@ -27,9 +29,17 @@ class Session(ABC):
     """
 
     def __init__(
-        self, context: Context, dialect: Dialect, request: Request, *, is_client: bool
+        self,
+        context: Context,
+        account: Account,
+        dialect: Dialect,
+        request: Request,
+        *,
+        is_client: bool,
     ) -> None:
         self.context = context
+        #: All that is held for this hop: what its peer sent, and what waits to be sent to it.
+        self.account = account
         self.dialect = dialect
         self.request = request
         self.is_client = is_client
@@ -50,7 +60,7 @@ class Session(ABC):
         self.extra_credit = 0
         #: How many of our streams wait for the peer to allow them.
         self.unopened = 0
-        self._event_queue = EventQueue(context)
+        self._event_queue = EventQueue(context, account)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
         #: In the order in which they get it.
@@ -62,10 +72,17 @@ class Session(ABC):
 
     # For the user.
 
-    @property
-    def unread(self) -> int:
-        """The stream bytes that have arrived and have not been reported."""
-        return sum(stream.unread for stream in self.streams.values())
+    def pause(self) -> None:
+        """Report nothing until `resume`. Events are held, as they are before the response."""
+        self._event_queue.hold()
+
+    def resume(self) -> None:
+        self._event_queue.open(None)
+        self.wake()
+
+    @abstractmethod
+    def when_flushed(self, callback: Callback) -> None:
+        """Call back once it has ended, and its last bytes have left or have been dropped."""
 
     def set_extra_credit(self, amount: int) -> None:
         """Lowering it takes no credit back, but withholds some of what returns."""
@@ -162,6 +179,9 @@ class Session(ABC):
         self.streams[stream_id] = stream
         self.post(events.StreamOpened(stream))
 
+    def on_stream_stopped(self, stream: Stream, code: int) -> None:
+        self.post(events.StreamStopped(stream, code))
+
     def forget(self, stream: Stream) -> None:
         if stream.id is not None:
             self.streams.pop(stream.id, None)
@@ -231,7 +251,7 @@ class Session(ABC):
             self.fail(INTERNAL_ERROR, Code.INTERNAL)
             self.wake()
         else:
-            if self.state is SessionState.ENDED:
+            if self.state is SessionState.ENDED and not self._event_queue.items:
                 self.handler = self.datagram_handler = None
 
     def _tell(self, event: events.Event) -> None:

@@ -5,20 +5,49 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from wtproxy.core.account import Account
 from wtproxy.core.byte_queue import ByteQueue
+from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
-from wtproxy.session import events
 from wtproxy.session.states import TRANSITIONS, Misuse, Signal, StreamState
-from wtproxy.session.window_tuning import WindowTuner
-
-if TYPE_CHECKING:
-    from wtproxy.session.session import Session
+from wtproxy.session.window_tuning import GrowthBudget, WindowTuner
 
 _ARRIVING = (StreamState.OPEN, StreamState.STOPPED)
 _RANKS = itertools.count()
+
+
+class Fin:
+    """The peer's direction has ended cleanly."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reset:
+    code: int
+    reliable_size: int
+
+
+class StreamOwner(Protocol):
+    """The session, as its streams see it."""
+
+    context: Context
+    account: Account
+    live: bool
+    streams: dict[int, Stream]
+    growth_budget: GrowthBudget
+
+    def room(self) -> int: ...
+
+    def post(self, item: Stream) -> None: ...
+
+    def await_room(self, stream: Stream, backlog: int) -> None: ...
+
+    def on_stream_stopped(self, stream: Stream, code: int) -> None: ...
+
+    def forget(self, stream: Stream) -> None: ...
 
 
 class Stream(ABC):
@@ -29,7 +58,7 @@ class Stream(ABC):
     calls raises `Misuse`.
     """
 
-    def __init__(self, session: Session, *, unidirectional: bool, local: bool) -> None:
+    def __init__(self, session: StreamOwner, *, unidirectional: bool, local: bool) -> None:
         self.session = session
         self.unidirectional = unidirectional
         #: Whether we opened it.
@@ -46,7 +75,7 @@ class Stream(ABC):
         self._counters = session.context.counters
         self._tuner = WindowTuner(session.growth_budget)
         self._unread: bytes | bytearray = b""
-        self._unread_ending: events.Event | None = None
+        self._unread_ending: Fin | Reset | None = None
         #: What the last write left over, until the user is told to write again.
         self._wanted_room = 0
         self._all_sent = self.sending is StreamState.ABSENT
@@ -100,7 +129,7 @@ class Stream(ABC):
 
     def consume(self, count: int) -> None:
         """Give the peer credit for bytes that have left. Owed for each byte, even after the end."""
-        self._counters.buffered -= count
+        self.session.account.add(-count)
         if gain := self._tuner.on_consumed(count, self.received):
             self._widen(gain)
         self._return_data_credit(count)
@@ -130,7 +159,7 @@ class Stream(ABC):
 
     def on_data(self, data: bytes) -> None:
         self.received += len(data)
-        self._counters.buffered += len(data)
+        self.session.account.add(len(data))
         if self.receiving is not StreamState.OPEN:
             self.discard(len(data), Drop.STOPPED)
         elif not self.session.live:
@@ -144,16 +173,16 @@ class Stream(ABC):
             self._unread = bytearray(self._unread) + data
 
     def on_fin(self) -> None:
-        self._end_receiving(events.StreamFinished(self))
+        self._end_receiving(Fin())
 
     def on_reset(self, code: int, reliable_size: int) -> None:
-        self._end_receiving(events.StreamReset(self, code, reliable_size))
+        self._end_receiving(Reset(code, reliable_size))
 
     def on_stop(self, code: int) -> None:
         before = self.sending
         self.sending = TRANSITIONS[before].get(Signal.STOP, before)
         if before is StreamState.OPEN:
-            self.session.post(events.StreamStopped(self, code))
+            self.session.on_stream_stopped(self, code)
             self._end_sending(partial(self._send_reset, code, 0))  # RFC 9000 §3.5
 
     def on_room(self) -> None:
@@ -176,17 +205,13 @@ class Stream(ABC):
         return wanted > 0 and self.sending is StreamState.OPEN
 
     @property
-    def unread(self) -> int:
-        return len(self._unread)
-
-    @property
     def has_unread(self) -> bool:
         return bool(self._unread or self._unread_ending)
 
-    def take_unread(self) -> events.Event | None:
+    def take_unread(self) -> bytes | Fin | Reset | None:
         if self._unread:
             data, self._unread = bytes(self._unread), b""
-            return events.StreamData(self, data)
+            return data
         ending, self._unread_ending = self._unread_ending, None
         return ending
 
@@ -209,7 +234,7 @@ class Stream(ABC):
         self.sending = TRANSITIONS[self.sending][Signal.END]
         self._when_open(action)
 
-    def _end_receiving(self, ending: events.Event) -> None:
+    def _end_receiving(self, ending: Fin | Reset) -> None:
         if self.receiving is StreamState.OPEN and self.session.live:
             if not self._unread:
                 self.session.post(self)

@@ -1,16 +1,15 @@
 """What connections of every HTTP version have in common: requests, limits and a life span."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
 from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session.session import Session
+from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import messages
 from wtproxy.wire.dialects import Version
@@ -18,9 +17,6 @@ from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
 from wtproxy.wire.negotiation import Negotiated, Offer
-
-if TYPE_CHECKING:
-    from wtproxy.transports.http_session import HttpSession
 
 #: Requests a second that a client may give up before their response.
 _CANCELS = 50
@@ -46,16 +42,22 @@ class HttpConnection(ABC):
         self.is_client = service is None
         #: Set once the peer's SETTINGS allow sessions.
         self.negotiated: Negotiated | None = None
+        #: Whether the transport is up, with TLS if it has that.
+        self.is_connected = False
         #: Whether the handshake is over and, on a client, has given what the connection is for.
         self.ready = False
         #: Set once the connection has ended, for whatever reason.
         self.failure: Failure | None = None
         #: Whether it will carry no new requests.
         self.retired = False
-        #: Called from the scheduler when those above, or `can_open`, may have changed.
-        self.watcher: Callback = lambda: None
+        #: These are called from the scheduler when those above, or `can_open`, may have changed.
+        self.on_change: list[Callback] = []
+        #: What the connection holds that belongs to no one request.
+        self.account = context.account()
         self.sessions: dict[int, HttpSession] = {}
         self.requests: dict[int, RequestStream] = {}
+        #: How many it has carried, with those that are open.
+        self.request_count = 0
         limits = context.limits
         self._offer = Offer(
             limits.sessions_per_connection,
@@ -117,6 +119,10 @@ class HttpConnection(ABC):
             self._on_closed(failure or Failure(Cause.TERMINATED, "closed at this end"))
             self._send_close()
 
+    def abort(self, failure: Failure) -> None:
+        """Like `close`, and what waits to be written is dropped."""
+        self.close(failure)
+
     def forget_session(self, session_id: int) -> None:
         self.sessions.pop(session_id, None)
 
@@ -130,6 +136,7 @@ class HttpConnection(ABC):
 
     def _add_request(self, stream: RequestStream) -> None:
         self.requests[stream.id] = stream
+        self.request_count += 1
         self._life.cancel()
         if not self._keep_alive.running:
             self._plan_keep_alive(self.context.scheduler.now(), self._ping_interval())
@@ -211,7 +218,8 @@ class HttpConnection(ABC):
                 )
             elif not self._life.running:
                 self._life.start(self.context.timeouts.idle, self.close)
-        self.watcher()
+        for callback in list(self.on_change):
+            callback()
 
     def _on_handshake_timeout(self) -> None:
         self.context.counters.limited["handshake"] += 1

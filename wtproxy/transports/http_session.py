@@ -1,11 +1,14 @@
 """A session that begins with an extended CONNECT request and ends with that request's stream."""
 
+from typing import Protocol
+
 from wtproxy.core import priority
+from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.session.states import SessionState
-from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import messages, subprotocols
 from wtproxy.wire.errors import Code, Violation
@@ -15,18 +18,27 @@ from wtproxy.wire.negotiation import Negotiated
 from wtproxy.wire.structured import DEFAULT_URGENCY, read_urgency
 
 
+class SessionOwner(Protocol):
+    """The connection, as its sessions see it."""
+
+    context: Context
+
+    def forget_session(self, session_id: int) -> None: ...
+
+
 class HttpSession(Session):
     """The listener of its CONNECT stream. `block` is the client's request, or None if ours."""
 
     def __init__(
         self,
-        connection: HttpConnection,
+        connection: SessionOwner,
         negotiated: Negotiated,
         stream: RequestStream,
         request: Request,
         block: Fields | None,
     ) -> None:
-        super().__init__(connection.context, negotiated.dialect, request, is_client=block is None)
+        context, dialect = connection.context, negotiated.dialect
+        super().__init__(context, stream.account, dialect, request, is_client=block is None)
         self.negotiated = negotiated
         self.weight = priority.weight(DEFAULT_URGENCY)
         self._connection = connection
@@ -37,6 +49,9 @@ class HttpSession(Session):
         if block is None:
             stream.send_headers(self._write_request())
         self._read_priority(request.fields)
+
+    def when_flushed(self, callback: Callback) -> None:
+        self._stream.when_flushed(callback)
 
     def violate(self, violation: Violation) -> None:
         self.fail(Failure(Cause.PROTOCOL, str(violation)), violation.code)

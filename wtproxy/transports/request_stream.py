@@ -6,6 +6,7 @@ from typing import Protocol
 
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Response, write_http_response
@@ -42,6 +43,10 @@ class RequestStream(ABC):
         self.sent_end = False
         self.received_end = False
         self.closed = False
+        #: Whether it closed with bytes that were never sent.
+        self.is_truncated = False
+        self.account = context.account()
+        self._when_flushed: list[Callback] = []
         self._on_closed = on_closed
         self._timer = context.timer()
 
@@ -49,6 +54,25 @@ class RequestStream(ABC):
     @abstractmethod
     def backlog(self) -> int:
         """The bytes that were written and are still held."""
+
+    @property
+    def _unsent(self) -> int:
+        return self.backlog
+
+    def when_flushed(self, callback: Callback) -> None:
+        """Call back from the scheduler, once our side has ended and none of its bytes is held."""
+        self._when_flushed.append(callback)
+        self._check_flushed()
+
+    def report_drained(self) -> None:
+        """For the connection: `backlog` has fallen to 0."""
+        self.listener.on_drained()
+        self._check_flushed()
+
+    def _check_flushed(self) -> None:
+        if self._when_flushed and (self.closed or (self.sent_end and not self.backlog)):
+            while self._when_flushed:
+                self.context.scheduler.soon(self._when_flushed.pop())
 
     def send_headers(self, block: Fields, *, end: bool = False) -> None:
         """Send a request or a response, which may be an interim one."""
@@ -84,11 +108,12 @@ class RequestStream(ABC):
         if not self.sent_end and not self.closed:
             self.sent_end = True
             self._send_end()
+            self._check_flushed()
 
-    def finish(self, patience: float | None = None) -> None:
+    def finish(self, timeout: float | None = None) -> None:
         """End our side, and give the peer a while to take the rest and end its own.
 
-        A backlog may stand still for `patience`, or else for `timeouts.linger` like the wait after.
+        A backlog may stand still for `timeout`, or else for `timeouts.linger` like the wait after.
         """
         self.end()
         linger, scheduler = self.context.timeouts.linger, self.context.scheduler
@@ -98,13 +123,14 @@ class RequestStream(ABC):
             nonlocal backlog, moved_at
             if self.backlog != backlog:
                 backlog, moved_at = self.backlog, scheduler.now()
-            elif not backlog or scheduler.now() >= moved_at + (patience or 0):
+            elif not backlog or scheduler.now() >= moved_at + (timeout or 0):
+                self.context.counters.limited["stall"] += bool(backlog)
                 self.abort(Code.CANCELLED if backlog else Code.NONE)
                 return
-            self._timer.start(min(linger, patience or linger), check)
+            self._timer.start(min(linger, timeout or linger), check)
 
         if not self.closed:
-            self._timer.start(min(linger, patience or linger), check)
+            self._timer.start(min(linger, timeout or linger), check)
 
     def abort(self, code: Code) -> None:
         if not self.closed:
@@ -124,9 +150,10 @@ class RequestStream(ABC):
 
     def _close(self) -> None:
         if not self.closed:
-            self.closed = True
+            self.closed, self.is_truncated = True, self._unsent > 0
             self._timer.cancel()
             self._on_closed(self)
+            self._check_flushed()
 
 
 class NullListener:

@@ -45,6 +45,12 @@ class TcpConnection(HttpConnection):
 
     def on_connected(self) -> None:
         """TCP and TLS are up."""
+        self.is_connected = True
+
+    def abort(self, failure: Failure) -> None:
+        self.abrupt = True
+        self.close(failure)
+        self.on_output()
 
     def receive(self, data: bytes) -> None:
         self._heard_at = self.context.scheduler.now()
@@ -62,6 +68,11 @@ class TcpConnection(HttpConnection):
 
     def lost(self, failure: Failure) -> None:
         self._on_closed(failure)
+
+    @property
+    @abstractmethod
+    def held(self) -> int:
+        """The bytes in its own buffers. The socket's owner keeps them in `account`."""
 
     @abstractmethod
     def take_output(self) -> bytes:

@@ -27,6 +27,10 @@ class RecordReader:
     def mid_record(self) -> bool:
         return self._kind is not None or bool(self._head)
 
+    @property
+    def held(self) -> int:
+        return len(self._body) if self._body else 0
+
     def feed(self, data: bytes) -> Iterator[tuple[int, bytes, bool]]:
         """Yield (type, body or piece, whether the record ends with it)."""
         if self._head:

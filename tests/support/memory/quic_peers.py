@@ -34,7 +34,7 @@ class OurPeer(Received):
         self.recovery = connection.recovery
         self.streams = connection._streams.streams
         self.failure = None
-        self._queue = SessionQueue(connection.context)
+        self._queue = SessionQueue(connection.context, connection.context.account())
 
     @property
     def in_flight(self):

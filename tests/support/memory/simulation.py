@@ -59,7 +59,7 @@ class Simulation(Hosts):
     @property
     def endpoints(self):
         """What the gateway knows of the servers."""
-        return list(self.gateway.upstreams["app"].servers)
+        return list(self.gateway.upstreams["app"].endpoints)
 
     def replace_gateway(self, **keys):
         """Use a new gateway, with these keys of `Config`."""

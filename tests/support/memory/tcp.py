@@ -5,6 +5,7 @@ import math
 from collections import deque
 from functools import partial
 
+from wtproxy.core.account import BufferSize
 from wtproxy.core.failure import Cause, Failure
 
 #: What one direction of a TCP connection holds before its writer must wait.
@@ -31,6 +32,7 @@ class TcpEnd:
         #: A script has none, and writes all that it has.
         self._budget = getattr(connection, "send_budget", None)
         self._awaiting_room = False
+        self._held = BufferSize(getattr(connection, "account", None))
 
     def start(self, peer):
         self._peer = peer
@@ -67,6 +69,7 @@ class TcpEnd:
             elif connection.failure and not self.unsent:
                 self._shut()
             break
+        self._held.set(getattr(connection, "held", 0) if self._writable else 0)
 
     def _ask_budget(self):
         self._awaiting_room = self._budget.must_wait(len(self.unsent), self._network.now)
@@ -124,6 +127,7 @@ class TcpEnd:
     def _shut(self):
         if self._writable:
             self._writable = self._readable = False
+            self._held.set(0)
             self._on_close()
             if not self.connection.abrupt and self.connection.failure:
                 self._send(partial(self._peer._arrive, b""))

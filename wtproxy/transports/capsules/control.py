@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
+from wtproxy.core.account import BufferSize
 from wtproxy.core.counters import Drop
 from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session import events
@@ -48,6 +49,7 @@ class ControlSession(HttpSession):
         self.credit = SessionCredit(self.context, negotiated, self.emit)
         self._reader = records.RecordReader(self._collects)
         self._tiny_capsules = FloodDetector(self.context, _TINY_CAPSULES)
+        self._partial_capsule = BufferSize(self.account)
         self._skipping = False
         self._peer_closed = False
         #: Bytes of the chunk being read that keep their place in HTTP's window for now.
@@ -94,6 +96,12 @@ class ControlSession(HttpSession):
         finally:
             # HTTP's window reopens on parsing, or credit capsules would stall behind data.
             self._stream.release(len(data) - self._withheld)
+            self._partial_capsule.set(0 if self.state is SessionState.ENDED else self._partial_size)
+
+    @property
+    def _partial_size(self) -> int:
+        """What is held of a capsule that has not come whole."""
+        return self._reader.held
 
     def on_end(self) -> None:
         if self._reader.mid_record and self.state is not SessionState.ENDED:
@@ -179,3 +187,7 @@ class ControlSession(HttpSession):
 
     def _send_close(self, close: events.Closed) -> None:
         self.emit(Capsule.CLOSE_SESSION, capsules.encode_close(close.code, close.message))
+
+    def _shut(self, code: Code) -> None:
+        self._partial_capsule.set(0)
+        super()._shut(code)

@@ -48,7 +48,7 @@ class CapsuleSession(ControlSession):
         self.stream_limits = read_init(block or (), negotiated.stream_data)
         super().__init__(connection, negotiated, stream, request, block)
         self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client), self.context.limits)
-        self._datagrams = DatagramQueue(self.context)
+        self._datagrams = DatagramQueue(self.context, self.account)
         self._expiry = self.context.timer()
         self._budget = budget
         #: What streams may still frame before the backlog has drained, and likewise datagrams.

@@ -1,29 +1,47 @@
 """A stream made of capsules (H2 §6.2 to §6.6, §6.9)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from wtproxy.core.credit import SendCredit, Window
 from wtproxy.core.limits import KIB
 from wtproxy.session.states import TRANSITIONS, Signal, StreamState
-from wtproxy.session.stream import Stream
+from wtproxy.session.stream import Stream, StreamOwner
+from wtproxy.transports.capsules.credit import SessionCredit
+from wtproxy.transports.capsules.ids import StreamIds
 from wtproxy.wire import varint
 from wtproxy.wire.capsules import Capsule
+from wtproxy.wire.dialects import H2Dialect
 from wtproxy.wire.errors import Code, Violation, application_from_capsule
-
-if TYPE_CHECKING:
-    from wtproxy.transports.capsules.session import CapsuleSession
+from wtproxy.wire.negotiation import Negotiated
+from wtproxy.wire.structured import StreamLimits
 
 #: With its header, a capsule of this much data fits HTTP/2's default frame. Some peers wait for
 #: a whole capsule before they deliver any of it.
 _MAX_CHUNK = 16 * KIB - 16
 
 
-class CapsuleStream(Stream):
-    session: CapsuleSession
+class Owner(StreamOwner, Protocol):
+    """`CapsuleSession`, as its streams see it."""
 
-    def __init__(self, session: CapsuleSession, *, unidirectional: bool, local: bool) -> None:
+    dialect: H2Dialect
+    negotiated: Negotiated
+    stream_limits: StreamLimits
+    ids: StreamIds
+    credit: SessionCredit
+
+    def emit(self, kind: int, body: bytes) -> None: ...
+
+    def emit_stream_data(self, kind: int, body: bytes) -> None: ...
+
+    def release_data(self, count: int) -> None: ...
+
+    def on_unexpected(self, kind: int, what: str) -> None: ...
+
+
+class CapsuleStream(Stream):
+    session: Owner
+
+    def __init__(self, session: Owner, *, unidirectional: bool, local: bool) -> None:
         super().__init__(session, unidirectional=unidirectional, local=local)
         self._window = Window("stream's data limit", session.context.limits.stream_window)
         self._send_credit = SendCredit(0)

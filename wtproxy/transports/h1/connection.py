@@ -49,7 +49,12 @@ class H1Connection(TcpConnection):
         held = self._unparsed + (self._stream.unreleased if self._stream else 0)
         return held < self.context.limits.stream_window
 
+    @property
+    def held(self) -> int:
+        return len(self.out) + self._unparsed
+
     def on_connected(self) -> None:
+        super().on_connected()
         self._on_ready()
 
     def receive_eof(self) -> None:
@@ -61,10 +66,10 @@ class H1Connection(TcpConnection):
         super().receive_eof()
 
     def take_output(self) -> bytes:
-        data, self.out = bytes(self.out), bytearray()
+        data, self.out = b"" if self.abrupt else bytes(self.out), bytearray()
         if stream := self._stream:
             if data:
-                stream.listener.on_drained()
+                stream.report_drained()
             if stream.sent_end:
                 stream.check_closed()
         return data
@@ -82,7 +87,6 @@ class H1Connection(TcpConnection):
             self._send_status(_STATUS[code])
         elif code is not Code.NONE:
             self.abrupt = True
-            self.out.clear()
 
     # Receiving.
 

@@ -98,8 +98,8 @@ class H1Stream(RequestStream):
             self._wire.on_output()
         self.unreleased -= count
 
-    def finish(self, patience: float | None = None) -> None:
-        super().finish(patience)
+    def finish(self, timeout: float | None = None) -> None:
+        super().finish(timeout)
         self._listening = False
         self._wire.on_output()
 

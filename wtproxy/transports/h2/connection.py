@@ -85,6 +85,10 @@ class H2Connection(TcpConnection):
             if pending:
                 self.on_output()
 
+    @property
+    def held(self) -> int:
+        return self._h2.pending
+
     def take_output(self) -> bytes:
         return self._streams.take_output()
 

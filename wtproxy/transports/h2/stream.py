@@ -1,24 +1,42 @@
 """An HTTP/2 stream: its windows, its backlog and its two ends."""
 
-from __future__ import annotations
+from typing import Protocol
 
-from typing import TYPE_CHECKING
-
+from wtproxy.core.context import Context
 from wtproxy.core.credit import Window
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.frames import Frame
+from wtproxy.transports.h2.state_machine import H2StateMachine
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire.errors import Code, H2Error, Violation, describe
 from wtproxy.wire.fields import Fields
 
-if TYPE_CHECKING:
-    from wtproxy.transports.h2.multiplexer import Multiplexer
+
+class Connection(Protocol):
+    """The multiplexer, as its streams see it."""
+
+    context: Context
+    h2: H2StateMachine
+    initial_window: int
+    wake: Callback
+
+    def forget(self, stream: RequestStream) -> None: ...
+
+    def schedule(self, stream: "H2Stream") -> None: ...
+
+    def release(self, count: int) -> None: ...
+
+    def reserve(self, stream_id: int, amount: int) -> None: ...
+
+    def send_window_update(self, stream_id: int, gain: int) -> None: ...
+
+    def send_reset(self, stream_id: int, code: int) -> None: ...
 
 
 class H2Stream(RequestStream):
-    def __init__(self, multiplexer: Multiplexer, stream_id: int, connect_id: int | None) -> None:
+    def __init__(self, multiplexer: Connection, stream_id: int, connect_id: int | None) -> None:
         super().__init__(multiplexer.context, stream_id, multiplexer.forget)
         #: For a stream opened by WTHEADERS: its session.
         self.connect_id = connect_id
@@ -54,6 +72,7 @@ class H2Stream(RequestStream):
     def send_body(self, data: bytes) -> None:
         if not self.closed:
             self._out += data
+            self.account.add(len(data))
             self._multiplexer.schedule(self)
 
     def release(self, count: int) -> None:
@@ -91,8 +110,9 @@ class H2Stream(RequestStream):
         self._multiplexer.send_reset(self.id, code.h2)
 
     def _close(self) -> None:
-        self._out.clear()
         super()._close()
+        self.account.add(-len(self._out))
+        self._out.clear()
 
     # For the multiplexer.
 
@@ -104,11 +124,12 @@ class H2Stream(RequestStream):
             out += frames.header(Frame.DATA, 0, self.id, size)
             out += self._out[start : start + size]
         del self._out[:total]
+        self.account.add(-total)
         self.send_window -= total
         if not self._out:
             if self.sent_end:
                 self._write_end(out)
-            self.listener.on_drained()
+            self.report_drained()
             if self._end_written:
                 self._check_closed()
         return total

@@ -35,9 +35,10 @@ class H3Connection(HttpConnection):
     ) -> None:
         super().__init__(quic.context, service)
         self.quic, quic.handler = quic, self
+        self.account = quic.account
         self._dialects = dialects
         self._demultiplexer = Demultiplexer(
-            self.context, self, self.sessions, self._on_request_stream
+            self.context, self.account, self, self.sessions, self._on_request_stream
         )
         self._control: Stream | None = None
         #: Requests that are not in `requests` yet, because their headers are on their way.
@@ -50,6 +51,7 @@ class H3Connection(HttpConnection):
     # From QUIC.
 
     def on_quic_ready(self) -> None:
+        self.is_connected = True
         if self._control is not None:
             return
         if not self.quic.can_open(unidirectional=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 from wtproxy.quic.stream import Stream
@@ -26,6 +27,7 @@ class Demultiplexer:
     def __init__(
         self,
         context: Context,
+        account: Account,
         control: ControlHandler,
         sessions: Mapping[int, HttpSession],
         on_request: Callable[[PendingStream], None],
@@ -36,7 +38,7 @@ class Demultiplexer:
         self._control = control
         self._sessions = sessions
         self._on_request = on_request
-        self._early = EarlyBuffer(context)
+        self._early = EarlyBuffer(context, account)
         #: The client's bidirectional streams that may still turn out to be sessions.
         self._undecided: set[int] = set()
         self._critical: set[int] = set()

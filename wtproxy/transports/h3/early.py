@@ -1,5 +1,6 @@
 """Streams and datagrams that overtook the request of their session (H3 §4.6)."""
 
+from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 from wtproxy.core.datagram_queue import DatagramQueue
@@ -32,14 +33,14 @@ class _Refusals:
 
 
 class EarlyBuffer:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, account: Account) -> None:
         self._limit = context.limits.early_streams
         self._counters = context.counters
         #: (session id, stream, size of its header), in the order of arrival.
         self._streams: list[tuple[int, PendingStream, int]] = []
         self._refusals: dict[int, _Refusals] = {}
         #: As they came, each with its session's id in front.
-        self.datagrams = DatagramQueue(context)
+        self.datagrams = DatagramQueue(context, account)
 
     def hold(self, session_id: int, pending: PendingStream, header_size: int) -> None:
         if len(self._streams) < self._limit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from wtproxy.core.account import BufferSize
 from wtproxy.quic.stream import Stream, StreamHandler
 from wtproxy.wire.errors import ConnectionViolation, H3Error
 
@@ -17,7 +18,7 @@ class PendingStream:
         self.data = bytearray()
         self.on_change = on_change
         self._fin = False
-        self._counted = 0
+        self._held = BufferSize(stream.held)
         self._reset: tuple[int, int, int] | None = None
         self._stop: int | None = None
         stream.handler = self
@@ -29,7 +30,7 @@ class PendingStream:
     def hand_to(self, handler: StreamHandler, header_size: int = 0) -> None:
         """Replay everything but the stream's header."""
         self.stream.handler = handler
-        self._count(0)
+        self._held.set(0)
         self.stream.consume(header_size)
         if len(self.data) > header_size or self._fin:
             handler.on_quic_data(bytes(self.data[header_size:]), self._fin)
@@ -53,11 +54,7 @@ class PendingStream:
         if self.stream.handler is self:
             if self.stream.held.is_full and len(self.data) > _ALWAYS_KEPT:
                 raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "no room for early streams")
-            self._count(len(self.data))
-
-    def _count(self, held: int) -> None:
-        self.stream.held.count(held - self._counted)
-        self._counted = held
+            self._held.set(len(self.data))
 
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
         self._reset = code, reliable_size, final_size

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from wtproxy.core.account import BufferSize
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
@@ -22,7 +23,9 @@ class H3RequestStream(RequestStream):
         self, context: Context, quic: Stream, on_closed: Callable[[RequestStream], None]
     ) -> None:
         super().__init__(context, quic.id, on_closed)
-        self._quic = quic
+        self._quic, quic.account = quic, self.account
+        #: Of a frame that has not come whole. Before its request is read, no transaction has it.
+        self._partial_frame = BufferSize(quic.held)
         self._reader = records.RecordReader(self._collects)
         self._has_headers = False
         self._idle_frames = FloodDetector(context, frames.IDLE_FRAMES)
@@ -34,6 +37,10 @@ class H3RequestStream(RequestStream):
     @property
     def backlog(self) -> int:
         return self._quic.unacknowledged
+
+    @property
+    def _unsent(self) -> int:
+        return self._quic.written - self._quic.sent
 
     @property
     def delivered(self) -> bool:
@@ -62,6 +69,7 @@ class H3RequestStream(RequestStream):
     def _close(self) -> None:
         self._quic.release()
         self._stop_timer.cancel()
+        self._partial_frame.set(0)
         super()._close()
 
     def on_quic_data(self, data: bytes, fin: bool) -> None:
@@ -82,6 +90,7 @@ class H3RequestStream(RequestStream):
             self.reject(violation)
         finally:
             self._quic.consume(len(data) - passed)
+            self._partial_frame.set(0 if self.closed else self._reader.held)
 
     def _decode(self, body: bytes) -> Fields:
         try:
@@ -132,4 +141,4 @@ class H3RequestStream(RequestStream):
         if self.received_end and self._quic.delivered:
             self._close()
         elif not self.closed and not self.backlog:
-            self.listener.on_drained()
+            self.report_drained()

@@ -30,7 +30,7 @@ class H3Session(ControlSession):
         request: Request,
         block: Fields | None,
     ) -> None:
-        self.queue = SessionQueue(connection.context)
+        self.queue = SessionQueue(connection.context, stream.account)
         super().__init__(connection, negotiated, stream, request, block)
         self.id = stream.id
         self.quic = quic

@@ -1,30 +1,47 @@
 """A WebTransport stream that is a QUIC stream behind a short header (H3 §4.2 to §4.4)."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from wtproxy.core.scheduler import Callback
+from wtproxy.quic.connection import Connection
+from wtproxy.quic.session_queue import SessionQueue
 from wtproxy.quic.stream import Stream as QuicStream
-from wtproxy.session.stream import Stream
+from wtproxy.session.stream import Stream, StreamOwner
+from wtproxy.transports.capsules.credit import SessionCredit
 from wtproxy.transports.h3.frames import Frame, StreamType
 from wtproxy.wire import varint
 from wtproxy.wire.errors import H3Error, application_from_h3, application_to_h3
 
-if TYPE_CHECKING:
-    from wtproxy.transports.h3.session import H3Session
+
+class Owner(StreamOwner, Protocol):
+    """`H3Session`, as its streams see it."""
+
+    id: int
+    quic: Connection
+    queue: SessionQueue
+    credit: SessionCredit
+
+    def use_data(self, count: int) -> None: ...
+
+    def refund_data(self, count: int) -> None: ...
+
+    def unless_gone(self, code: int, report: Callback) -> None: ...
+
+    def on_progress(self) -> None: ...
 
 
 class H3Stream(Stream):
     """The handler of its QUIC stream. Only the end that opens a stream sends a header."""
 
-    session: H3Session
+    session: Owner
     quic: QuicStream
     header_in = 0
     _header_out = 0
 
     def attach(self, quic: QuicStream) -> None:
         self.quic, quic.handler, quic.queue = quic, self, self.session.queue
+        quic.account = self.session.account
 
     # From the peer.
 

@@ -18,6 +18,10 @@ class MessageReader:
         self._held = bytearray()
         self._passing = False
 
+    @property
+    def held(self) -> int:
+        return len(self._held)
+
     def feed(self, data: bytes, last: bool) -> tuple[int, bytes, bool] | None:
         """Return (type, body or piece, whether the capsule ends with it), if there is any."""
         if last and self._kind is None and not self._held and (found := varint.decode(data)):

@@ -81,6 +81,10 @@ class WebSocketSession(CapsuleSession):
             elif capsule := self._messages.feed(piece, last):
                 yield capsule
 
+    @property
+    def _partial_size(self) -> int:
+        return self._messages.held
+
     def _on_control_frame(self, data: bytes) -> None:
         self._control.receive_bytes(data)
         try:

@@ -1,0 +1,47 @@
+"""The loop's own poller, beside trio."""
+
+import socket
+
+import pytest
+import trio
+
+from wtproxy.core.scheduler import Timer
+from wtproxy.net import loop as loop_module
+from wtproxy.net.loop import open_loop
+from wtproxy.net.poller import Poller, PortablePoller
+
+
+@pytest.fixture(params=[Poller, PortablePoller], ids=["native", "portable"], autouse=True)
+def poller(request, monkeypatch):
+    monkeypatch.setattr(loop_module, "Poller", request.param)
+
+
+@pytest.fixture
+def pair():
+    near, far = socket.socketpair()
+    with near, far:
+        yield near, far
+
+
+async def test_a_socket_and_a_timer_wake_a_loop_that_sleeps(pair):
+    near, far = pair
+    received, arrived = [], trio.Event()
+    async with open_loop() as loop:
+        loop.watch(near, lambda: (received.append(near.recv(9)), arrived.set()))
+        await trio.sleep(0.01)
+        Timer(loop.scheduler).start(0.01, lambda: far.send(b"hello"))
+        with trio.fail_after(30):
+            await arrived.wait()
+    assert received == [b"hello"]
+
+
+async def test_a_socket_that_is_always_ready_starves_no_trio_task(pair):
+    calls = []
+    async with open_loop() as loop:
+        loop.watch(pair[0], None, lambda: calls.append(loop.turn))
+        await trio.sleep(0.01)
+        await trio.sleep(0.01)
+        loop.watch(pair[0])
+        count = len(calls)
+        await trio.sleep(0.01)
+    assert len(calls) == len(set(calls)) == count > 0

@@ -1,0 +1,44 @@
+"""Enforces `limits.buffered`. Credit cannot be taken back, so those that hold the most must go."""
+
+from collections.abc import Collection
+from functools import partial
+from operator import itemgetter
+
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.net.acceptor import Acceptor
+
+#: Between looks at the total.
+_INTERVAL = 0.25
+_WHY = "it held the most when limits.buffered was exceeded"
+
+
+class MemoryLimit:
+    def __init__(self, transactions: Collection[Transaction], acceptor: Acceptor) -> None:
+        self._transactions = transactions
+        self._acceptor = acceptor
+        self._timer = acceptor.context.timer()
+
+    def watch(self) -> None:
+        """Keep looking for as long as there are clients."""
+        if not self._timer.running:
+            self._timer.start(_INTERVAL, self._enforce)
+
+    def _enforce(self) -> None:
+        context = self._acceptor.context
+        if (excess := context.counters.buffered - context.limits.buffered) > 0:
+            holders: list[tuple[int, Callback]] = [
+                (each.held, partial(each.abort, _WHY)) for each in self._transactions
+            ]
+            holders += [
+                (each.account.held, partial(each.abort, Failure(Cause.BUSY, _WHY)))
+                for each in self._acceptor.connections
+            ]
+            for held, abort in sorted(holders, key=itemgetter(0), reverse=True):
+                if excess > 0 and held:
+                    context.counters.limited["buffered"] += 1
+                    excess -= held
+                    abort()
+        if self._transactions or self._acceptor.limiter.slots:
+            self.watch()

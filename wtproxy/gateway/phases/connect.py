@@ -1,0 +1,183 @@
+"""Finds a server that takes the request, and waits for its response."""
+
+from dataclasses import dataclass
+
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.lease import Lease
+from wtproxy.gateway.endpoint import Endpoint
+from wtproxy.gateway.outcomes import Outcome, Refusal, Side
+from wtproxy.gateway.pool import Pool
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h1.heads import can_carry
+from wtproxy.transports.h3.connection import H3Connection
+from wtproxy.wire import fields
+from wtproxy.wire.dialects import Version
+from wtproxy.wire.messages import Response
+
+#: How often a request is sent again when it surely was not processed.
+_RETRIES = 3
+#: Room in a header block for the fields that a hop adds of its own.
+_SPARE = 256
+
+
+def connect(transaction: Transaction) -> None:
+    attempt = _Attempt(transaction)
+    transaction.pause(attempt.cancel, timed=False)
+    transaction.proxied.when_sendable(attempt.start)
+
+
+@dataclass(frozen=True, slots=True)
+class _Sent:
+    """Where the request went, and how things stood there at the time."""
+
+    endpoint: Endpoint
+    load: Lease
+    pool: Pool
+    connection: HttpConnection
+    requests_ahead: int
+    flights: int
+
+
+class _Attempt:
+    """Tries servers in turn. A dial that takes a third of the timeout is joined by the next."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._context = context = transaction.context
+        self._upstream = transaction.upstream
+        self._key = self._upstream.key(transaction.original)
+        self._tried: set[Endpoint] = set()
+        #: The pools in which it waits for a connection.
+        self._waiting: dict[Pool, tuple[Endpoint, Lease]] = {}
+        self._sent: _Sent | None = None
+        self._last_failure: Failure | None = None
+        self._retries = _RETRIES
+        self._may_repeat = True
+        self._is_over = False
+        self._deadline, self._hedge = context.timer(), context.timer()
+
+    def start(self) -> None:
+        if not self._deadline.running:
+            self._deadline.start(self._context.timeouts.connect, self._on_deadline)
+        # Not at once, so that a request that is cancelled in the same batch costs no upstream work.
+        self._context.scheduler.last(self._try_next)
+
+    def cancel(self) -> None:
+        self._is_over = True
+        self._deadline.cancel()
+        self._upstream.waiters.pop(self._try_next, None)
+        self._stop_waiting()
+
+    # From the pools.
+
+    def on_connection(self, pool: Pool, connection: HttpConnection) -> None:
+        transaction, (endpoint, load) = self._transaction, self._waiting.pop(pool)
+        self._stop_waiting()
+        ahead = len(connection.requests)
+        self._sent = _Sent(endpoint, load, pool, connection, ahead, _flights(connection))
+        transaction.server = endpoint.address
+        transaction.leases.append(load)
+        if not transaction.is_session:
+            self._deadline.cancel()  # `timeouts.response` takes over
+        try:
+            _check_fits(transaction, connection)
+            transaction.proxied.send(connection, self)
+        except Refusal as refusal:
+            transaction.refuse(refusal)
+
+    def on_dial_failure(self, pool: Pool, failure: Failure) -> None:
+        endpoint, load = self._waiting.pop(pool)
+        load.release()
+        self._transaction.server, self._last_failure = endpoint.address, failure
+        self._try_next()
+
+    # From the request that was sent.
+
+    def on_response(self, response: Response) -> None:
+        assert self._sent is not None
+        self.cancel()
+        self._sent.endpoint.health.on_response()
+        self._transaction.response = response
+        self._transaction.resume()
+
+    def on_failure(self, failure: Failure) -> None:
+        if not self._is_over:
+            sent, self._sent = self._sent, None
+            assert sent is not None
+            sent.load.release()
+            sent.endpoint.health.on_request_failure(failure)
+            if failure.cause is Cause.RESPONSE_TIMEOUT:
+                sent.connection.go_away()  # its peer may have vanished without a word
+            elif failure.cause is Cause.BUSY and not sent.connection.retired:
+                sent.pool.on_refusal(sent.requests_ahead)
+            if self._transaction.proxied.can_resend and self._take_retry(sent, failure):
+                self._last_failure = failure
+                if self._upstream.choose(self._key, self._tried) is None:
+                    self._tried.discard(sent.endpoint)
+                self.start()
+                return
+        self._transaction.fail(Side.UPSTREAM, failure)
+
+    def _take_retry(self, sent: _Sent, failure: Failure) -> bool:
+        # If the port was closed to the only packets sent since, the server had died before them.
+        is_unheard = (
+            failure.cause is Cause.REFUSED and _flights(sent.connection) <= sent.flights + 1
+        )
+        if failure.cause is Cause.BUSY or is_unheard:
+            self._retries -= 1
+            return self._retries >= 0
+        # A server may close a kept-alive connection just as a request goes out (RFC 9112 §9.3.1).
+        was_stale = failure.cause is Cause.TERMINATED and sent.connection.request_count > 1
+        if was_stale and self._may_repeat and self._transaction.proxied.is_idempotent:
+            self._may_repeat = False
+            sent.pool.close_idle()  # they may be just as stale
+            return True
+        return False
+
+    def _try_next(self) -> None:
+        if self._is_over or self._sent:
+            return
+        upstream = self._upstream
+        if endpoint := upstream.choose(self._key, self._tried):
+            self._transaction.server = endpoint.address
+            self._tried.add(endpoint)
+            pool = endpoint.pools[self._transaction.is_session]
+            self._waiting[pool] = endpoint, upstream.take(endpoint)
+            self._hedge.start(self._context.timeouts.connect / 3, self._try_next)
+            pool.enter(self)
+        elif upstream.resolving:
+            upstream.waiters[self._try_next] = None
+        elif not self._waiting:
+            unknown = None if any(upstream.endpoints) else upstream.dns_failure
+            ejected = Failure(Cause.UNAVAILABLE, "every server is failing its health checks")
+            self._transaction.fail(Side.UPSTREAM, self._last_failure or unknown or ejected)
+
+    def _on_deadline(self) -> None:
+        if self._sent:
+            self.on_failure(Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.connect"))
+        else:
+            step = "connection" if self._waiting else "address"
+            failure = Failure(Cause.CONNECT_TIMEOUT, f"no {step} within timeouts.connect")
+            self._transaction.fail(Side.UPSTREAM, failure)
+
+    def _stop_waiting(self) -> None:
+        self._hedge.cancel()
+        while self._waiting:
+            pool, (_, load) = self._waiting.popitem()
+            pool.leave(self)
+            load.release()
+
+
+def _check_fits(transaction: Transaction, connection: HttpConnection) -> None:
+    """Many servers end the connection for a request that they cannot read, and others share it."""
+    request = transaction.request
+    if fields.size(transaction.proxied.head(connection)) + _SPARE > connection.peer_header_size:
+        raise Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431)
+    if connection.version is Version.HTTP1 and not can_carry(request.path, request.fields):
+        raise Refusal(Outcome.BAD_REQUEST, "it has bytes that HTTP/1.1 cannot carry")
+
+
+def _flights(connection: HttpConnection) -> int:
+    """How often it has sent packets. Only QUIC can be refused after its handshake."""
+    return connection.quic.flights if isinstance(connection, H3Connection) else 0

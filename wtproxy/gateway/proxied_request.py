@@ -1,0 +1,130 @@
+"""The part of a transaction that is particular to an ordinary HTTP request."""
+
+from dataclasses import replace
+
+from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.scheduler import Callback
+from wtproxy.gateway import rewriting
+from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
+from wtproxy.gateway.stats import Stats
+from wtproxy.gateway.transaction import ResponseHandler, Transaction
+from wtproxy.relay.exchange import Exchange
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.request_stream import RequestStream, respond
+from wtproxy.wire.errors import Code
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest, Response, write_http_request
+
+#: RFC 9110 §9.2.2.
+_IDEMPOTENT = b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"
+
+
+class ProxiedRequest:
+    """A `Proxied`, and the handler of its exchange."""
+
+    no_route_status = 404
+    _handler: ResponseHandler
+
+    def __init__(self, client: RequestStream, transaction: Transaction) -> None:
+        self.client_protocol: str = transaction.client.version
+        self.upstream_protocol: str | None = None
+        self._transaction = transaction
+        self._client = client
+        self._exchange = Exchange(client, self._request, self)
+
+    @property
+    def hops(self) -> list[RequestStream]:
+        upstream = self._exchange.upstream
+        return [self._client, upstream] if upstream else [self._client]
+
+    @property
+    def can_resend(self) -> bool:
+        return not self._exchange.up.forwarded
+
+    @property
+    def is_idempotent(self) -> bool:
+        return self._request.method in _IDEMPOTENT and self._exchange.up.ended
+
+    @property
+    def is_truncated(self) -> bool:
+        return self._client.is_truncated
+
+    @property
+    def _request(self) -> HttpRequest:
+        assert isinstance(self._transaction.request, HttpRequest)
+        return self._transaction.request
+
+    def when_sendable(self, callback: Callback) -> None:
+        self._exchange.when_sendable(callback)
+
+    def head(self, connection: HttpConnection) -> Fields:
+        return write_http_request(self._request)
+
+    def send(self, connection: HttpConnection, handler: ResponseHandler) -> None:
+        self.upstream_protocol, self._handler = connection.version, handler
+        if self._request.protocol and not connection.peer_takes_protocol:
+            detail = "it offers no extended CONNECT, so no WebSocket; try protocol: http1"
+            raise Refusal.of(Failure(Cause.NO_WEBTRANSPORT, detail))
+        head = self.head(connection)
+        self._exchange.connect(connection.open_request(), head, connection.peer_header_size)
+
+    def answer(self, response: Response) -> None:
+        self._exchange.answer(response)
+
+    def refuse(self, refusal: Refusal) -> None:
+        self._exchange.abandon()
+        response, transaction = refusal.response, self._transaction
+        text = b"content-type", b"text/plain; charset=utf-8"
+        alt_svc = rewriting.alt_svc(transaction.client, transaction.original.authority)
+        response = replace(response, fields=(*response.fields, text, *alt_svc))
+        body = f"{refusal.status} {refusal.cause}\n".encode()
+        respond(self._client, self._request, response, body)
+
+    def relay(self) -> None:
+        self._exchange.relay()
+
+    def drain(self) -> None:
+        """A request ends by itself."""
+
+    def abort(self) -> None:
+        self._exchange.abandon()
+        for stream in self.hops:
+            stream.abort(Code.CANCELLED)
+
+    def describe(self) -> dict[str, object]:
+        exchange = self._exchange
+        return {
+            "method": self._request.method[:32].decode(),
+            "client_protocol": self.client_protocol,
+            "upstream_protocol": self.upstream_protocol,
+            "bytes_up": exchange.up.forwarded,
+            "bytes_down": exchange.down.forwarded if exchange.down else 0,
+        }
+
+    def count(self, stats: Stats, route: str) -> None:
+        status = self._transaction.status
+        status_class = f"{status // 100}xx" if status else "none"
+        upstream = self.upstream_protocol or "none"
+        stats.requests[route, self.client_protocol, upstream, status_class] += 1
+
+    # From the exchange.
+
+    def edit_request_trailers(self, trailers: Fields) -> Fields:
+        assert self._transaction.route is not None
+        return rewriting.request_trailers(trailers, self._transaction.route)
+
+    def edit_response_extras(self, fields: Fields) -> Fields:
+        assert self._transaction.route is not None
+        return rewriting.response_extras(fields, self._transaction.route)
+
+    def on_response(self, response: Response) -> None:
+        self._handler.on_response(response)
+
+    def on_complete(self) -> None:
+        self._transaction.end(Ending(Outcome.CLOSED))
+
+    def on_client_failure(self, failure: Failure) -> None:
+        self._transaction.fail(Side.CLIENT, failure)
+
+    def on_upstream_failure(self, failure: Failure) -> None:
+        self._handler.on_failure(failure)

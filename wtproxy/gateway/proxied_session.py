@@ -1,0 +1,124 @@
+"""The part of a transaction that is particular to a WebTransport session."""
+
+from wtproxy.core.scheduler import Callback
+from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
+from wtproxy.gateway.stats import Stats
+from wtproxy.gateway.transaction import ResponseHandler, Transaction
+from wtproxy.relay.relay import Relay
+from wtproxy.session import events
+from wtproxy.session.session import Session
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import Request, Response, write_request
+
+
+class ProxiedSession:
+    """A `Proxied`. Until the relay starts, each session holds what its peer sends."""
+
+    can_resend = True
+    is_idempotent = is_truncated = False
+
+    def __init__(self, client: Session, transaction: Transaction) -> None:
+        self.no_route_status = client.dialect.no_route
+        self.client_protocol: str = client.dialect.carriage
+        self.upstream_protocol: str | None = None
+        self.running_relay: Relay | None = None
+        self._transaction = transaction
+        self._client = client
+        self._upstream: Session | None = None
+        self._is_draining = False
+        client.handler = self._on_client_event
+
+    @property
+    def hops(self) -> list[Session]:
+        return [self._client, self._upstream] if self._upstream else [self._client]
+
+    @property
+    def _request(self) -> Request:
+        assert isinstance(self._transaction.request, Request)
+        return self._transaction.request
+
+    def when_sendable(self, callback: Callback) -> None:
+        callback()
+
+    def head(self, connection: HttpConnection) -> Fields:
+        assert connection.negotiated is not None
+        return write_request(self._request, connection.negotiated.dialect)
+
+    def send(self, connection: HttpConnection, handler: ResponseHandler) -> None:
+        def on_event(event: events.Event) -> None:
+            if isinstance(event, events.Aborted):
+                handler.on_failure(event.failure)
+            elif isinstance(event, events.Answered):
+                upstream.pause()
+                handler.on_response(event.response)
+
+        self._upstream = upstream = connection.open_session(self._request)
+        self.upstream_protocol, upstream.handler = upstream.dialect.carriage, on_event
+
+    def answer(self, response: Response) -> None:
+        self._client.answer(response)
+        self._client.pause()
+        if not response.accepts:
+            self._transaction.end(Ending(Outcome.REFUSED, Side.UPSTREAM))
+
+    def refuse(self, refusal: Refusal) -> None:
+        self._client.answer(refusal.response)
+        if self._upstream:
+            self._upstream.abort()
+
+    def relay(self) -> None:
+        assert self._upstream is not None
+        self.running_relay = Relay(self._client, self._upstream, self._on_end)
+        for session in self.hops:
+            session.resume()
+        if self._is_draining:
+            self.drain()
+
+    def drain(self) -> None:
+        self._is_draining = True
+        if self.running_relay:
+            self._client.drain()
+
+    def abort(self) -> None:
+        if self.running_relay:
+            self.running_relay.abort()
+        for session in self.hops:
+            session.abort()
+
+    def describe(self) -> dict[str, object]:
+        relay = self.running_relay
+        return {
+            "client_carriage": self.client_protocol,
+            "client_dialect": self._client.dialect.name,
+            "upstream_carriage": self.upstream_protocol,
+            "upstream_dialect": self._upstream and self._upstream.dialect.name,
+            "bytes_up": relay.up.bytes if relay else 0,
+            "bytes_down": relay.down.bytes if relay else 0,
+            "hint": self._hint(),
+        }
+
+    def count(self, stats: Stats, route: str) -> None:
+        upstream, outcome = self.upstream_protocol or "none", self._transaction.ending.outcome
+        stats.sessions[route, self.client_protocol, upstream, outcome] += 1
+        if self.running_relay:
+            stats.up.add(self.running_relay.up)
+            stats.down.add(self.running_relay.down)
+
+    def _hint(self) -> str | None:
+        for where, hop in zip(("listener", "upstream"), self.hops, strict=False):
+            if hop.suggested_dialect:
+                return f"try h2_dialect: {hop.suggested_dialect} on the {where}"
+        return None
+
+    def _on_client_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Aborted):
+            self._transaction.fail(Side.CLIENT, event.failure)
+
+    def _on_end(self, session: Session, event: events.Closed | events.Aborted) -> None:
+        side = Side.CLIENT if session is self._client else Side.UPSTREAM
+        if isinstance(event, events.Aborted):
+            self._transaction.fail(side, event.failure)
+        else:
+            ending = Ending(Outcome.CLOSED, side, code=event.code, reason=event.message)
+            self._transaction.end(ending)
