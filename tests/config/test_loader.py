@@ -118,7 +118,8 @@ def test_every_error_is_listed_in_line_order(errors):
         "w.yaml:9: routes[0].origins: is empty; list at least one item",
         'w.yaml:9: routes[0].upstream: unknown upstream "caht"; did you mean "chat"?',
         "w.yaml:10: routes[1]: "
-        "has the same host and path as the route on line 9; change or remove one",
+        "has the same host and path as the route on line 9; "
+        "change or remove one, or tell them apart with match",
         "w.yaml:12: upstreams.chat.servers: is required; add it",
         'w.yaml:13: upstreams.chat.protocl: unknown key; did you mean "protocol"?',
         'w.yaml:14: upstreams.chat.protocol: unknown value "h4"; '

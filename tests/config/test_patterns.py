@@ -4,7 +4,7 @@ from wtproxy.config.patterns import parse_host_pattern, parse_origin, parse_path
 
 NOT_AN_ORIGIN = (
     "is not an origin; "
-    "write a scheme and a host with no path or wildcard, such as https://example.com"
+    "write a scheme and a host with no path, such as https://example.com or https://*.example.com"
 )
 
 
@@ -45,7 +45,7 @@ def test_spelt_as_a_browser_does(parse, text, value):
         (parse_path, "/a//b", "has an empty or dot segment; remove it"),
         (parse_origin, "example.com", NOT_AN_ORIGIN),
         (parse_origin, "https://example.com/app", NOT_AN_ORIGIN),
-        (parse_origin, "https://*.example.com", NOT_AN_ORIGIN),
+        (parse_origin, "https://a*.example.com", NOT_AN_ORIGIN),
     ],
 )
 def test_what_could_never_match_is_refused(refusal, parse, text, message):

@@ -25,13 +25,14 @@ def edge(shared_deployment):
             {"address": "0.0.0.0:0"},
             {"address": "[::1]:0"},
             {"address": "127.0.0.1:0", "proxy_protocol": True},
+            {"address": "127.0.0.1:0", "proxy_protocol": "required"},
         ],
         certificates=[{"cert": "cert.pem", "key": "key.pem"}, *files],
         upstreams={"app": upstream(servers=[f"[::1]:{backend.port}"])},
         trusted_proxies=["127.0.0.1"],
         limits={"connections_per_address": 3},
     )
-    ports = dict(zip(["any", "six", "proxied"], listener_ports(gateway), strict=True))
+    ports = dict(zip(["any", "six", "proxied", "required"], listener_ports(gateway), strict=True))
     return SimpleNamespace(
         gateway=gateway,
         backend=backend,
@@ -109,6 +110,13 @@ def test_a_trusted_balancer_may_name_the_client(edge, header, client):
         sock.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
         assert sock.recv(12) == b"HTTP/1.1 200"
     assert edge.gateway.event("request", path=path)["client"].startswith(client)
+
+
+def test_where_a_header_is_required_only_a_trusted_balancer_must_send_one(edge):
+    shake(edge, V2, port=edge.required).close()
+    shake(edge, b"", port=edge.required, source="127.0.0.3").close()
+    with pytest.raises((ssl.SSLError, ConnectionError)):
+        shake(edge, b"", port=edge.required)
 
 
 def test_nobody_else_may_and_a_bad_header_ends_the_connection(edge):

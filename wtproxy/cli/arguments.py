@@ -8,8 +8,9 @@ from urllib.parse import quote, urlsplit
 
 from wtproxy.config import Address, Certificate
 from wtproxy.config.devcert import make_certificate
+from wtproxy.config.hashes import parse_certificate_hash
 from wtproxy.config.pem import load_certificate
-from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, H3_DIALECTS, H3Dialect
+from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, H3_DIALECTS, H3Dialect, h3_dialects_named
 
 T = TypeVar("T")
 
@@ -30,13 +31,15 @@ def checked(parse: Callable[[str], T]) -> Callable[[str], T]:
     return convert
 
 
-def parse_url(text: str) -> tuple[Address, str]:
+def parse_url(text: str, scheme: str = "https") -> tuple[Address, str]:
     """Return the server, and the path with its query."""
     url = urlsplit(text)
-    if url.scheme != "https" or not url.netloc:
+    if url.scheme != scheme or not url.netloc:
         raise ValueError(f"{text!r} is not an https URL; write one such as https://localhost:4433/")
     target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-    return Address.parse(url.netloc, 443), quote(target, safe="/?%!$&'()*+,;=:@[]|\\")
+    return Address.parse(url.netloc, 443 if scheme == "https" else 80), quote(
+        target, safe="/?%!$&'()*+,;=:@[]|\\"
+    )
 
 
 def add_listen(parser: argparse.ArgumentParser, default: str | None, shown: str) -> None:
@@ -62,6 +65,17 @@ def certificate(arguments: argparse.Namespace) -> Certificate:
     return load_certificate(arguments.cert, arguments.key) if arguments.cert else make_certificate()
 
 
+def add_certificate_hash(parser: argparse.ArgumentParser, flag: str) -> None:
+    parser.add_argument(
+        flag,
+        type=checked(parse_certificate_hash),
+        action="append",
+        default=[],
+        metavar="SHA256",
+        help="trust the server's certificate if it has this hash; may be repeated",
+    )
+
+
 def add_dialects(parser: argparse.ArgumentParser) -> None:
     for version, names in ("2", H2_DIALECT_NAMES), ("3", (AUTO, *(d.name for d in H3_DIALECTS))):
         parser.add_argument(
@@ -75,4 +89,4 @@ def add_dialects(parser: argparse.ArgumentParser) -> None:
 
 
 def h3_dialects(arguments: argparse.Namespace) -> tuple[H3Dialect, ...]:
-    return tuple(each for each in H3_DIALECTS if arguments.h3_dialect in (AUTO, each.name))
+    return h3_dialects_named(arguments.h3_dialect)

@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="(default: h3, then h2 if UDP gets nowhere)",
     )
     add("--ca", type=Path, metavar="FILE", help="certificates to trust (default: the system's)")
+    shared.add_certificate_hash(parser, "--certificate-hash")
     add("--echo", action="store_true", help="also check that streams and datagrams come back")
     add("--json", action="store_true", help="report as JSON")
     add(
@@ -64,12 +65,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
+    if arguments.ca and arguments.certificate_hash:
+        raise shared.UsageError("--certificate-hash takes the place of --ca; give one of the two")
     server, path = arguments.url
     authority = str(server).removesuffix(":443").encode()
     plan = Plan(
         server,
         Request(authority, path.encode(), tuple(arguments.header), tuple(arguments.subprotocol)),
-        UpstreamTls(arguments.ca and load_authorities(arguments.ca)),
+        UpstreamTls(
+            arguments.ca and load_authorities(arguments.ca),
+            certificate_hashes=tuple(arguments.certificate_hash),
+        ),
         [UpstreamProtocol(arguments.via)]
         if arguments.via
         else [UpstreamProtocol.H3, UpstreamProtocol.H2],

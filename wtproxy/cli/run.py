@@ -16,7 +16,15 @@ from wtproxy.ops import process
 from wtproxy.wire.dialects import AUTO
 
 _DEFAULT_LISTEN = Address("127.0.0.1", 4433)
-_FLAGS = ("listen", "cert", "key", "admin", "upstream_protocol", "upstream_ca")
+_FLAGS = (
+    "listen",
+    "cert",
+    "key",
+    "admin",
+    "upstream_protocol",
+    "upstream_ca",
+    "upstream_certificate_hash",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,11 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--upstream-protocol",
         type=str.lower,
         choices=[AUTO, *(way.value for way in UpstreamProtocol)],
-        help="(default: auto)",
+        help="(default: auto, or websocket for an http URL)",
     )
     parser.add_argument(
         "--upstream-ca", type=Path, metavar="FILE", help="(default: the system's roots)"
     )
+    shared.add_certificate_hash(parser, "--upstream-certificate-hash")
     parser.add_argument(
         "--admin",
         type=shared.checked(Address.parse_local),
@@ -56,17 +65,29 @@ def main(arguments: argparse.Namespace) -> int:
             )
         load = partial(config.load, arguments.config)
     else:
+        _check_upstream_flags(arguments)
         load = partial(_from_flags, arguments, shared.certificate(arguments))
     loaded = load()
     trio.run(process.run, loaded, load)
     return 0
 
 
-def _parse_upstream(text: str) -> Address:
-    server, path = shared.parse_url(text)
+def _parse_upstream(text: str) -> tuple[Address, bool]:
+    """Return the server, and whether it speaks TLS."""
+    is_plain = text.lower().startswith("http://")
+    server, path = shared.parse_url(text, "http" if is_plain else "https")
     if path != "/":
         raise ValueError(f"{text!r} has a path, but each client's own is passed on; remove it")
-    return server
+    return server, not is_plain
+
+
+def _check_upstream_flags(arguments: argparse.Namespace) -> None:
+    _, has_tls = arguments.upstream
+    trust = arguments.upstream_ca, arguments.upstream_certificate_hash
+    if all(trust):
+        raise shared.UsageError("give --upstream-ca or --upstream-certificate-hash, not both")
+    if not has_tls and (any(trust) or arguments.upstream_protocol == UpstreamProtocol.H3):
+        raise shared.UsageError("HTTP/3 and certificates need TLS; give an https URL")
 
 
 def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loaded:
@@ -75,10 +96,13 @@ def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loa
         ca = arguments.upstream_ca and load_authorities(arguments.upstream_ca)
     except PemError as error:
         raise ConfigError([Problem(Path("wtproxy run"), None, "", str(error))]) from None
-    protocol = None if arguments.upstream_protocol in (None, AUTO) else arguments.upstream_protocol
-    upstream = config.Upstream(
-        (arguments.upstream,), protocol and UpstreamProtocol(protocol), tls=config.UpstreamTls(ca)
-    )
+    server, has_tls = arguments.upstream
+    protocol = None if has_tls else UpstreamProtocol.WEBSOCKET
+    if arguments.upstream_protocol not in (None, AUTO):
+        protocol = UpstreamProtocol(arguments.upstream_protocol)
+    hashes = tuple(arguments.upstream_certificate_hash)
+    tls = config.UpstreamTls(ca, enabled=has_tls, certificate_hashes=hashes)
+    upstream = config.Upstream((server,), protocol, tls=tls)
     made = Config(
         (config.Listener(arguments.listen or _DEFAULT_LISTEN),),
         (certificate,),

@@ -13,16 +13,24 @@ _LABEL = re.compile(r"(?!-)[a-z0-9_-]{1,63}(?<!-)")
 # Resolvers take a name that ends in a number, such as 127.1, for an IPv4 address.
 _NUMBER = re.compile(r"[0-9]+|0x[0-9a-f]*")
 _LONGEST_NAME = 253
+_UNIX, _LONGEST_UNIX_PATH = "unix:", 107
 _LOCAL_HOSTS = {"": "0.0.0.0", "localhost": "127.0.0.1"}
 
 
 @dataclass(frozen=True, slots=True)
 class Address:
     #: A DNS name in lower case, or an IP address in its shortest form and without brackets.
+    #: For a Unix socket, `unix:` and its path, with 0 as the port.
     host: str
     port: int
 
+    @property
+    def unix_path(self) -> str | None:
+        return self.host.removeprefix(_UNIX) if self.host.startswith(_UNIX) else None
+
     def __str__(self) -> str:
+        if self.unix_path:
+            return self.host
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @classmethod
@@ -34,6 +42,18 @@ class Address:
         if port is None and default_port is not None:
             return cls(parse_host(host), default_port)
         return cls(parse_host(host), _parse_port(text, port, lowest=1))
+
+    @classmethod
+    def parse_server(cls, text: str) -> Self:
+        """Like `parse`, or a Unix socket. `unix:4433` is a port on a host of that name."""
+        path = text.removeprefix(_UNIX)
+        if path == text or path.isdecimal():
+            return cls.parse(text)
+        if not path.startswith("/"):
+            raise ValueError(f"{quote(text)} has no whole path; write such as unix:/run/app.sock")
+        if len(path.encode()) > _LONGEST_UNIX_PATH:
+            raise ValueError(f"{quote(text)} is too long; use at most {_LONGEST_UNIX_PATH} bytes")
+        return cls(text, 0)
 
     @classmethod
     def parse_local(cls, text: str) -> Self:

@@ -9,6 +9,12 @@ from wtproxy.config.quantities import format_size
 from wtproxy.config.schema import Setting
 from wtproxy.config.wording import quote, suggest
 
+#: The keys that name what is hashed, and the kinds of `balance` that use each.
+_HASH_KEYS = (
+    ("hash_header", "a field", (Balance.HASH_HEADER,)),
+    ("hash_key", "a parameter or cookie", (Balance.HASH_QUERY, Balance.HASH_COOKIE)),
+)
+
 
 def find_conflicts(root: Setting) -> Iterator[Problem]:
     yield from _shared_addresses(root)
@@ -43,15 +49,15 @@ def _overlap(one: Address, other: Address) -> bool:
 
 
 def _repeated_routes(root: Setting) -> Iterator[Problem]:
-    seen: dict[tuple[str | None, str], Setting] = {}
+    seen: dict[tuple[object, ...], Setting] = {}
     for route in root["routes"]:
-        host, path = route["host"], route["path"]
-        if host.valid and path.valid:
-            first = seen.setdefault((host.value, path.value), route)
+        keys = route["host"], route["path"], route["match"]
+        if all(key.valid for key in keys):
+            first = seen.setdefault(tuple(key.value for key in keys), route)
             if first is not route:
                 yield route.problem(
                     f"has the same host and path as the route on line {first.line}; "
-                    "change or remove one"
+                    "change or remove one, or tell them apart with match"
                 )
 
 
@@ -78,17 +84,29 @@ def _inverted_windows(root: Setting) -> Iterator[Problem]:
 def _untrusted_proxy_protocol(root: Setting) -> Iterator[Problem]:
     for listener in root["listeners"]:
         flag = listener["proxy_protocol"]
-        if flag.value is True and root["trusted_proxies"].value == ():
+        if flag.valid and flag.value and root["trusted_proxies"].value == ():
             yield flag.problem("no address may send the header; list them in trusted_proxies")
 
 
 def _upstream_conflicts(upstream: Setting) -> Iterator[Problem]:
-    protocol, enabled = upstream["protocol"], upstream["tls"]["enabled"]
-    if enabled.value is False and protocol.valid and protocol.value is not UpstreamProtocol.HTTP1:
-        yield enabled.problem("only HTTP/1.1 works without TLS; add protocol: http1")
-    balance, header = upstream["balance"], upstream["hash_header"]
-    if balance.valid and header.valid:
-        if balance.value is Balance.HASH_HEADER and header.value is None:
-            yield balance.problem("needs the name of a field; add hash_header")
-        elif balance.value is not Balance.HASH_HEADER and header.value is not None:
-            yield header.problem("has no effect; add balance: hash_header")
+    protocol, tls = upstream["protocol"], upstream["tls"]
+    if protocol.valid and protocol.value in (None, UpstreamProtocol.H3):
+        advice = "add protocol: http1, h2 or websocket"
+        if tls["enabled"].value is False:
+            yield tls["enabled"].problem(f"HTTP/3 does not work without TLS; {advice}")
+        for server in upstream["servers"]:
+            if server.valid and server.value.address.unix_path:
+                yield server.problem(f"HTTP/3 does not work on a Unix socket; {advice}")
+    hashes = tls["certificate_hashes"]
+    if hashes.valid and hashes.value:
+        if tls["ca"].valid and tls["ca"].value:
+            yield hashes.problem("takes the place of ca; remove one of the two")
+        if tls["enabled"].value is False:
+            yield hashes.problem("has no effect without TLS; remove it, or enabled: false")
+    balance = upstream["balance"]
+    for key, what, users in _HASH_KEYS:
+        name = upstream[key]
+        if balance.value in users and name.value is None:
+            yield balance.problem(f"needs the name of {what}; add {key}")
+        elif balance.valid and balance.value not in users and name.valid and name.value:
+            yield name.problem(f"has no effect; add balance: {' or '.join(users)}")

@@ -11,6 +11,7 @@ from typing import Any
 from wtproxy.config import headers, pem
 from wtproxy.config.address import Address, parse_host, parse_network
 from wtproxy.config.files import writable_directory
+from wtproxy.config.hashes import parse_certificate_hash
 from wtproxy.config.model import (
     Admin,
     Balance,
@@ -19,7 +20,10 @@ from wtproxy.config.model import (
     Health,
     Listener,
     Log,
+    Match,
     Route,
+    RouteTimeouts,
+    ServerEntry,
     Upstream,
     UpstreamProtocol,
     UpstreamTls,
@@ -32,15 +36,29 @@ from wtproxy.config.patterns import (
     parse_route_path,
 )
 from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
-from wtproxy.config.schema import Choice, File, ListOf, Named, Scalar, Section
+from wtproxy.config.schema import (
+    Choice,
+    File,
+    ListOf,
+    Named,
+    RootSection,
+    Scalar,
+    Section,
+    ShortSection,
+)
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import Limits, Timeouts
-from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, Carriage
+from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, H3_DIALECTS, Carriage
 
 
 def _named_route(**values: Any) -> Route:
     route = Route(**values)
     return replace(route, name=route.name or f"{route.host or ''}{route.path}")
+
+
+def _weighted_upstream(servers: tuple[ServerEntry, ...], **values: Any) -> Upstream:
+    weights = {each.address: each.weight for each in servers if each.weight != 1}
+    return Upstream(tuple(each.address for each in servers), weights=weights, **values)
 
 
 def _words(words: Iterable[str]) -> dict[str, object]:
@@ -61,7 +79,7 @@ _LISTENER = Section(
     address=_LOCAL_ADDRESS,
     protocols=ListOf(Choice(_words(Carriage)), unique=True),
     h2_dialect=_H2_DIALECT,
-    proxy_protocol=_FLAG,
+    proxy_protocol=Choice({**_FLAG.values, "required": "required"}),
     congestion_control=_CONGESTION_CONTROL,
 )
 
@@ -90,13 +108,21 @@ _ROUTE = Section(
     authority=Scalar(parse_authority),
     request_headers=_HEADER_EDITS,
     response_headers=_HEADER_EDITS,
+    match=Choice(_words(Match)),
+    timeouts=Section(RouteTimeouts, connect=_DURATION, response=_DURATION, stall=_DURATION),
+)
+
+_SERVER = ShortSection(
+    ServerEntry, address=Scalar(Address.parse_server), weight=Scalar(partial(parse_count, least=0))
 )
 
 _UPSTREAM = Section(
     Upstream,
-    servers=ListOf(Scalar(Address.parse), unique=True),
+    _weighted_upstream,
+    servers=ListOf(_SERVER, unique=True),
     protocol=Choice({**_words(UpstreamProtocol), AUTO: None}),
     h2_dialect=_H2_DIALECT,
+    h3_dialect=Choice(_words([AUTO, *(dialect.name for dialect in H3_DIALECTS)])),
     congestion_control=_CONGESTION_CONTROL,
     tls=Section(
         UpstreamTls,
@@ -104,9 +130,11 @@ _UPSTREAM = Section(
         server_name=Scalar(parse_host),
         client_certificate=_CERTIFICATE,
         enabled=_FLAG,
+        certificate_hashes=ListOf(Scalar(parse_certificate_hash)),
     ),
     balance=Choice(_words(Balance)),
     hash_header=Scalar(headers.parse_name),
+    hash_key=_NAME,
     dns_refresh=_DURATION,
     health=Section(
         Health,
@@ -157,7 +185,7 @@ _LIMITS = Section(
     buffered=Scalar(partial(parse_size, largest=2**40)),
 )
 
-CONFIG = Section(
+CONFIG = RootSection(
     Config,
     listeners=ListOf(_LISTENER),
     certificates=ListOf(_CERTIFICATE),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
+from typing import Literal
 
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
@@ -19,8 +20,8 @@ class Listener:
     address: Address
     protocols: tuple[Carriage, ...] = tuple(Carriage)
     h2_dialect: str = AUTO
-    #: Whether TCP connections from `Config.trusted_proxies` may begin with a PROXY header.
-    proxy_protocol: bool = False
+    #: Whether TCP connections from `Config.trusted_proxies` may, or must, have a PROXY header.
+    proxy_protocol: bool | Literal["required"] = False
     congestion_control: CongestionControl = CongestionControl.BBR
 
 
@@ -31,6 +32,20 @@ class HeaderEdits:
     remove: tuple[str, ...] = ()
 
 
+class Match(StrEnum):
+    SESSIONS = "sessions"
+    REQUESTS = "requests"
+
+
+@dataclass(frozen=True, slots=True)
+class RouteTimeouts:
+    """None stands for the value in `Config.timeouts`."""
+
+    connect: float | None = None
+    response: float | None = None
+    stall: float | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Route:
     #: A key of `Config.upstreams`.
@@ -39,7 +54,7 @@ class Route:
     host: str | None = None
     #: A prefix of whole segments. Only the root ends in a slash.
     path: str = "/"
-    #: Spelt as a browser sends them. None leaves the judgement to the upstream.
+    #: As a browser sends them, or with `*` as the first label. None admits all.
     origins: tuple[str, ...] | None = None
     #: The `route` label of metrics. The loader defaults it to host and path.
     name: str = ""
@@ -48,6 +63,9 @@ class Route:
     authority: str | None = None
     request_headers: HeaderEdits = field(default_factory=HeaderEdits)
     response_headers: HeaderEdits = field(default_factory=HeaderEdits)
+    #: None takes both.
+    match: Match | None = None
+    timeouts: RouteTimeouts = field(default_factory=RouteTimeouts)
 
 
 class UpstreamProtocol(StrEnum):
@@ -63,6 +81,8 @@ class Balance(StrEnum):
     FEWEST_SESSIONS = "fewest_sessions"
     HASH_PATH = "hash_path"
     HASH_HEADER = "hash_header"
+    HASH_QUERY = "hash_query"
+    HASH_COOKIE = "hash_cookie"
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +93,8 @@ class UpstreamTls:
     server_name: str | None = None
     client_certificate: Certificate | None = None
     enabled: bool = True
+    #: If there are any, the SHA-256 of the server's certificate must be one, and no more is asked.
+    certificate_hashes: tuple[bytes, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +110,17 @@ class Health:
 
 
 @dataclass(frozen=True, slots=True)
+class ServerEntry:
+    """An item of `servers` as it is read. `Upstream` keeps its two parts apart."""
+
+    address: Address
+    weight: int = field(default=1, compare=False)
+
+    def __str__(self) -> str:
+        return str(self.address)
+
+
+@dataclass(frozen=True, slots=True)
 class Upstream:
     servers: tuple[Address, ...]
     #: None is `auto`: HTTP/3 first, and HTTP/2 when UDP gets nowhere.
@@ -100,6 +133,11 @@ class Upstream:
     dns_refresh: float = 10.0
     health: Health = field(default_factory=Health)
     congestion_control: CongestionControl = CongestionControl.BBR
+    h3_dialect: str = AUTO
+    #: The name of a query parameter or a cookie.
+    hash_key: str | None = None
+    #: Of the servers whose weight is not 1.
+    weights: Mapping[Address, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

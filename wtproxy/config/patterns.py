@@ -9,7 +9,7 @@ import urllib.parse
 from wtproxy.config.address import Address, parse_host
 from wtproxy.config.wording import quote
 
-_ORIGIN = re.compile(r"([a-z][a-z0-9+.-]*)://([^/?#*]+)/?")
+_ORIGIN = re.compile(r"([a-z][a-z0-9+.-]*)://(\*\.)?([^/?#*]+)/?")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 #: What a browser leaves unescaped in a path, besides letters, digits and `-._~`.
 _PATH_PUNCTUATION = "/%!$&'()+,;=:@[]|"
@@ -65,9 +65,11 @@ def parse_origin(text: str) -> str:
     if match is None:
         raise ValueError(
             f"{quote(text)} is not an origin; "
-            "write a scheme and a host with no path or wildcard, such as https://example.com"
+            "write a scheme and a host with no path, "
+            "such as https://example.com or https://*.example.com"
         )
-    scheme, authority = match.groups()
+    scheme, wildcard, authority = match.groups(default="")
     default_port = _DEFAULT_PORTS.get(scheme, 0)
     address = Address.parse(authority, default_port)
-    return f"{scheme}://{str(address).removesuffix(f':{default_port}')}"
+    parse_host_pattern(wildcard + address.host)
+    return f"{scheme}://{wildcard}{str(address).removesuffix(f':{default_port}')}"

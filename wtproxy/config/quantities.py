@@ -21,12 +21,12 @@ MOST_WORKERS = 256
 _LONGEST_DURATION = 720 * _MILLISECONDS["h"]
 
 
-def parse_count(text: str) -> int:
+def parse_count(text: str, least: int = 1) -> int:
     count = _quantity(text, {"": 1})
     if count is None or not text.isdecimal():
         raise ValueError(f"{quote(text)} is not a whole number; write digits only, such as 100")
-    if not 1 <= count <= _LARGEST_COUNT:
-        raise ValueError(f"{quote(text)} is out of range; use 1 to {_LARGEST_COUNT}")
+    if not least <= count <= _LARGEST_COUNT:
+        raise ValueError(f"{quote(text)} is out of range; use {least} to {_LARGEST_COUNT}")
     return int(count)
 
 

@@ -194,7 +194,7 @@ class Section(Kind):
     default.
     """
 
-    shape = dict
+    shape: ClassVar[type] = dict
 
     def __init__(
         self, model: type, build: Callable[..., object] | None = None, /, **keys: Kind
@@ -223,6 +223,27 @@ class Section(Kind):
 
     def _advice(self) -> str:
         return f'write "key: value" lines, such as "{next(iter(self.keys))}: ..."'
+
+
+class ShortSection(Section):
+    """A section for which the value of its first key may stand alone."""
+
+    def read(self, node: Node, setting: Setting) -> None:
+        if isinstance(node.content, dict):
+            super().read(node, setting)
+            return
+        name, kind = next(iter(self.keys.items()))
+        kind.read(node, part := Setting(setting.source, setting.key, setting.line))
+        setting.parts[name] = part
+        setting.value = _assemble(setting, lambda values: self._build(**values))
+
+
+class RootSection(Section):
+    """Keys that begin with `x-` are the user's own, as a place for anchors."""
+
+    def _convert(self, content: dict[str, Entry], setting: Setting) -> object:
+        ours = {name: entry for name, entry in content.items() if not name.startswith("x-")}
+        return super()._convert(ours, setting)
 
 
 def _clean(text: str) -> str:

@@ -25,7 +25,7 @@ _UNINFORMATIVE = (Cause.CONNECT_TIMEOUT, Cause.REFUSED, Cause.UNREACHABLE)
 
 @dataclass(frozen=True, slots=True)
 class DialTarget:
-    #: An IP address.
+    #: An IP address or a Unix socket.
     address: Address
     #: With its `server_name`.
     tls: UpstreamTls
@@ -38,7 +38,8 @@ class DialTarget:
 
     @classmethod
     def of(cls, server: Address, ip: str, tls: UpstreamTls) -> "DialTarget":
-        named = replace(tls, server_name=tls.server_name or server.host)
+        host = "localhost" if server.unix_path else server.host
+        named = replace(tls, server_name=tls.server_name or host)
         return cls(Address(ip, server.port), named)
 
 

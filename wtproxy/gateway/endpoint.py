@@ -16,6 +16,7 @@ from wtproxy.gateway.pool import Done, Pool
 from wtproxy.gateway.stats import Stats
 from wtproxy.net.network import Network
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.wire.dialects import h3_dialects_named
 
 #: How long `auto` goes on preferring HTTP/2 after HTTP/3 lost the race.
 REMEMBER = 300.0
@@ -40,8 +41,8 @@ class Endpoint:
         self.address = Address(ip, name.port)
         #: The sessions and requests that it has or is being asked for.
         self.load = Usage()
-        #: Its upstream's turn at which it was last chosen.
-        self.chosen_at = 0
+        #: The balancer's.
+        self.next_turn = 0.0
         self.health = Health(shared.context, shared.stats, upstream, self.address, self._check)
         #: Both by whether they are for sessions, as a server may serve the two kinds differently.
         self.pools: dict[bool, Pool] = {}
@@ -53,11 +54,18 @@ class Endpoint:
     def configure(self, settings: config.Upstream) -> None:
         """Connections that no longer fit the settings carry on with what they have, and end."""
         self._settings = settings
+        self.weight = settings.weights.get(self.name, 1)
         # With an empty cache, so that after a reload the server's chain is verified again.
         self._target = DialTarget.of(self.name, self.address.host, settings.tls)
         context = replace(self._shared.context, congestion_control=settings.congestion_control)
         self._context = context
-        dialling = settings.protocol, settings.h2_dialect, settings.tls, context
+        dialling = (
+            settings.protocol,
+            settings.h2_dialect,
+            settings.h3_dialect,
+            settings.tls,
+            context,
+        )
         if dialling != self._dialling:
             self._dialling = dialling
             for pool in self.pools.values():
@@ -76,7 +84,8 @@ class Endpoint:
 
     def _dial(self, sessions: bool, done: Done) -> Dial:
         settings, context = self._settings, self._context
-        target = replace(self._target, sessions=sessions, h2_dialect=settings.h2_dialect)
+        h2, h3 = settings.h2_dialect, h3_dialects_named(settings.h3_dialect)
+        target = replace(self._target, sessions=sessions, h2_dialect=h2, h3_dialects=h3)
         if settings.protocol:
             protocols = [settings.protocol]
         elif context.scheduler.now() < self._prefer_h2_until[sessions]:
@@ -105,6 +114,7 @@ class Endpoint:
     def _check(self, done: Verdict) -> None:
         """It offers WebTransport, since many servers drop a connection that does not."""
         settings = self._settings
-        authority = replace(self.name, host=settings.tls.server_name or self.name.host)
-        check = HealthCheck(self._context, str(authority), settings.health.path, done)
+        host = self._target.tls.server_name or self.name.host
+        authority = host if self.name.unix_path else str(Address(host, self.name.port))
+        check = HealthCheck(self._context, authority, settings.health.path, done)
         self._dial(settings.protocol is not UpstreamProtocol.HTTP1, check.on_dialled)

@@ -31,6 +31,7 @@ class Pool:
     def __init__(
         self, context: Context, dial: Callable[[Done], Dial], everyone: set[HttpConnection]
     ) -> None:
+        self.timeout = context.timeouts.connect
         self._dial = dial
         self._everyone = everyone
         self._connections: set[HttpConnection] = set()

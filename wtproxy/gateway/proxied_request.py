@@ -55,7 +55,7 @@ class ProxiedRequest:
         return self._transaction.request
 
     def when_sendable(self, callback: Callback) -> None:
-        self._exchange.when_sendable(callback)
+        self._exchange.when_sendable(callback, self._transaction.context.timeouts)
 
     def head(self, connection: HttpConnection) -> Fields:
         return write_http_request(self._request)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from urllib.parse import unquote_to_bytes
 
-from wtproxy.config import Route
+from wtproxy.config import Match, Route
 from wtproxy.gateway.outcomes import Outcome, Refusal
 
 Segments = tuple[bytes, ...]
@@ -15,12 +15,16 @@ _PARAMETERS = re.compile(rb";[^/]*")
 
 
 class Router:
-    def __init__(self, routes: Iterable[Route]) -> None:
+    def __init__(self, routes: Iterable[Route], kind: Match = Match.SESSIONS) -> None:
+        """It knows the routes that take this kind."""
         self._hosts: dict[str | None, dict[Segments, Route]] = {}
         self._depth = 0
         for route in routes:
             segments = _strict(route.path.encode().rstrip(b"/"))
-            self._hosts.setdefault(route.host, {})[segments] = route
+            if route.match is kind:
+                self._hosts.setdefault(route.host, {})[segments] = route
+            elif route.match is None:
+                self._hosts.setdefault(route.host, {}).setdefault(segments, route)
             self._depth = max(self._depth, len(segments))
 
     def find(self, authority: bytes, target: bytes) -> Route | None:

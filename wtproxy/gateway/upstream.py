@@ -1,18 +1,15 @@
 """A named group of endpoints: which addresses it has now, and which one is next."""
 
-import hashlib
 from collections.abc import Container, Iterator
 from functools import partial
 from ipaddress import ip_address
 
 from wtproxy import config, log
-from wtproxy.config import Address, Balance
+from wtproxy.config import Address
 from wtproxy.core.failure import Failure
-from wtproxy.core.lease import Lease
 from wtproxy.core.scheduler import Callback
+from wtproxy.gateway.balancing import Balancer
 from wtproxy.gateway.endpoint import DialContext, Endpoint
-from wtproxy.wire.fields import combined
-from wtproxy.wire.messages import HttpRequest, Request
 
 #: Between lookups of a name that has no address yet.
 _RETRY_LOOKUP = 1.0
@@ -32,7 +29,7 @@ class Upstream:
         self._unresolved: set[Address] = set()
         self._looking_up: set[Address] = set()
         self._timer = dial_context.context.timer()
-        self._turn = 0
+        self.balancer = Balancer()
         self.configure(settings)
 
     @property
@@ -55,7 +52,7 @@ class Upstream:
         for name in settings.servers:
             if name not in self._endpoints:
                 self._endpoints[name] = {}
-                if _is_ip(name.host):
+                if not _needs_lookup(name):
                     self._set_addresses(name, [name.host])
                 else:
                     self._unresolved.add(name)
@@ -68,33 +65,15 @@ class Upstream:
             endpoint.retire()
         self._looking_up.clear()
 
-    def key(self, request: Request | HttpRequest) -> bytes | None:
-        """What the choice of a server depends on; None if only on load."""
-        if self.settings.balance is Balance.HASH_PATH:
-            return request.path.partition(b"?")[0]
-        header = self.settings.hash_header
-        return combined(request.fields, header.encode()) if header else None
-
     def choose(self, key: bytes | None, tried: Container[Endpoint]) -> Endpoint | None:
-        untried = [endpoint for endpoint in self.endpoints if endpoint not in tried]
-        candidates = [endpoint for endpoint in untried if not endpoint.health.ejected]
+        untried = [each for each in self.endpoints if each.weight and each not in tried]
+        candidates = [each for each in untried if not each.health.ejected]
         if not candidates:  # they may be back already, and trying costs the client nothing
-            candidates = [endpoint for endpoint in untried if not endpoint.health.known_down]
-        if not candidates:
-            return None
-        if key is not None:
-            # Rendezvous hashing: every replica agrees, and a lost server moves only its own keys.
-            return max(candidates, key=partial(_affinity, key))
-        return min(candidates, key=lambda endpoint: (endpoint.load.count, endpoint.chosen_at))
-
-    def take(self, endpoint: Endpoint) -> Lease:
-        """Add to a server's load, and put it last among its equals."""
-        self._turn += 1
-        endpoint.chosen_at = self._turn
-        return endpoint.load.take()
+            candidates = [each for each in untried if not each.health.known_down]
+        return self.balancer.choose(key, candidates) if candidates else None
 
     def _look_up(self) -> None:
-        names = [name for name in self._endpoints if not _is_ip(name.host)]
+        names = [name for name in self._endpoints if _needs_lookup(name)]
         for name in names:
             if name not in self._looking_up:
                 self._looking_up.add(name)
@@ -132,13 +111,9 @@ class Upstream:
                 endpoints[ip] = Endpoint(self._dial_context, self.name, self.settings, name, ip)
 
 
-def _affinity(key: bytes, endpoint: Endpoint) -> bytes:
-    return hashlib.blake2b(str(endpoint.address).encode() + b" " + key, digest_size=8).digest()
-
-
-def _is_ip(host: str) -> bool:
+def _needs_lookup(address: Address) -> bool:
     try:
-        ip_address(host)
+        ip_address(address.host)
     except ValueError:
-        return False
-    return True
+        return not address.unix_path
+    return False

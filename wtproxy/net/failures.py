@@ -9,6 +9,7 @@ CLOSED_HERE = Failure(Cause.TERMINATED, "closed at this end")
 
 _CAUSES = {
     errno.ECONNREFUSED: Cause.REFUSED,
+    errno.ENOENT: Cause.REFUSED,  # of a Unix socket
     errno.EHOSTUNREACH: Cause.UNREACHABLE,
     errno.ENETUNREACH: Cause.UNREACHABLE,
     errno.EADDRNOTAVAIL: Cause.UNREACHABLE,

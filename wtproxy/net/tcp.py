@@ -210,6 +210,12 @@ class TcpLink:
             self._connection.on_output()
 
     def _on_stall(self) -> None:
+        waited = self._connection.context.timeouts.stall
+        requests = self._connection.requests.values()
+        longest = max((each.stall_timeout for each in requests), default=waited)
+        self._timer.start(max(0, longest - waited), self._give_up)
+
+    def _give_up(self) -> None:
         self._connection.context.counters.limited["stall"] += 1
         self._fail(_STALLED)
 

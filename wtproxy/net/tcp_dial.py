@@ -28,7 +28,8 @@ def dial_tcp(
     if connection.failure:
         return
     try:
-        sock = socket.socket(family_of(address), socket.SOCK_STREAM)
+        family = socket.AF_UNIX if address.unix_path else family_of(address)
+        sock = socket.socket(family, socket.SOCK_STREAM)
     except OSError as error:
         connection.lost(failure_of(error))
     else:
@@ -56,7 +57,7 @@ class _ClientHandshake(TcpHandshake):
         self._connection.on_output = self._cancel_if_ended
         try:
             tcp_options.tune(self._sock, self._connection.context.congestion_control)
-            self._sock.connect((self._address.host, self._address.port))
+            self._sock.connect(self._address.unix_path or (self._address.host, self._address.port))
         except BlockingIOError:
             pass
         except OSError as error:

@@ -20,6 +20,8 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 def tune(sock: socket.socket, congestion_control: CongestionControl) -> None:
     sock.setblocking(False)
+    if sock.family == socket.AF_UNIX:
+        return
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     # HTTP/1.1 has no ping, so only the kernel can notice that a quiet peer has vanished.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)

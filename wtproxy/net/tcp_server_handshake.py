@@ -64,6 +64,9 @@ class ServerHandshake(TcpHandshake):
             self._header = data
             self._when_readable()
             return
+        if self._listener.proxy_protocol == "required" and not header[1]:
+            self.fail(Failure(Cause.PROTOCOL, "it sent no PROXY header, which is required"))
+            return
         self._header, self._address = None, header[0] or self._address
         if self._acceptor.has_room_for(self._address):
             self._slot.register(self._address)

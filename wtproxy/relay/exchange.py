@@ -7,6 +7,7 @@ from enum import Enum, auto
 from typing import Protocol
 
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.limits import Timeouts
 from wtproxy.core.scheduler import Callback
 from wtproxy.relay.message import Message
 from wtproxy.transports.request_stream import NullListener, RequestStream
@@ -58,6 +59,7 @@ class Exchange:
         self.upstream: RequestStream | None = None
         self._state = State.UNSENT
         self._context = client.context
+        self._timeouts = client.context.timeouts
         self._client = client
         self._upstream_header_size = math.inf
         self._method = request.method
@@ -70,11 +72,13 @@ class Exchange:
         self.up.expect(self._length)
         _Reader(client, self.up, self.up.add_trailers, self._on_client_abort, self._wake)
 
-    def when_sendable(self, callback: Callback) -> None:
-        """On HTTP/3 a GET's end may come a packet late, and many servers refuse one with a body."""
+    def when_sendable(self, callback: Callback, timeouts: Timeouts) -> None:
+        """`timeouts` apply from now on."""
+        self._timeouts, self._client.stall_timeout = timeouts, timeouts.stall
+        # On HTTP/3 a GET's end may come a packet late, and many servers refuse one with a body.
         if self._method in (b"GET", b"HEAD") and not self._length:
             self._when_sendable = callback
-            self._timer.start(self._context.timeouts.stall, self._on_stall)
+            self._timer.start(self._timeouts.stall, self._on_stall)
             self._wake()
         else:
             callback()
@@ -82,7 +86,7 @@ class Exchange:
     def connect(self, upstream: RequestStream, head: Fields, header_size: float) -> None:
         """`header_size` is the most that the upstream takes in one block."""
         self._state, self.upstream, self.down = State.SENT, upstream, Message(upstream)
-        self._upstream_header_size = header_size
+        self._upstream_header_size, upstream.stall_timeout = header_size, self._timeouts.stall
         self.up.rewind(head)
         _Reader(upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake)
         self._forward()  # at once, as HTTP/2's streams must begin in the order of their ids
@@ -108,7 +112,7 @@ class Exchange:
             self.down.abandon()
             NullListener(self.upstream)
             if code is Code.NONE:
-                self.upstream.finish(self._context.timeouts.stall)
+                self.upstream.finish(self._timeouts.stall)
             else:
                 self.upstream.abort(code)
 
@@ -206,12 +210,12 @@ class Exchange:
         # An upload that is cut short must not look whole.
         whole = self.up.complete or self._asks_tunnel
         self.abandon(Code.NONE if whole else Code.CANCELLED)
-        self._client.finish(self._context.timeouts.stall)
+        self._client.finish(self._timeouts.stall)
         self._handler.on_complete()
 
     def _watch(self, moved: bool) -> None:
         """Once answered, only bytes that wait have a deadline: a quiet response may be a feed."""
-        timeouts = self._context.timeouts
+        timeouts = self._timeouts
         if self._state is not State.SENT and not (self.up.held or (self.down and self.down.held)):
             self._timer.cancel()
         elif moved or not self._timer.running:

@@ -46,6 +46,8 @@ class RequestStream(ABC):
         #: Whether it closed with bytes that were never sent.
         self.is_truncated = False
         self.account = context.account()
+        #: For this long its connection must bear with a peer that reads nothing.
+        self.stall_timeout = context.timeouts.stall
         self._when_flushed: list[Callback] = []
         self._on_closed = on_closed
         self._timer = context.timer()

@@ -202,3 +202,7 @@ WEBSOCKET_DIALECT = WebSocketDialect(
 #: The `h2_dialect` that chooses by the peer's SETTINGS.
 AUTO = "auto"
 H2_DIALECT_NAMES = (AUTO, *H2_DIALECTS)
+
+
+def h3_dialects_named(name: str) -> tuple[H3Dialect, ...]:
+    return tuple(each for each in H3_DIALECTS if name in (AUTO, each.name))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.lease import Lease
+from wtproxy.gateway.balancing import hash_key
 from wtproxy.gateway.endpoint import Endpoint
 from wtproxy.gateway.outcomes import Outcome, Refusal, Side
 from wtproxy.gateway.pool import Pool
@@ -46,7 +47,7 @@ class _Attempt:
         self._transaction = transaction
         self._context = context = transaction.context
         self._upstream = transaction.upstream
-        self._key = self._upstream.key(transaction.original)
+        self._key = hash_key(self._upstream.settings, transaction.original)
         self._tried: set[Endpoint] = set()
         #: The pools in which it waits for a connection.
         self._waiting: dict[Pool, tuple[Endpoint, Lease]] = {}
@@ -90,6 +91,8 @@ class _Attempt:
         endpoint, load = self._waiting.pop(pool)
         load.release()
         self._transaction.server, self._last_failure = endpoint.address, failure
+        if failure.cause is Cause.CONNECT_TIMEOUT and pool.timeout < self._context.timeouts.connect:
+            self._tried.discard(endpoint)  # the route allows more time than one dial takes
         self._try_next()
 
     # From the request that was sent.
@@ -143,14 +146,16 @@ class _Attempt:
             self._transaction.server = endpoint.address
             self._tried.add(endpoint)
             pool = endpoint.pools[self._transaction.is_session]
-            self._waiting[pool] = endpoint, upstream.take(endpoint)
+            self._waiting[pool] = endpoint, upstream.balancer.take(endpoint)
             self._hedge.start(self._context.timeouts.connect / 3, self._try_next)
             pool.enter(self)
         elif upstream.resolving:
             upstream.waiters[self._try_next] = None
         elif not self._waiting:
             unknown = None if any(upstream.endpoints) else upstream.dns_failure
-            ejected = Failure(Cause.UNAVAILABLE, "every server is failing its health checks")
+            ejected = Failure(
+                Cause.UNAVAILABLE, "every server is failing its checks or takes nothing new"
+            )
             self._transaction.fail(Side.UPSTREAM, self._last_failure or unknown or ejected)
 
     def _on_deadline(self) -> None:
