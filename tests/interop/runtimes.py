@@ -12,8 +12,8 @@ INSTALLED = HERE.parents[1] / ".peers"
 PONYFILL = INSTALLED / "node_modules/@fails-components/webtransport"
 
 #: For each half of the peers, its pins and the copy of them that setup.sh makes when it is done.
-_PYTHON_PINS = HERE / "requirements.txt", INSTALLED / "venv/requirements.txt"
-_NODE_PINS = HERE / "package.json", INSTALLED / "node_modules/.pins.json"
+_PYTHON_PINS = HERE / "requirements.txt", INSTALLED / "requirements.pins"
+_NODE_PINS = HERE / "package.json", INSTALLED / "package.pins"
 _OLDEST_NODE = 20
 
 Command = list[str | Path]

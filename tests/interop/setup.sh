@@ -1,37 +1,68 @@
 #!/bin/sh
 # Install the pinned peers into .peers/ at the repository's root. Does nothing if they are there.
-# Needs Python 3.12 or 3.13 ($PYTHON, else found on PATH or in pyenv), Node 20 or later, and npm.
+# The Python peers need Python 3.12 or 3.13: $PYTHON, one on PATH or in pyenv, or else one that
+# micromamba fetches from conda-forge. The others need Node 20 or later, and npm.
+# What cannot be installed for lack of these is left out, and its tests skip.
 set -eu
 here=$(cd "$(dirname "$0")" && pwd)
 peers=$(cd "$here/../.." && pwd)/.peers
 mkdir -p "$peers"
 
-find_python() {
-  for python in "${PYTHON:-}" python3.13 python3.12 python3 \
-    "$(pyenv root 2>/dev/null || true)"/versions/3.1[23].*/bin/python; do
-    if "$python" -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 12), (3, 13)))' \
-      2>/dev/null; then
-      return
-    fi
-  done
-  echo "setup.sh: the Python peers need Python 3.12 or 3.13; set PYTHON to one" >&2
-  exit 1
+is_suitable() {
+  "$1" -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 12), (3, 13)))' 2>/dev/null
 }
 
-# Each half copies its pins last, so an install that was cut short is done again.
-if ! cmp -s "$here/requirements.txt" "$peers/venv/requirements.txt"; then
-  find_python
-  "$python" -m venv --clear "$peers/venv"
+# Sets $python to a suitable one, or to nothing.
+find_python() {
+  for python in "${PYTHON:-}" python3.12 python3.13 python3 \
+    "$(pyenv root 2>/dev/null || true)"/versions/3.1[23].*/bin/python "$peers/python/bin/python"; do
+    if is_suitable "$python"; then return; fi
+  done
+  if command -v micromamba >/dev/null; then
+    micromamba create --yes --quiet --prefix "$peers/python" \
+      --override-channels --channel conda-forge python=3.12
+  else
+    python=
+  fi
+}
+
+install_python_peers() {
+  if ! is_suitable "$peers/venv/bin/python" || [ ! -e "$peers/venv/bin/pip" ]; then
+    find_python
+    if [ -z "$python" ]; then
+      echo "setup.sh: leaving out the Python peers: install Python 3.12 or micromamba" >&2
+      return
+    fi
+    "$python" -m venv --clear "$peers/venv"
+  elif cmp -s "$here/requirements.txt" "$peers/requirements.pins"; then
+    return
+  fi
+  rm -f "$peers/requirements.pins"
   "$peers/venv/bin/pip" install --quiet --disable-pip-version-check --only-binary :all: \
     --requirement "$here/requirements.txt"
-  cp "$here/requirements.txt" "$peers/venv/"
-fi
+  cp "$here/requirements.txt" "$peers/requirements.pins"
+}
 
-if ! cmp -s "$here/package.json" "$peers/node_modules/.pins.json"; then
-  command -v npm >/dev/null || { echo "setup.sh: the Node peer needs Node 20 and npm" >&2; exit 1; }
+install_node_peers() {
+  if [ -d "$peers/node_modules" ] && cmp -s "$here/package.json" "$peers/package.pins"; then
+    return
+  fi
+  if ! command -v npm >/dev/null; then
+    echo "setup.sh: leaving out the Node peers: install Node 20 and npm" >&2
+    return
+  fi
+  rm -f "$peers/package.pins"
   cp "$here/package.json" "$peers/"
   # No scripts: HTTP/2 is pure JavaScript, and only the HTTP/3 add-on has anything to build.
   npm install --prefix "$peers" --loglevel error --ignore-scripts --no-audit --no-fund \
     --no-package-lock
-  cp "$here/package.json" "$peers/node_modules/.pins.json"
+  cp "$here/package.json" "$peers/package.pins"
+}
+
+# Each copies its pins last, so an install that was cut short is done again.
+install_python_peers
+install_node_peers
+
+if [ -e "$here/../applications/moq/setup.sh" ]; then
+  sh "$here/../applications/moq/setup.sh"
 fi
