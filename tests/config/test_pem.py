@@ -64,6 +64,7 @@ def test_a_chain_and_its_key_may_share_a_file(certificate):
 @pytest.mark.parametrize(
     "key",
     [
+        ec.generate_private_key(ec.SECP521R1()),
         rsa.generate_private_key(65537, 2048),
         ec.generate_private_key(ec.SECP384R1()),
         ed25519.Ed25519PrivateKey.generate(),
@@ -81,7 +82,7 @@ def test_other_keys_load(key):
     [
         (rsa.generate_private_key(65537, 1024), "cert.pem has an RSA key of only 1024 bits"),
         (
-            ec.generate_private_key(ec.SECP521R1()),
+            ec.generate_private_key(ec.SECP256K1()),
             "key.pem holds a type of key that cannot be served",
         ),
     ],

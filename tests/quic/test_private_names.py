@@ -25,7 +25,7 @@ BORDER = [
 
 #: Each is overridden, called, read or set.
 RELIED_ON = """
-__frame_handlers _add_network_path _aead _alpn_handler _cadata _client_handle_certificate_verify
+__frame_handlers _add_network_path _aead _alpn_handler _client_handle_certificate_verify
 _client_handle_finished _client_handle_hello _client_hello _client_push_hello _client_send_hello
 _close_at _close_begin _close_event _configuration _confirm_handshake _crypto_buffers
 _crypto_streams _cryptos _cryptos_initial _discard_epoch _encryptor _events _find_network_path
@@ -38,7 +38,8 @@ _parse_transport_parameters _peer_cid _peer_token _probe_pending _psk_key_exchan
 _remote_initial_source_connection_id _replenish_connection_ids _retry_source_connection_id
 _rtt_initialized _rtt_smoothed _send_probing_frames _serialize_transport_parameters
 _server_handle_finished _server_handle_hello _spaces _supported_groups _update_key
-_update_traffic_key _use_reserved_peer_cid _verify_mode _version _write_application
+_server_name _set_peer_certificate _signature_algorithms_for_private_key
+_update_traffic_key _use_reserved_peer_cid _version _write_application
 _write_connection_limits _write_handshake_done_frame _write_path_challenge_frame
 _write_path_response_frame
 """
@@ -100,6 +101,7 @@ def test_no_other_file_reaches_into_aioquic(file):
         if isinstance(node, ast.Attribute)
         and re.fullmatch(r"_[^_].*", node.attr)
         and ast.unparse(node.value) != "self"
+        and (file.stem, node.attr) != ("verifier", "_sslobj")  # Python's, not aioquic's
     ]
 
 

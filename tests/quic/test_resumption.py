@@ -12,6 +12,7 @@ from aioquic.quic.packet import (
     encode_quic_version_negotiation,
     pull_quic_header,
 )
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from tests.support.memory import udp
 from tests.support.memory.quic import QuicSimulation
@@ -23,6 +24,7 @@ from wtproxy.quic import server_cache, tickets
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.server_cache import ServerCache
+from wtproxy.quic.verifier import Verifier
 
 V1, V2 = QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2
 Group = tls.Group
@@ -189,13 +191,13 @@ def cache():
 @pytest.fixture
 def verified(monkeypatch):
     """The leaves whose chain was verified."""
-    leaves, verify = [], tls.verify_certificate
+    leaves, verify = [], Verifier.check_chain
 
-    def note(certificate, **rest):
-        leaves.append(certificate)
-        verify(certificate, **rest)
+    def note(verifier, chain, name, **rest):
+        leaves.append(chain[0])
+        return verify(verifier, chain, name, **rest)
 
-    monkeypatch.setattr(tls, "verify_certificate", note)
+    monkeypatch.setattr(Verifier, "check_chain", note)
     return leaves
 
 
@@ -244,18 +246,21 @@ def test_another_chain_gets_its_own_verdict_each_time_that_it_fails(sim, stock, 
     assert [dial(sim, cache, ca)[0] for _ in range(2)] == [Cause.CERTIFICATE] * 2
 
 
-def test_neither_verdict_nor_tickets_outlive_the_certificate(sim, stock, cache, later):
+def test_neither_verdict_nor_tickets_outlive_the_certificate(sim, stock, cache, verified, later):
     end = sim.certificates[None].chain[0].not_valid_after_utc
     later(seconds=(end - tls.utcnow()).total_seconds() - 60)
     assert [dial(sim, cache)[1].session_resumed for _ in range(2)] == [False, True]
     later(seconds=61)
-    assert dial(sim, cache)[0] is Cause.CERTIFICATE
+    assert not dial(sim, cache)[1].session_resumed
+    assert len(verified) == 2  # by OpenSSL, whose clock has not moved
 
 
-def test_nor_its_issuer(later):
-    leaf, issuer = Authority().issue("localhost", days=1000).chain
-    later(seconds=(issuer.not_valid_after_utc - tls.utcnow()).total_seconds() - 60)
-    assert server_cache.VerifiedServer([leaf], [issuer]).expires == issuer.not_valid_after_utc
+def test_nor_its_issuer():
+    authority = Authority()
+    chain = authority.issue("localhost", days=1000).chain
+    encoded = [each.public_bytes(Encoding.DER) for each in chain]
+    until = Verifier(authority.root.decode()).check_chain(encoded, "localhost", is_rsa=False)
+    assert until == pytest.approx(chain[1].not_valid_after_utc.timestamp(), abs=5)
 
 
 def test_resuming_does_not_prolong_the_trust(sim, stock, cache, later):

@@ -1,5 +1,6 @@
 """A client's verdict on a server's certificate."""
 
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -12,7 +13,7 @@ from tests.support.memory.quic_peers import CLIENT, SERVER, OurPeer
 from wtproxy.config.devcert import make_certificate
 from wtproxy.config.pem import load_certificate
 from wtproxy.core.failure import Cause
-from wtproxy.quic import trust
+from wtproxy.quic import verifier
 from wtproxy.quic.handshake import client_configuration
 
 STRANGER = make_certificate(["stranger.example"])
@@ -48,19 +49,13 @@ def test_the_system_roots_are_read_once(tmp_path, monkeypatch, trusted):
     roots = tmp_path / "roots.pem"
     roots.write_bytes(b"# a comment\n" + STRANGER.chain_pem + trusted * files.ca.read_bytes())
     monkeypatch.setenv("SSL_CERT_FILE", str(roots))
+    monkeypatch.setattr(verifier, "_context", cache(verifier.Verifier.new_context))
     for _ in range(2):
         sim = QuicSimulation(load_certificate(files.cert, files.key))
         configuration = client_configuration(sim.context, "localhost", None)
         client = OurPeer(udp.connect(sim, sim.context, configuration, CLIENT, SERVER))
         assert verdict(sim, client) is (None if trusted else Cause.CERTIFICATE)
         roots.write_bytes(b"")
-
-
-def test_a_handshake_is_shown_only_the_issuers_that_matter(tmp_path):
-    files = write_certificates(tmp_path)
-    ca, leaf = files.ca.read_bytes(), load_certificate(files.cert, files.key)
-    unreadable = b"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
-    assert trust.narrow(STRANGER.chain_pem + unreadable + ca, leaf.chain) == ca
 
 
 def test_a_certificate_meant_only_for_clients_fails(monkeypatch):

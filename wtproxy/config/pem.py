@@ -10,18 +10,16 @@ from typing import NamedTuple
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import PublicKeyAlgorithmOID
 
 from wtproxy.config.files import FileError, decode, read_bytes
 from wtproxy.config.wording import one_line
-from wtproxy.quic.tls_server import PrivateKey
+from wtproxy.quic.signatures import SCHEMES, PrivateKey, key_type
 
 _LARGEST_FILE_MIB = 4
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:[^-]|-(?!----))*+)(-----END \1-----)?")
-#: aioquic signs with no others.
-_CURVES = (ec.SECP256R1, ec.SECP384R1)
-#: OpenSSL refuses smaller keys and these digests at the security level that Python sets.
+#: OpenSSL refuses smaller keys and these digests at the security level that we set.
 _FEWEST_RSA_BITS = 2048
 _WEAK_DIGESTS = (hashes.MD5, hashes.SHA1)
 _USE_ANOTHER_KEY = "use ECDSA P-256 or P-384, RSA of 2048 bits or more, Ed25519 or Ed448"
@@ -150,9 +148,7 @@ def load_key(path: Path) -> KeyFile:
         raise PemError(
             path, "holds a damaged key, or one that is not for TLS; copy it again"
         ) from None
-    if not isinstance(key, PrivateKey) or (
-        isinstance(key, ec.EllipticCurvePrivateKey) and not isinstance(key.curve, _CURVES)
-    ):
+    if not isinstance(key, PrivateKey) or key_type(key) not in SCHEMES:
         raise PemError(path, f"holds a type of key that cannot be served; {_USE_ANOTHER_KEY}")
     return KeyFile(path, key)
 

@@ -50,7 +50,12 @@ def connect(
     if protocol is UpstreamProtocol.H3:
         assert tls.server_name is not None
         settings = client_configuration(
-            context, tls.server_name, tls.ca, tls.client_certificate, target.cache
+            context,
+            tls.server_name,
+            tls.ca,
+            tls.client_certificate,
+            target.cache,
+            tls.certificate_hashes,
         )
         quic = network.connect_quic(context, target.address, settings)
         return H3Connection(quic, target.h3_dialects if target.sessions else ())

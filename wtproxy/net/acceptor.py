@@ -1,7 +1,7 @@
 """Turns accepted sockets and QUIC handshakes into HTTP connections with a service. No I/O."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
@@ -158,8 +158,8 @@ class QuicAcceptPolicy:
         """Forged addresses get at most a quarter of the handshakes, which leaves others room."""
         return 4 * len(self.acceptor.limiter.handshakes) >= self.context.limits.handshakes
 
-    def identity(self, server_name: str | None) -> Certificate:
-        return self.acceptor.certificates.choose(server_name)
+    def identity(self, server_name: str | None, key_types: Collection[str]) -> Certificate:
+        return self.acceptor.certificates.choose(server_name, key_types)
 
     def source_of(self, path: Path) -> str:
         return source_of(Address(*path[0][:2]))

@@ -1,34 +1,49 @@
-"""A server's certificates, chosen by the name that the client asks for."""
+"""A server's certificates, and the choice of one for each client."""
 
 import math
 import ssl
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
+from weakref import WeakKeyDictionary
 
 from wtproxy.config import Certificate
 from wtproxy.core.context import Tracing
 from wtproxy.net import tls
+from wtproxy.quic.client_hello import ClientHello
+from wtproxy.quic.signatures import SCHEMES, key_type
 
 #: In order of preference.
 _ALPN = ("h2", "http/1.1")
 #: In seconds. Whoever learns a ticket key can read the TLS 1.2 connections whose tickets it sealed.
 _TICKET_KEY_LIFE = 24 * 3600
+#: Of a client's first bytes, this many are kept to find its ClientHello in.
+_LONGEST_HELLO = 16384
+_RECORD_HEADER_SIZE = 5
+
+#: What each TCP client has sent so far, while there is a certificate to choose for it.
+_FirstBytes = WeakKeyDictionary[ssl.SSLObject | ssl.SSLSocket, bytearray]
 
 
 class Certificates:
-    """An exact name wins over a wildcard, and an earlier certificate over a later one."""
-
     _first_context: ssl.SSLContext
 
     def __init__(self, tracing: Tracing) -> None:
         self._tracing = tracing
         self._renew_at = -math.inf
+        self._first_bytes: _FirstBytes = WeakKeyDictionary()
 
     def configure(self, certificates: Sequence[Certificate]) -> None:
         """Call this first. It raises `OSError`, and then has changed nothing."""
         self._contexts = {c: tls.server_context(c, _ALPN, self._tracing) for c in certificates}
-        self._default = certificates[0]
-        self._by_name = {name: each for each in reversed(certificates) for name in each.names}
+        self._has_several_key_types = len({key_type(each.key) for each in certificates}) > 1
+        self._by_name: dict[str, list[Certificate]] = defaultdict(list)
+        for each in certificates:
+            for name in each.names:
+                self._by_name[name].append(each)
+        first = set(certificates[0].names)
+        self._defaults = [c for c in certificates if first == set(c.names) or first & set(c.names)]
 
     @property
     def context(self) -> ssl.SSLContext:
@@ -43,12 +58,56 @@ class Certificates:
             self._renew_at = now + _TICKET_KEY_LIFE
         return self._first_context
 
-    def choose(self, server_name: str | None) -> Certificate:
+    def new_tls(self) -> tls.Tls:
+        """The server's end of a TCP connection."""
+        if self._has_several_key_types:
+            return _RecordingTls(self.context, self._first_bytes)
+        return tls.Tls(self.context)
+
+    def choose(self, server_name: str | None, key_types: Collection[str] = SCHEMES) -> Certificate:
+        """Of those that the client can accept, an exact name wins, and then the earliest."""
         name = (server_name or "").lower().removesuffix(".")
         wildcard = "*." + name.partition(".")[2]
-        return self._by_name.get(name) or self._by_name.get(wildcard) or self._default
+        matches = self._by_name.get(name, []) + self._by_name.get(wildcard, []) or self._defaults
+        if len(matches) == 1:
+            return matches[0]
+        now = datetime.now(UTC)
+
+        def fitness(each: Certificate) -> tuple[bool, bool, bool]:
+            valid = [c.not_valid_before_utc <= now <= c.not_valid_after_utc for c in each.chain]
+            return key_type(each.key) in key_types, valid[0], all(valid)
+
+        return max(matches, key=fitness)
 
     def _switch(
         self, connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, _: ssl.SSLContext
     ) -> None:
-        connection.context = self._contexts[self.choose(name)]
+        records = self._first_bytes.get(connection)
+        key_types = _key_types(records) if records else SCHEMES
+        connection.context = self._contexts[self.choose(name, key_types)]
+
+
+class _RecordingTls(tls.Tls):
+    """Python's SNI callback is told only the name, so the ClientHello is kept for it to read."""
+
+    def __init__(self, context: ssl.SSLContext, first_bytes: _FirstBytes) -> None:
+        super().__init__(context)
+        self._received = first_bytes[self._ssl] = bytearray()
+
+    def handshake(self, data: bytes) -> bool:
+        self._received += data[: _LONGEST_HELLO - len(self._received)]
+        if done := super().handshake(data):
+            self._received.clear()
+        return done
+
+
+def _key_types(records: bytearray) -> Collection[str]:
+    """A ClientHello may span several records. If it cannot be read, any key will do."""
+    message, end = bytearray(), 0
+    while (start := end + _RECORD_HEADER_SIZE) < len(records):
+        end = start + int.from_bytes(records[start - 2 : start])
+        message += records[start:end]
+    try:
+        return ClientHello(bytes(message)).key_types
+    except ValueError:
+        return SCHEMES

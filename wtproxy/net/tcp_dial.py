@@ -75,9 +75,8 @@ class _ClientHandshake(TcpHandshake):
         if not self._settings.enabled:
             self._establish()
             return
-        assert self._settings.server_name is not None
         context = client_context(self._settings, self._alpn, self._connection.context.tracing)
-        self._tls = ResumingTls(context, self._settings.server_name, self._address, self._sessions)
+        self._tls = ResumingTls(context, self._settings, self._address, self._sessions)
         self._on_data(b"")
 
     def _establish(self) -> None:

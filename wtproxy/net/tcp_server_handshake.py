@@ -11,7 +11,6 @@ from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
 from wtproxy.net.tcp import TcpLink
 from wtproxy.net.tcp_handshake import TcpHandshake
-from wtproxy.net.tls import Tls
 
 
 class ServerHandshake(TcpHandshake):
@@ -51,7 +50,7 @@ class ServerHandshake(TcpHandshake):
         if self._header is not None:
             self._on_proxy_header(self._header + data)
         else:
-            self._tls = self._tls or Tls(self._acceptor.certificates.context)
+            self._tls = self._tls or self._acceptor.certificates.new_tls()
             super()._on_data(data)
 
     def _on_proxy_header(self, data: bytes) -> None:

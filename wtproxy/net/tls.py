@@ -10,9 +10,8 @@ from pathlib import Path
 
 from wtproxy.config import Certificate, UpstreamTls
 from wtproxy.core.context import Tracing
+from wtproxy.quic.verifier import CIPHERS, Verifier
 
-#: With TLS 1.2, HTTP/2 allows only these (RFC 9113 §9.2.2).
-_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
 _RECORD = 16384
 _DESCRIPTORS, _SHARED_MEMORY = Path("/proc/self/fd"), Path("/dev/shm")
 
@@ -60,7 +59,7 @@ class Tls:
         return b"".join(records)
 
     def encrypt(self, data: bytes = b"") -> bytes:
-        """Also returns whatever TLS has to say itself."""
+        """Also returns TLS's own messages, such as alerts."""
         if data:
             self._ssl.write(data)
         return self._outgoing.read()
@@ -79,12 +78,7 @@ def server_context(
 
 @functools.lru_cache(maxsize=256)  # reading the system's roots takes tens of milliseconds
 def client_context(tls: UpstreamTls, alpn: str, tracing: Tracing) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.hostname_checks_common_name = False  # as on QUIC
-    if tls.ca is None:
-        context.load_default_certs()
-    else:
-        context.load_verify_locations(cadata=tls.ca)
+    context = Verifier(tls.ca, tls.certificate_hashes).new_context()
     return _prepare(context, tls.client_certificate, [alpn], tracing)
 
 
@@ -93,7 +87,7 @@ def _prepare(
 ) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
-    context.set_ciphers(_CIPHERS)
+    context.set_ciphers(CIPHERS)
     context.set_alpn_protocols(alpn)
     if tracing.key_log:
         context.keylog_filename = tracing.key_log.name

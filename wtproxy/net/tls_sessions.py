@@ -1,11 +1,13 @@
 """TLS sessions with upstream servers on TCP, kept so that later connections can resume them."""
 
+import math
 import ssl
 import time
 from typing import NamedTuple
 
-from wtproxy.config import Address
+from wtproxy.config import Address, UpstreamTls
 from wtproxy.net.tls import Tls
+from wtproxy.quic.verifier import Verifier, received_leaf, verified_until
 
 _MOST_SESSIONS = 1024
 #: A resumed handshake checks no certificate, so a full one is due after this many seconds.
@@ -51,8 +53,11 @@ class ResumingTls(Tls):
     """A client that offers the cache's session for its server, and saves the next one there."""
 
     def __init__(
-        self, context: ssl.SSLContext, server_name: str, address: Address, cache: SessionCache
+        self, context: ssl.SSLContext, settings: UpstreamTls, address: Address, cache: SessionCache
     ) -> None:
+        assert settings.server_name is not None
+        server_name = settings.server_name.removesuffix(".")  # RFC 6066 §3
+        self._verifier = Verifier(settings.ca, settings.certificate_hashes)
         self._cache, self._key = cache, (address, context)
         offered = cache.find(self._key)
         super().__init__(context, server_name, offered.session if offered else None)
@@ -62,14 +67,26 @@ class ResumingTls(Tls):
     def handshake(self, data: bytes) -> bool:
         try:
             done = super().handshake(data)
+            if self._verifier.hashes:
+                self._check_hash(done)
         except ssl.SSLError:
             self._cache.forget(self._key)
             raise
         if done and not self._ssl.session_reused:
             self._cache.forget(self._key)
-            expiry = ssl.cert_time_to_seconds(str((self._ssl.getpeercert() or {})["notAfter"]))
+            expiry = math.inf if self._verifier.hashes else verified_until(self._ssl)
             self._trusted_until = min(expiry, time.time() + _LONGEST_TRUST)
         return done
+
+    def _check_hash(self, done: bool) -> None:
+        """Check as early as possible: in TLS 1.2 our own certificate leaves before `done`."""
+        leaf = self._ssl.getpeercert(binary_form=True) if done else received_leaf(self._ssl)
+        if done or leaf:
+            try:
+                self._verifier.check_hash(leaf or b"")
+            except ssl.SSLError:
+                self._outgoing.read()  # discard the reply that OpenSSL has prepared
+                raise
 
     def decrypt(self, data: bytes) -> bytes:
         plain = super().decrypt(data)

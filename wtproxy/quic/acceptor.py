@@ -1,5 +1,6 @@
 """Queues a new client and starts its connection in turn, or tells the client why not."""
 
+from collections.abc import Collection
 from typing import Protocol
 
 from aioquic.buffer import Buffer
@@ -23,6 +24,7 @@ from wtproxy.quic.handshake import NewClient, server_configuration
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.quic.link import Path, Send
 from wtproxy.quic.mtu import SAFE_SIZE
+from wtproxy.quic.signatures import SCHEMES
 from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_server import Identity
 from wtproxy.quic.tokens import AddressTokens, is_from_retry
@@ -51,7 +53,7 @@ class AcceptPolicy(Protocol):
     def under_load(self) -> bool:
         """Whether a client must first prove that its address is its own."""
 
-    def identity(self, server_name: str | None) -> Identity: ...
+    def identity(self, server_name: str | None, key_types: Collection[str]) -> Identity: ...
 
     def source_of(self, path: Path) -> str:
         """What counts as one address when clients take turns."""
@@ -182,7 +184,7 @@ class QuicAcceptor:
 
     def _start(self, packet_id: bytes, new_client: NewClient, path: Path) -> Connection:
         context = self._policy.context
-        configuration = server_configuration(context, self._policy.identity(None))
+        configuration = server_configuration(context, self._policy.identity(None, SCHEMES))
         link = _SharedLink(self.connections, self._send)
         link.connection = connection = Connection(context, configuration, link, new_client)
         link.route(packet_id, True)

@@ -31,6 +31,8 @@ from wtproxy.quic.sent import Delivery
 
 #: How far ahead of a gap CRYPTO bytes may lie. aioquic holds all that is in between.
 _MOST_CRYPTO_AHEAD = 32 * 1024
+#: The same for a server's certificates, which may fill the largest message that aioquic reads.
+_MOST_CERTIFICATE_AHEAD = 68 * 1024
 #: The most that one rare frame takes, which leaves an ACK room beside it.
 _LARGEST_FRAME = 1024
 _PATH_FRAMES = frame_types.PATH_CHALLENGE, frame_types.PATH_RESPONSE
@@ -158,7 +160,8 @@ class AioquicAdapter(Handshake):
         start, offset = buf.tell(), buf.pull_uint_var()
         buf.seek(start)
         wanted = self._crypto_streams[context.epoch].receiver.starting_offset()
-        if offset > wanted + _MOST_CRYPTO_AHEAD:
+        has_certificates = self._is_client and context.epoch is Epoch.HANDSHAKE
+        if offset > wanted + (_MOST_CERTIFICATE_AHEAD if has_certificates else _MOST_CRYPTO_AHEAD):
             code = QuicErrorCode.CRYPTO_BUFFER_EXCEEDED
             raise QuicConnectionError(code, frame_type, "CRYPTO bytes far ahead of a gap")
         super()._handle_crypto_frame(context, frame_type, buf)

@@ -1,7 +1,6 @@
 """The start and the end of a QUIC connection: certificates, transport parameters, the close."""
 
 import hmac
-import ssl
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -27,15 +26,16 @@ from aioquic.tls import Epoch
 from wtproxy import log
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
-from wtproxy.quic import ids, trust
+from wtproxy.quic import ids
 from wtproxy.quic.acks import MAX_ACK_DELAY, MIN_ACK_DELAY
 from wtproxy.quic.ids import TOKEN_SIZE, ConnectionIds
 from wtproxy.quic.mtu import SAFE_SIZE
 from wtproxy.quic.server_cache import ServerCache, VerifiedServer
 from wtproxy.quic.tickets import Tickets
 from wtproxy.quic.tls_client import ClientTls
-from wtproxy.quic.tls_server import ChooseIdentity, Identity, ServerTls
+from wtproxy.quic.tls_server import ChooseIdentity, Identity, ServerTls, handshake_buffer
 from wtproxy.quic.tokens import AddressTokens
+from wtproxy.quic.verifier import Verifier
 from wtproxy.wire import varint
 from wtproxy.wire.errors import H3Error, describe
 
@@ -86,7 +86,8 @@ class NewClient:
 @dataclass(kw_only=True)
 class Configuration(QuicConfiguration):
     context: Context
-    #: Only a client has a use for it.
+    #: These two are for a client only.
+    verifier: Verifier = field(default_factory=Verifier)
     cache: ServerCache = field(default_factory=ServerCache)
 
 
@@ -100,18 +101,13 @@ def client_configuration(
     ca: str | None,
     identity: Identity | None = None,
     cache: ServerCache | None = None,
+    certificate_hashes: tuple[bytes, ...] = (),
 ) -> Configuration:
-    """`server_name` is required because aioquic checks no name without one."""
     configuration = _configuration(context, identity, is_client=True)
-    configuration.server_name = server_name
+    configuration.server_name = server_name.removesuffix(".")  # RFC 6066 §3
     configuration.cache = cache or configuration.cache
     configuration.migrate_to_preferred_address = False  # our sockets are connected
-    if ca is None:
-        system = ssl.get_default_verify_paths()
-        bundle = trust.read_bundle(system.cafile) if system.cafile else None
-        configuration.load_verify_locations(capath=system.capath, cadata=bundle or None)
-    else:
-        configuration.load_verify_locations(cadata=ca.encode())
+    configuration.verifier = Verifier(ca, certificate_hashes)
     return configuration
 
 
@@ -215,6 +211,7 @@ class Handshake(QuicConnection):
     def _initialize(self, peer_cid: bytes) -> None:
         """What aioquic's own does, but with our TLS, and with no keys that go unused."""
         assert self._version is not None
+        self._crypto_buffers = {epoch: Buffer(capacity=CRYPTO_BUFFER_SIZE) for epoch in _EPOCHS}
         self.tls = self._server_tls(self._new_client) if self._new_client else self._client_tls()
         parameters = self._serialize_transport_parameters()
         self.tls.handshake_extensions = [(tls.ExtensionType.QUIC_TRANSPORT_PARAMETERS, parameters)]
@@ -227,7 +224,6 @@ class Handshake(QuicConnection):
             epoch: QuicPacketSpace(is_application_data=epoch is Epoch.ONE_RTT) for epoch in _EPOCHS
         }
         self._loss.spaces = list(self._spaces.values())
-        self._crypto_buffers = {epoch: Buffer(capacity=CRYPTO_BUFFER_SIZE) for epoch in _EPOCHS}
         self._crypto_streams = {epoch: QuicStream() for epoch in _EPOCHS}
         self._cryptos_initial = _OnDemand(self._initial_keys)
         self._cryptos = {
@@ -247,10 +243,16 @@ class Handshake(QuicConnection):
             new_client.tickets,
             lambda: self._version,
             self._settings.context.scheduler.now,
+            self._crypto_buffers,
         )
 
     def _client_tls(self) -> ClientTls:
-        client = ClientTls(self._settings, self._settings.cache if self._is_v1 else ServerCache())
+        settings = self._settings
+        cache = settings.cache if self._is_v1 else ServerCache()
+        client = ClientTls(settings, settings.verifier, cache)
+        if client.certificate:
+            chain = client.certificate, *client.certificate_chain
+            self._crypto_buffers[Epoch.HANDSHAKE] = handshake_buffer(chain)
         client.new_session_ticket_cb = self._handle_session_ticket
         server = client.server
         self._peer_token = server.tokens.pop() if server and server.tokens else b""
@@ -291,7 +293,7 @@ class Handshake(QuicConnection):
 
     def _close_begin(self, is_initiator: bool, now: float) -> None:
         if not (is_initiator or self._handshake_confirmed):
-            self._settings.cache.set(None)  # the server may have disliked what we brought
+            self._settings.cache.set(None)  # our ticket or token may be why it failed
         super()._close_begin(is_initiator, now)
 
     def _confirm_handshake(self) -> None:

@@ -1,34 +1,38 @@
-"""aioquic's TLS for a client, which spares itself what it has learnt of the server before."""
+"""aioquic's TLS for a client, with our verifier and a cache of what is known of the server."""
 
 import ssl
 
 from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic.configuration import QuicConfiguration
-from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from wtproxy.quic import trust
+from wtproxy.quic import signatures
 from wtproxy.quic.server_cache import ServerCache, VerifiedServer
+from wtproxy.quic.verifier import Verifier
 
 
 class ClientTls(tls.Context):
-    def __init__(self, configuration: QuicConfiguration, cache: ServerCache) -> None:
+    def __init__(
+        self, configuration: QuicConfiguration, verifier: Verifier, cache: ServerCache
+    ) -> None:
         super().__init__(
             is_client=True,
             alpn_protocols=configuration.alpn_protocols,
-            cadata=configuration.cadata,
-            capath=configuration.capath,
             cipher_suites=configuration.cipher_suites,
             server_name=configuration.server_name,
+            verify_mode=ssl.CERT_NONE,  # `verifier` does that
         )
         self.certificate = configuration.certificate
         self.certificate_chain = configuration.certificate_chain
         self.certificate_private_key = configuration.private_key
-        #: Whom we expect, and once the handshake is over, whom we found.
+        #: The cache's entry for the server, replaced if it presents another chain.
         self.server = cache.get()
         if self.server and self.server.tickets:
             self.session_ticket = self.server.tickets.pop()
+        self._verifier = verifier
         self._cache = cache
+        self._signature_algorithms = signatures.OFFERED
         self._all_groups = self._supported_groups
         self._chosen_group: int | None = None
 
@@ -53,22 +57,32 @@ class ClientTls(tls.Context):
             elif share := tls.pull_server_hello(Buffer(data=input_buf.data)).key_share:
                 self._chosen_group = share[0]
 
+    def _set_peer_certificate(self, certificate: tls.Certificate) -> None:
+        """aioquic needs only the leaf, and cannot parse every issuer that OpenSSL can."""
+        self._chain = [der for der, _ in certificate.certificates]
+        super()._set_peer_certificate(tls.Certificate(certificates=certificate.certificates[:1]))
+
     def _client_handle_certificate_verify(self, input_buf: Buffer) -> None:
-        """aioquic checks the signature each time, and a chain that we have not just seen pass."""
-        chain, known = self.peer_certificates, self._cache.get()
-        if known and known.chain == chain:
-            self._verify_mode = ssl.CERT_NONE
-            super()._client_handle_certificate_verify(input_buf)
-            self.server = known
-            return
-        if self._cadata:
-            self._cadata = trust.narrow(self._cadata, chain)
+        """aioquic checks the signature each time. A chain is verified unless it is in the cache."""
         super()._client_handle_certificate_verify(input_buf)
-        if not trust.is_for_servers(chain[0]):
-            raise tls.AlertBadCertificate("unsuitable certificate purpose")
-        issuers = x509.load_pem_x509_certificates(self._cadata) if self._cadata else []
-        self.server = VerifiedServer(chain, issuers)
-        self._cache.set(self.server)
+        self.server = self._cache.get()
+        if not (self.server and self.server.chain == self._chain):
+            self.server = VerifiedServer(self._chain, self._verify_chain())
+            self._cache.set(self.server)
+
+    def _verify_chain(self) -> float:
+        assert self._server_name is not None
+        key = self.peer_certificates[0].public_key()
+        if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name not in signatures.SCHEMES:
+            raise tls.AlertIllegalParameter(f"TLS 1.3 has no signatures with {key.curve.name}")
+        is_rsa = isinstance(key, rsa.RSAPublicKey)
+        try:
+            return self._verifier.check_chain(self._chain, self._server_name, is_rsa=is_rsa)
+        except ssl.SSLCertVerificationError as error:
+            raise tls.AlertBadCertificate(error.verify_message) from None
+
+    def _signature_algorithms_for_private_key(self) -> list[tls.SignatureAlgorithm]:
+        return signatures.SCHEMES[signatures.key_type(self.certificate_private_key)]
 
     def _client_handle_finished(self, input_buf: Buffer, output_buf: Buffer) -> None:
         super()._client_handle_finished(input_buf, output_buf)

@@ -1,27 +1,20 @@
 """aioquic's TLS for a server, with a certificate for each name and tickets that need no storage."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import Protocol
 
 from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import CRYPTO_BUFFER_SIZE
 from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from cryptography.hazmat.primitives.serialization import Encoding
 
+from wtproxy.quic.client_hello import ClientHello
+from wtproxy.quic.signatures import SCHEMES, PrivateKey, key_type
 from wtproxy.quic.tickets import Tickets
 
-#: A ClientHello's type, length, version and random.
-_FIXED_FIELDS_SIZE = 1 + 3 + 2 + 32
 _POST_QUANTUM, _POST_QUANTUM_SHARE_SIZE = tls.Group.X25519MLKEM768, 1216
-
-#: The keys that aioquic can sign with.
-PrivateKey = (
-    rsa.RSAPrivateKey
-    | ec.EllipticCurvePrivateKey
-    | ed25519.Ed25519PrivateKey
-    | ed448.Ed448PrivateKey
-)
 
 
 class Identity(Protocol):
@@ -32,8 +25,13 @@ class Identity(Protocol):
     def key(self) -> PrivateKey: ...
 
 
-#: Picks a server's identity by the name that the client asked for, if it asked for one.
-ChooseIdentity = Callable[[str | None], Identity]
+#: Picks a server's identity by the name that the client asked for, and the key types it accepts.
+ChooseIdentity = Callable[[str | None, Collection[str]], Identity]
+
+
+def handshake_buffer(chain: Iterable[x509.Certificate]) -> Buffer:
+    """Room for a flight with this chain. aioquic's own buffer has a fixed size."""
+    return Buffer(CRYPTO_BUFFER_SIZE + sum(len(each.public_bytes(Encoding.DER)) for each in chain))
 
 
 class ServerTls(tls.Context):
@@ -48,6 +46,7 @@ class ServerTls(tls.Context):
         tickets: Tickets,
         quic_version: Callable[[], int | None],
         clock: Callable[[], float],
+        output: dict[tls.Epoch, Buffer],
     ) -> None:
         super().__init__(
             is_client=False,
@@ -59,31 +58,33 @@ class ServerTls(tls.Context):
         self._tickets = tickets
         self._quic_version = quic_version
         self._clock = clock
+        self._output = output
         self._asked_name: str | None = None
 
     def _server_handle_hello(
         self, input_buf: Buffer, initial_buf: Buffer, handshake_buf: Buffer
     ) -> None:
         """aioquic has no SNI callback, so look into the ClientHello just before it does."""
-        extensions = _extensions(input_buf)
-        if name := extensions.get(tls.ExtensionType.SERVER_NAME):
+        hello = _read_hello(input_buf)
+        if name := hello.extensions.get(tls.ExtensionType.SERVER_NAME):
             self._asked_name = tls.pull_server_name(Buffer(data=name))
-        if not (self.hello_retry_requested or self._wants_post_quantum(extensions)):
+        if not (self.hello_retry_requested or self._wants_post_quantum(hello)):
             # aioquic would ask for such a key share, at the price of a round trip.
             self._supported_groups = [g for g in self._supported_groups if g != _POST_QUANTUM]
-        input_buf.seek(0)
-        identity = self._choose_identity(self._asked_name)
+        identity = self._choose_identity(self._asked_name, hello.key_types)
         self.certificate, *self.certificate_chain = identity.chain
         self.certificate_private_key = identity.key
+        handshake_buf = self._output[tls.Epoch.HANDSHAKE] = handshake_buffer(identity.chain)
         super()._server_handle_hello(input_buf, initial_buf, handshake_buf)
 
-    def _wants_post_quantum(self, extensions: dict[int, bytes]) -> bool:
+    def _signature_algorithms_for_private_key(self) -> list[tls.SignatureAlgorithm]:
+        return SCHEMES[key_type(self.certificate_private_key)]
+
+    def _wants_post_quantum(self, hello: ClientHello) -> bool:
         """Whether the client has sent such a key share, or puts its group ahead of our others."""
-        if len(extensions.get(tls.ExtensionType.KEY_SHARE, b"")) > _POST_QUANTUM_SHARE_SIZE:
+        if len(hello.extensions.get(tls.ExtensionType.KEY_SHARE, b"")) > _POST_QUANTUM_SHARE_SIZE:
             return True
-        listed = extensions.get(tls.ExtensionType.SUPPORTED_GROUPS, b"")
-        groups = (int.from_bytes(listed[at : at + 2]) for at in range(2, len(listed), 2))
-        return next((g for g in groups if g in self._supported_groups), None) == _POST_QUANTUM
+        return next((g for g in hello.groups if g in self._supported_groups), None) == _POST_QUANTUM
 
     def _server_handle_finished(self, input_buf: Buffer, output_buf: Buffer) -> None:
         """aioquic's own ticket would be a random key to a table, and would allow early data."""
@@ -107,15 +108,8 @@ class ServerTls(tls.Context):
         )
 
 
-def _extensions(hello: Buffer) -> dict[int, bytes]:
-    """Skip all else, which is for aioquic to check."""
-    hello.seek(_FIXED_FIELDS_SIZE)
-    hello.pull_bytes(hello.pull_uint8())  # the session id
-    hello.pull_bytes(hello.pull_uint16())  # the cipher suites
-    hello.pull_bytes(hello.pull_uint8())  # the compression methods
-    hello.pull_uint16()  # the length of the extensions
-    found = {}
-    while not hello.eof():
-        kind = hello.pull_uint16()
-        found[kind] = hello.pull_bytes(hello.pull_uint16())
-    return found
+def _read_hello(message: Buffer) -> ClientHello:
+    try:
+        return ClientHello(message.data_slice(0, message.capacity))
+    except ValueError:
+        raise tls.AlertDecodeError("Could not parse TLS message") from None

@@ -35,7 +35,7 @@ class QuicSimulation(SimNetwork):
     def sent_by(self, address):
         return [packet for packet, source, _ in self.packets if source == address]
 
-    def identity(self, server_name):
+    def identity(self, server_name, key_types):
         return self.certificates.get(server_name, self.certificates[None])
 
     def source_of(self, path):
