@@ -114,7 +114,7 @@ async def test_the_end_of_a_response_reaches_a_slow_reader_before_the_exit(deplo
         context = ssl.create_default_context(cafile=deployment.cert)
         with context.wrap_socket(sock, server_hostname="localhost") as secure:
             secure.sendall(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
-            gateway.event("request")
+            assert secure.recv(12) == b"HTTP/1.1 200"
             gateway.send_signal(signal.SIGTERM)
             gateway.event("draining")
             with pytest.raises(AssertionError, match="still running"):

@@ -9,7 +9,7 @@ from textwrap import dedent
 from tests.support.real import run_wtproxy
 from wtproxy.core.counters import LIMITS, Drop
 from wtproxy.core.limits import Limits, Timeouts
-from wtproxy.gateway.outcomes import Outcome
+from wtproxy.gateway.outcomes import Ending, Outcome
 from wtproxy.ops import reloading
 from wtproxy.ops.metrics import METRICS
 
@@ -63,21 +63,16 @@ def test_every_event_is_listed_with_its_level():
 
 
 def test_every_field_of_a_session_and_a_request_is_listed():
-    def names(module):
-        calls = nodes(f"gateway/{module}", ast.Call)
-        logging = (
-            c for c in calls if re.match(r"self\._(record|cut)|write|log_for", ast.unparse(c))
-        )
-        keys = (key for each in nodes(f"gateway/{module}", ast.Dict) for key in each.keys)
-        return {word.arg for c in logging for word in c.keywords if word.arg} | {
-            k.value for k in keys
-        }
+    def keys(module):
+        dicts = nodes(f"gateway/{module}", ast.Dict)
+        return {key.value for each in dicts for key in each.keys if key}
 
-    for event, module in ("session", "visit"), ("request", "fetch"):
+    ending = {each.name for each in fields(Ending)}
+    for event, others in ("session", set()), ("request", {"code", "reason"}):
         listed = {
             name for name, cell in table("Log fields").items() if cell.strip() in (event, "both")
         }
-        assert listed == names("passage") | names(module)
+        assert listed == keys("phases/record") | keys(f"proxied_{event}") | ending - others
 
 
 def test_the_guide_s_configuration_loads(deployment):

@@ -9,6 +9,7 @@ from tests.support.memory.apps import AppStream
 from tests.translation.helpers import assert_nothing_is_left
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.session.events import Aborted, Closed
+from wtproxy.transports.capsules.control import MAX_BACKLOG
 
 CLIENT, BACKEND = 0, 1
 #: Far longer than the model waits for anything, so that no deadline can hide a stall.
@@ -76,7 +77,7 @@ class Model:
         #: Ids belong to one hop, so only the relay can say which stream became which.
         self._onward = {}
         [transaction] = self.gateway.transactions
-        stream_map = transaction.proxied.running_relay._stream_map
+        self._stream_map = stream_map = transaction.proxied.running_relay._stream_map
         join = stream_map.join
 
         def note_and_join(source, sink, flow):
@@ -227,9 +228,10 @@ class Model:
         waiting = [sink for sink in self._onward.values() if sink.id is None]
         bound = 2 * limits.session_window + len(waiting) * limits.stream_window
         self._most = max(bound, self._most)  # credit that was lent cannot be taken back
-        assert self.gateway.context.counters.buffered <= self._most, (
-            "it holds more than its windows"
-        )
+        received = self._stream_map.held()
+        assert received <= self._most, "it holds more than its windows"
+        unsent = 2 * (limits.session_window + limits.datagram_queue + MAX_BACKLOG)
+        assert received <= self.gateway.context.counters.buffered <= self._most + unsent
 
     def _all_arrived(self):
         """For the streams that have reached the other end. The rest wait for those to close."""

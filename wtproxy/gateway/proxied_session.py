@@ -95,7 +95,7 @@ class ProxiedSession:
             "upstream_dialect": self._upstream and self._upstream.dialect.name,
             "bytes_up": relay.up.bytes if relay else 0,
             "bytes_down": relay.down.bytes if relay else 0,
-            "hint": self._hint(),
+            **self._hint(),
         }
 
     def count(self, stats: Stats, route: str) -> None:
@@ -105,11 +105,11 @@ class ProxiedSession:
             stats.up.add(self.running_relay.up)
             stats.down.add(self.running_relay.down)
 
-    def _hint(self) -> str | None:
+    def _hint(self) -> dict[str, str]:
         for where, hop in zip(("listener", "upstream"), self.hops, strict=False):
             if hop.suggested_dialect:
-                return f"try h2_dialect: {hop.suggested_dialect} on the {where}"
-        return None
+                return {"hint": f"try h2_dialect: {hop.suggested_dialect} on the {where}"}
+        return {}
 
     def _on_client_event(self, event: events.Event) -> None:
         if isinstance(event, events.Aborted):
