@@ -23,6 +23,6 @@ def start_recipe(deployment, name, addresses):
     files = {"cert": deployment.cert, "key": deployment.key, "ca": deployment.ca}
     text = re.sub(r"\b(cert|key|ca): \S+\.pem", lambda old: f"{old[1]}: {files[old[1]]}", text)
 
-    path = deployment.directory / name
+    path = deployment.directory / Path(name).name
     path.write_text(text)
     return deployment.start(Gateway("run", path))

@@ -154,6 +154,16 @@ WEBTRANSPORT_PY_SERVER = Peer(
     limits={"sequential": _NO_STREAM_CREDIT},
 )
 
+# These two need a network namespace, so they are not in the lists below.
+PICOQUIC_CLIENT = Peer(
+    name="picoquic",
+    runtime=runtimes.peers_python,
+    driver="picoquic_client.py",
+    carriage="h3",
+    dialect="draft-15",
+)
+PICOQUIC_SERVER = replace(PICOQUIC_CLIENT, driver="picoquic_echo.py")
+
 BROWSERS = (CHROMIUM, FIREFOX)
 PONYFILLS = (CHROMIUM_PONYFILL, FIREFOX_PONYFILL)
 CLIENTS = (

@@ -7,6 +7,7 @@ from typing import Any
 
 from tests.interop.catalogue import Peer
 from tests.interop.pages import CHECK_TIMEOUT
+from tests.interop.runtimes import Command
 from tests.support.real import (
     TIMEOUT,
     Deployment,
@@ -74,13 +75,14 @@ def start_gateway(
 
 
 def start_server(deployment: Deployment, peer: Peer) -> Driver:
-    return _drive(deployment, peer, "--cert", deployment.cert, "--key", deployment.key)
+    command = peer.runtime(peer.driver)
+    return drive(deployment, command, "--cert", deployment.cert, "--key", deployment.key)
 
 
 def start_client(deployment: Deployment, peer: Peer, url: str, checks: list[str]) -> Driver:
-    return _drive(
+    return drive(
         deployment,
-        peer,
+        peer.runtime(peer.driver),
         url,
         *(("--cert", deployment.cert) if peer.pins else ("--ca", deployment.ca)),
         *("--checks", ",".join(["ready", *checks])),
@@ -88,8 +90,7 @@ def start_client(deployment: Deployment, peer: Peer, url: str, checks: list[str]
     )
 
 
-def _drive(deployment: Deployment, peer: Peer, *arguments: str | Path) -> Driver:
+def drive(deployment: Deployment, command: Command, *arguments: str | Path) -> Driver:
     directory = Path(tempfile.mkdtemp(dir=deployment.directory))
     env = {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(directory)}
-    command = peer.runtime(peer.driver)
     return deployment.enter_context(Driver(*command, *arguments, env=env, cwd=directory))

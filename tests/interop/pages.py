@@ -75,12 +75,17 @@ def serve_page() -> Iterator[str]:
             server.shutdown()
 
 
+def certificate_hash(path: Path) -> list[int]:
+    """The bytes that a page gives in `serverCertificateHashes`."""
+    return list(hashlib.sha256(ssl.PEM_cert_to_DER_cert(path.read_text())).digest())
+
+
 class Page:
     """A newly loaded page. `pinned` is the certificate that its native sessions trust by hash."""
 
     def __init__(self, browser: Browser, url: str, pinned: Path) -> None:
         self.evaluate = browser.evaluate
-        self._hash = list(hashlib.sha256(ssl.PEM_cert_to_DER_cert(pinned.read_text())).digest())
+        self._hash = certificate_hash(pinned)
         browser.open(url)
 
     def aim(self, url: str, api: str = "native", **options: object) -> None:

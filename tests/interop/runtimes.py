@@ -47,6 +47,10 @@ def ponyfill() -> Path:
     return _installed(PONYFILL, *_NODE_PINS)
 
 
+def node_package(name: str) -> Path:
+    return _installed(INSTALLED / "node_modules" / name, *_NODE_PINS)
+
+
 def _installed(path: Path, pins: Path, copy: Path) -> Path:
     if not copy.exists() or copy.read_bytes() != pins.read_bytes():
         missing("the peers are not installed, or not at the pinned versions: run `make peers`")

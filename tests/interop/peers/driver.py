@@ -80,6 +80,7 @@ async def _run_checks(client: Client, names: list[str], seconds: float) -> None:
         "datagram": lambda: echo(client.datagram, 500),
         "large": lambda: echo(client.bidi, 17 << 20),
         "sequential": sequential,
+        "uni_reset": lambda: client.uni_reset(),  # which only some clients have
         "close": lambda: client.close(42, "bye"),
     }
     values, errors = {}, {}

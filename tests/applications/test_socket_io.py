@@ -1,0 +1,103 @@
+"""Socket.IO's client in Chromium, through config/recipes/socket-io.yaml, to its server."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.applications.recipes import start_recipe
+from tests.interop import runtimes
+from tests.interop.browsers import Chromium
+from tests.interop.drivers import drive, hops, url
+from tests.interop.pages import certificate_hash
+
+SERVER = Path(__file__).parent / "programs/socket_io_server.mjs"
+
+#: Connects, and sends numbered messages from then until the upgrade, if any, is over.
+CONNECT = """async (transports, hash) => {
+  const serverCertificateHashes = [{ algorithm: 'sha-256', value: Uint8Array.from(hash) }]
+  const transportOptions = { webtransport: { serverCertificateHashes } }
+  globalThis.socket = io({ transports, transportOptions, reconnection: false })
+  const { engine } = socket.io
+  const first = engine.transport.name
+  await new Promise((resolve, reject) => socket.on('connect', resolve).on('connect_error', reject))
+  const failed = new Promise((_, reject) => engine.on('upgradeError', reject).on('close', reject))
+  const replies = []
+  let sent = 0
+  while (engine.transport.name != transports.at(-1)) {
+    socket.emit('echo', sent++, (number) => replies.push(number))
+    await Promise.race([failed, new Promise((resolve) => setTimeout(resolve, 2))])
+  }
+  const last = await new Promise((resolve) => socket.emit('echo', 0, (_, name) => resolve(name)))
+  return { first, last, sent, replies }
+}"""
+
+ECHO_BINARY = """async (size) => {
+  const sent = Uint8Array.from({ length: size }, (_, index) => index % 251)
+  const got = new Uint8Array(await socket.emitWithAck('echo', sent))
+  return got.length == size && got.every((byte, index) => byte == sent[index])
+}"""
+
+
+def on_deno(program):
+    deno, run, *rest = runtimes.deno(program)
+    runtimes.node_package("socket.io")
+    return [deno, run, "--allow-env", *rest]
+
+
+@pytest.fixture
+def connect(deployment, browsers):
+    """Returns the server, the gateway, the browser and what CONNECT saw."""
+
+    def connect(runtime, *transports):
+        server = drive(
+            deployment, runtime(SERVER), "--cert", deployment.cert, "--key", deployment.key
+        )
+        ports = server.event("listening")
+        addresses = {
+            "127.0.0.1:3000": f"127.0.0.1:{ports['web']}",
+            "127.0.0.1:3001": f"127.0.0.1:{ports['sessions']}",
+        }
+        gateway = start_recipe(deployment, "recipes/socket-io.yaml", addresses)
+        browser = browsers(Chromium)
+        deployment.callback(browser.open, "about:blank")
+        browser.open(url(gateway))
+        arguments = json.dumps([transports, certificate_hash(deployment.cert)])
+        return server, gateway, browser, browser.evaluate(f"({CONNECT})(...{arguments})")
+
+    return connect
+
+
+@pytest.mark.parametrize(
+    ("runtime", "transport", "upstream_hop"),
+    [
+        pytest.param(on_deno, "webtransport", ("h3", "draft-07"), id="webtransport-to-deno"),
+        pytest.param(
+            runtimes.node, "webtransport", ("h2", "fails-components"), id="webtransport-to-node"
+        ),
+        pytest.param(runtimes.node, "websocket", None, id="websocket-to-node"),
+    ],
+)
+def test_it_polls_and_then_upgrades_on_the_same_path(connect, runtime, transport, upstream_hop):
+    server, gateway, browser, seen = connect(runtime, "polling", transport)
+
+    assert (seen["first"], seen["last"]) == ("polling", transport)
+    assert seen["replies"] == list(range(seen["sent"]))
+    assert browser.evaluate(f"({ECHO_BINARY})(900_000)")
+
+    browser.evaluate("void socket.disconnect()")
+    assert server.event("disconnect")["reason"] in {
+        "client namespace disconnect",
+        "transport close",
+    }
+    if upstream_hop:
+        session = gateway.event("session")
+        assert hops(session) == (("h3", "draft-02"), upstream_hop)
+        assert (session["path"], session["outcome"]) == ("/socket.io/", "closed")
+
+
+def test_a_poll_outlasts_the_timeout_of_the_other_routes(connect):
+    _, _, browser, seen = connect(runtimes.node, "polling")
+
+    assert seen["last"] == "polling"
+    assert browser.evaluate("socket.emitWithAck('wait', 5500)") == "awake"
