@@ -3,11 +3,11 @@
 from wtproxy.core.context import Context
 
 #: A window doubles when it was filled and emptied twice within this many seconds.
-_BUSY = 1.0
+_BUSY_PERIOD = 1.0
 
 
 class GrowthBudget:
-    """What a session's streams may grow by. The rest of its window stays for their siblings."""
+    """How much a session's stream windows may grow in all, leaving room for its other streams."""
 
     __slots__ = ("context", "left")
 
@@ -17,35 +17,36 @@ class GrowthBudget:
 
 
 class WindowTuner:
-    """One stream's share of the reserve."""
+    """Decides when one stream's receive window grows, within its session's `GrowthBudget`."""
 
-    __slots__ = ("_consumed", "_mark", "_marked_at", "_reserve", "_taken")
+    __slots__ = ("_budget", "_checked_at", "_consumed", "_growth", "_next_check")
 
-    def __init__(self, reserve: GrowthBudget) -> None:
-        self._reserve = reserve
-        self._consumed = self._taken = 0
-        self._mark = 2 * reserve.context.limits.stream_window
-        self._marked_at = reserve.context.scheduler.now()
+    def __init__(self, budget: GrowthBudget) -> None:
+        self._budget = budget
+        self._consumed = self._growth = 0
+        #: The count of consumed bytes at which to decide next.
+        self._next_check = 2 * budget.context.limits.stream_window
+        self._checked_at = budget.context.scheduler.now()
 
     def on_consumed(self, count: int, received: int) -> int:
         """Return by how much to widen the window."""
         self._consumed += count
-        if self._consumed < self._mark:
+        if self._consumed < self._next_check:
             return 0
-        reserve, context = self._reserve, self._reserve.context
-        size, now = context.limits.stream_window + self._taken, context.scheduler.now()
+        budget, context = self._budget, self._budget.context
+        size, now = context.limits.stream_window + self._growth, context.scheduler.now()
         # If bytes pile up here the next hop is the limit, and a larger window would only hold more.
         grows = (
-            now - self._marked_at <= _BUSY
+            now - self._checked_at <= _BUSY_PERIOD
             and received - self._consumed < size // 2
             and context.counters.buffered < context.limits.buffered // 2
         )
-        gain = min(size, reserve.left) if grows else 0
-        reserve.left -= gain
-        self._taken += gain
-        self._mark, self._marked_at = self._consumed + 2 * (size + gain), now
+        gain = min(size, budget.left) if grows else 0
+        budget.left -= gain
+        self._growth += gain
+        self._next_check, self._checked_at = self._consumed + 2 * (size + gain), now
         return gain
 
     def end(self) -> None:
-        self._reserve.left += self._taken
-        self._taken, self._mark = 0, 2**63
+        self._budget.left += self._growth
+        self._growth, self._next_check = 0, 2**63
