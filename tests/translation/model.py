@@ -142,8 +142,10 @@ class Model:
         self.apps[side].session.send_datagram(self.datagrams[side][-1])
 
     def capsule(self, side, size):
-        self.capsules[side].append((0x17 + 0x29 * len(self.capsules[side]), _CONTENT[:size]))
-        self.apps[side].session.send_capsule(*self.capsules[side][-1])
+        capsule = 0x17 + 0x29 * len(self.capsules[side]), _CONTENT[:size]
+        if not any(app.session.dialect.name.startswith("qmux") for app in self.apps):
+            self.capsules[side].append(capsule)  # QMux has none, so there none may arrive
+        self.apps[side].session.send_capsule(*capsule)
 
     def drain(self, side):
         self.drained[side] = all(app.session.dialect.drains for app in self.apps)

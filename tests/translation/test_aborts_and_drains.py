@@ -46,8 +46,8 @@ def test_a_drain_passes_through_and_the_session_goes_on(session, pair):
     sim.settle()
     sim.far.open(b"still here")
     sim.settle()
-    # A drain would stall the one implementation of the WebSocket carriage.
-    assert (sim.far.draining, sim.near.draining) == ("websocket" not in pair, False)
+    # A drain would stall the ponyfill, and QMux has none.
+    assert (sim.far.draining, sim.near.draining) == ("websocket" not in "".join(pair), False)
     assert sim.near.accepted[0].data == b"still here"
 
 

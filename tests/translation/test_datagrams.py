@@ -107,14 +107,18 @@ def test_a_flood_of_datagrams_does_not_starve_a_stream(between, other):
     assert len(sim.far.accepted[0].data) == 50 * KIB
 
 
-def test_unknown_capsules_and_padding_pass_unchanged_and_in_order(session):
+def test_unknown_capsules_and_padding_pass_unchanged_and_in_order(session, pair):
     sim = session()
     large = sim.random.randbytes(256 * KIB)
     capsules = [(0x17, b""), (raw.PADDING, bytes(40)), ((1 << 62) - 1, large), (0x40, b"last")]
     for capsule in capsules:
         sim.near.session.send_capsule(*capsule)
     sim.settle()
-    assert sim.far.capsules == capsules
+    if "qmux" in "".join(pair):  # it has no capsules, so the sender on that hop counts them
+        dropped = sim.counters.dropped_capsules + sim.near.session.context.counters.dropped_capsules
+        assert (sim.far.capsules, dropped) == ([], {Drop.UNSUPPORTED: len(capsules)})
+    else:
+        assert sim.far.capsules == capsules
 
 
 @both_versions

@@ -51,7 +51,8 @@ def test_after_its_last_session_a_connection_is_freed_and_idles_out(pair):
     [upstream] = sim.gateway.upstream_connections
     sim.client.session.close()
     sim.settle()
-    assert (upstream.sessions, upstream.requests, upstream.failure) == ({}, {}, None)
+    assert (upstream.sessions, upstream.requests) == ({}, {})
+    assert (upstream.failure is None) != pair[1].startswith("websocket")  # that one is not reused
     assert_nothing_is_left(sim, sim.gateway, seconds=31)
 
 

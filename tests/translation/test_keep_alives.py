@@ -15,7 +15,7 @@ def pings(peer):
 
 
 @pytest.mark.parametrize("backend", ["h3", "h3/draft-02", "h2", "h2/wtheaders", "websocket"])
-@pytest.mark.parametrize("client", ["h3", "h2", "websocket", "websocket/h2"])
+@pytest.mark.parametrize("client", ["h3", "h2", "websocket", "websocket/h2", "websocket/qmux-02"])
 def test_a_quiet_session_stays_up(client, backend):
     sim = Simulation(client, backend).ask()
     sim.run(300)

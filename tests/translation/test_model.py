@@ -28,6 +28,8 @@ SHRINK = "MODEL_SHRINK" in os.environ
         ("h2/draft-08", "h2/fails-components"),
         ("websocket", "h3"),
         ("websocket/h2", "h2"),
+        ("websocket/qmux-02", "h3"),
+        ("h2", "websocket/qmux-01"),
     ],
 )
 @pytest.mark.timeout(120 + EXAMPLES)

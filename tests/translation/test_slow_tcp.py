@@ -7,7 +7,7 @@ from tests.support.memory.tcp import TCP_BUFFER
 from wtproxy.core.counters import Drop
 from wtproxy.core.limits import KIB, MIB, Limits, Timeouts
 
-WITH_DATAGRAMS = ["h2", "websocket", "websocket/h2"]
+WITH_DATAGRAMS = ["h2", "websocket", "websocket/h2", "websocket/qmux-02"]
 with_datagrams = pytest.mark.parametrize("hop", WITH_DATAGRAMS)
 every_hop = pytest.mark.parametrize("hop", [*WITH_DATAGRAMS, "h2/wtheaders"])
 LATENCY = 0.02

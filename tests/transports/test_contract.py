@@ -136,7 +136,9 @@ def test_datagrams_and_unknown_capsules_arrive_or_are_counted(sim, hop, ends):
         assert counters.dropped_capsules == {Drop.UNSUPPORTED: 1}
     else:
         assert (sent, counters.dropped_datagrams) == ([True, True, False], {Drop.TOO_LARGE: 1})
-        assert (far.datagrams, far.capsules) == ([b"", bytes(1200)], [(0x17, b"unknown")])
+        assert far.datagrams == [b"", bytes(1200)]
+        capsules = ([], {Drop.UNSUPPORTED: 1}) if "qmux" in hop else ([(0x17, b"unknown")], {})
+        assert (far.capsules, counters.dropped_capsules) == capsules
 
 
 def test_a_drain_arrives_once_or_is_counted(sim, hop, ends):
@@ -145,7 +147,7 @@ def test_a_drain_arrives_once_or_is_counted(sim, hop, ends):
     near.session.drain()
     sim.settle()
 
-    carried = hop not in (BARE, "h2/fails-components", "websocket", "websocket/h2")
+    carried = hop not in (BARE, "h2/fails-components") and not hop.startswith("websocket")
     dropped = near.session.context.counters.dropped_capsules[Drop.UNSUPPORTED]
     assert (far.draining, dropped) == (carried, not carried)
 

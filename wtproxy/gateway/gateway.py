@@ -15,13 +15,14 @@ from wtproxy.gateway.phases.record import describe
 from wtproxy.gateway.pipeline import build_pipeline
 from wtproxy.gateway.proxied_request import ProxiedRequest
 from wtproxy.gateway.proxied_session import ProxiedSession
+from wtproxy.gateway.qmux_fallback import Begin, QmuxRouter
 from wtproxy.gateway.stats import Stats
-from wtproxy.gateway.transaction import Proxied, Transaction
+from wtproxy.gateway.transaction import Pipeline, Proxied, Transaction
 from wtproxy.gateway.upstream import Upstream
 from wtproxy.net.acceptor import Acceptor, Client
 from wtproxy.net.network import Network
 from wtproxy.session.session import Session
-from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.connection import HttpConnection, SessionOrRequest
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire.messages import HttpRequest, Request
 
@@ -67,6 +68,7 @@ class Gateway:
         self.pipeline = build_pipeline(
             config, dict(self.upstreams), self.occupancy, self.stats, self.instance
         )
+        self.qmux_router = QmuxRouter(config, self.pipeline)
 
     @property
     def upstream_connections(self) -> set[HttpConnection]:
@@ -91,13 +93,17 @@ class Gateway:
 
     def _serve(self, client: Client) -> "_Service":
         self._memory_limit.watch()
-        return _Service(partial(self._begin, client))
+        return _Service(self, partial(self._begin, client))
 
     def _begin(
-        self, client: Client, request: Request | HttpRequest, make: Callable[[Transaction], Proxied]
+        self,
+        client: Client,
+        request: Request | HttpRequest,
+        make: Callable[[Transaction], Proxied],
+        pipeline: Pipeline,
     ) -> None:
         name = f"{self._id_prefix}-{next(self._ids)}"
-        transaction = Transaction(name, self.context, client, request, self.pipeline, make)
+        transaction = Transaction(name, self.context, client, request, pipeline, make)
         self.transactions[transaction] = None
         transaction.on_recorded.append(self.transactions.pop)
         transaction.run()
@@ -107,10 +113,14 @@ class Gateway:
 class _Service:
     """Starts a transaction for each session and request of one client connection."""
 
-    begin: Callable[[Request | HttpRequest, Callable[[Transaction], Proxied]], None]
+    gateway: Gateway
+    begin: Begin
 
     def on_session(self, session: Session) -> None:
-        self.begin(session.request, partial(ProxiedSession, session))
+        self.begin(session.request, partial(ProxiedSession, session), self.gateway.pipeline)
 
     def on_request(self, stream: RequestStream, request: HttpRequest) -> None:
-        self.begin(request, partial(ProxiedRequest, stream))
+        self.begin(request, partial(ProxiedRequest, stream), self.gateway.pipeline)
+
+    def on_session_or_request(self, asked: SessionOrRequest) -> None:
+        self.gateway.qmux_router.serve(self.begin, asked)

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, runtime_checkable
 
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
@@ -30,6 +32,23 @@ class Service(Protocol):
 
     def on_request(self, stream: RequestStream, request: HttpRequest) -> None:
         """Set the stream's listener, and see that it is answered."""
+
+
+@dataclass(frozen=True, slots=True)
+class SessionOrRequest:
+    """A QMux WebSocket, which can be taken as a session or left as an ordinary request."""
+
+    stream: RequestStream
+    request: HttpRequest
+    #: Returns None if the connection has too many sessions, and has then refused the stream.
+    make_session: Callable[[], Session | None]
+
+
+@runtime_checkable
+class TunnellingService(Protocol):
+    """A `Service` that chooses for itself. Any other gets each QMux WebSocket as a session."""
+
+    def on_session_or_request(self, asked: SessionOrRequest) -> None: ...
 
 
 class HttpConnection(ABC):
@@ -177,11 +196,16 @@ class HttpConnection(ABC):
         self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields
     ) -> None:
         assert self._service is not None
+        self._service.on_session(self._add_session(negotiated, stream, request, block))
+
+    def _add_session(
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields
+    ) -> Session:
         if len(self.sessions) >= negotiated.sessions:
             self.context.counters.limited["sessions_per_connection"] += 1
             raise Violation(Code.REFUSED, "too many sessions")  # H2 §4.1, H3 §5.2
         session = self.sessions[stream.id] = self._new_session(negotiated, stream, request, block)
-        self._service.on_session(session)
+        return session
 
     def _on_goaway(self, first_unprocessed: int | None) -> None:
         """The peer is leaving. A server also says which requests it will never see."""

@@ -1,18 +1,25 @@
 """What HTTP/1.1 and HTTP/2 connections have in common: a byte stream, and WebSockets."""
 
 from abc import abstractmethod
+from functools import partial
 
 from wtproxy import log
 from wtproxy.core.context import Context
 from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.core.scheduler import Callback
-from wtproxy.transports.connection import HttpConnection, Service
+from wtproxy.session.session import Session
+from wtproxy.transports.connection import (
+    HttpConnection,
+    Service,
+    SessionOrRequest,
+    TunnellingService,
+)
 from wtproxy.transports.http_session import HttpSession
-from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.request_stream import RequestStream, respond
 from wtproxy.transports.send_budget import SendBudget
 from wtproxy.transports.websocket import handshake
 from wtproxy.transports.websocket.session import WebSocketSession
-from wtproxy.wire.errors import ConnectionViolation, H2Error
+from wtproxy.wire.errors import ConnectionViolation, H2Error, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
 from wtproxy.wire.negotiation import Negotiated
@@ -31,6 +38,8 @@ class TcpConnection(HttpConnection):
         #: Whether it must not look like an orderly end: the socket is then reset.
         self.abrupt = False
         self._websocket = handshake.negotiated(self._offer.sessions) if websocket else None
+        #: What a client offers, and what a server takes.
+        self.websocket_dialects = handshake.DIALECTS
         self._heard_at = context.scheduler.now()
         self.send_budget = SendBudget(self._heard_at)
         if self.is_client:
@@ -105,12 +114,28 @@ class TcpConnection(HttpConnection):
         self.on_output()
 
     def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
-        if self._websocket and (wanted := handshake.read_request(request)):
-            self._serve_session(self._websocket, stream, wanted, request.fields)
-        else:
+        negotiated, service, dialects = self._websocket, self._service, self.websocket_dialects
+        if not (negotiated and (wanted := handshake.read_request(request, dialects))):
             super()._serve(stream, request)
+        elif refusal := handshake.refuse_version(request, self.version):
+            respond(stream, request, refusal, b"")
+        elif handshake.is_qmux(request, dialects) and isinstance(service, TunnellingService):
+            make = partial(self._try_session, negotiated, stream, wanted, request.fields)
+            service.on_session_or_request(SessionOrRequest(stream, request, make))
+        else:
+            self._serve_session(negotiated, stream, wanted, request.fields)
+
+    def _try_session(
+        self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields
+    ) -> Session | None:
+        try:
+            return self._add_session(negotiated, stream, request, block)
+        except Violation as violation:
+            stream.abort(violation.code)
+            return None
 
     def _new_session(
         self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
     ) -> HttpSession:
-        return WebSocketSession(self, self.send_budget, negotiated, stream, request, block)
+        budget, dialects = self.send_budget, self.websocket_dialects
+        return WebSocketSession(self, budget, negotiated, stream, request, block, dialects)

@@ -6,9 +6,10 @@
     sim.settle()
     assert sim.backend.accepted[0].data == b"hello"
 
-A hop is named `h3`, `h3/DRAFT`, `h2`, `h2/DIALECT`, `websocket`, `websocket/h2` (RFC 8441) or
-`http1`, and a backend's may be `auto`. In place of a hop, `raw_h2()` or `raw_h3()` gives a scripted
-peer. `Simulation()` starts nothing, and leaves that to the methods that it has from `Hosts`.
+A hop is named `h3`, `h3/DRAFT`, `h2`, `h2/DIALECT`, `websocket`, `websocket/h2` (RFC 8441),
+`websocket/qmux-NN` or `http1`, and a backend's may be `auto`. In place of a hop, `raw_h2()` or
+`raw_h3()` gives a scripted peer. `Simulation()` starts nothing, and leaves that to the methods that
+it has from `Hosts`.
 
 Tests of QUIC alone use the same network through `quic.QuicSimulation`.
 """

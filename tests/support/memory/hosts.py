@@ -18,6 +18,7 @@ from wtproxy.gateway.gateway import Gateway
 from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.connection_limiter import Slot
 from wtproxy.transports.h2.connection import H2Connection
+from wtproxy.transports.websocket import handshake
 from wtproxy.wire.dialects import AUTO, H3_DIALECTS, Carriage, Version
 from wtproxy.wire.messages import Request
 
@@ -35,6 +36,10 @@ def h2_dialect_of(hop):
 
 def h3_dialects_of(hop):
     return [d for d in H3_DIALECTS if not hop.startswith("h3/") or hop == f"h3/{d.name}"]
+
+
+def websocket_dialects_of(hop):
+    return [d for d in handshake.DIALECTS if hop == f"websocket/{d.name}"] or handshake.DIALECTS
 
 
 @dataclass
@@ -84,11 +89,13 @@ class Hosts(SimNetwork):
 
     # Hosts.
 
-    def listen(self, acceptor, listener):
+    def listen(self, acceptor, listener, hop=None):
         def accept(source, alpn):
             slot = Slot(acceptor.limiter)
             slot.register(source)
-            return acceptor.accept_tcp(slot, listener, source, alpn), slot.release
+            connection = acceptor.accept_tcp(slot, listener, source, alpn)
+            connection.websocket_dialects = websocket_dialects_of(hop)
+            return connection, slot.release
 
         if Carriage.H3 in listener.protocols:
             self.quic_servers[listener.address] = udp.listen(self, acceptor, listener)
@@ -99,7 +106,7 @@ class Hosts(SimNetwork):
         """Start a server. `service` is called with each client. Return address and acceptor."""
         context, address = self.context(limits, timeouts), address or self.address()
         acceptor = Acceptor(context, [self.certificate], service, h3_dialects_of(hop))
-        self.listen(acceptor, Listener(address, h2_dialect=h2_dialect_of(hop), **listener))
+        self.listen(acceptor, Listener(address, h2_dialect=h2_dialect_of(hop), **listener), hop)
         return address, acceptor
 
     def start_server(self, hop="h3", **options):
@@ -131,6 +138,8 @@ class Hosts(SimNetwork):
             dialects = h2_dialect_of(hop), h3_dialects_of(hop)
             target = dial.DialTarget(address, self.tls, sessions, *dialects)
             connection = dial.connect(self, context, target, protocol_of(hop))
+        if hop.startswith("websocket"):
+            connection.websocket_dialects = websocket_dialects_of(hop)
         self.until(lambda: connection.ready or connection.failure)
         return connection
 

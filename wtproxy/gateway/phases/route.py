@@ -10,7 +10,8 @@ from wtproxy.gateway.outcomes import Outcome, Refusal
 from wtproxy.gateway.routing import Router
 from wtproxy.gateway.transaction import Transaction
 from wtproxy.gateway.upstream import Upstream
-from wtproxy.wire.messages import HttpRequest
+from wtproxy.transports.websocket.handshake import first_uncarried
+from wtproxy.wire.messages import HttpRequest, Request
 
 _NO_TIMEOUTS = RouteTimeouts()
 
@@ -40,6 +41,11 @@ class FindRoute:
         transaction.upstream = upstream = self._upstreams[route.upstream]
         if transaction.is_session and upstream.settings.protocol is UpstreamProtocol.HTTP1:
             raise Refusal(Outcome.NO_ROUTE, "its upstream speaks only HTTP/1.1", no_route)
+        is_websocket = upstream.settings.protocol is UpstreamProtocol.WEBSOCKET
+        offer = request.subprotocols if is_websocket and isinstance(request, Request) else ()
+        if (name := first_uncarried(offer)) is not None:
+            detail = f"a WebSocket to its upstream cannot carry the subprotocol {name[:200]!r}"
+            raise Refusal(Outcome.BAD_REQUEST, detail)
         if route.timeouts != _NO_TIMEOUTS:
             own = {name: value for name, value in asdict(route.timeouts).items() if value}
             context = transaction.context

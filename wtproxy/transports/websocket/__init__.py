@@ -1,1 +1,1 @@
-"""WebTransport over a WebSocket, in the framing of the @fails-components/webtransport ponyfill."""
+"""WebTransport over a WebSocket: the framing of the @fails-components ponyfill, and QMux."""

@@ -1,71 +1,139 @@
 """A session's request and response, as those of a WebSocket (RFC 8441).
 
-The WebSocket's subprotocol names the framing, and after an underscore the session's subprotocol.
+The WebSocket's subprotocol names the dialect and then the session's subprotocol, if there is one:
+`webtransport_kDraft2_chat` for the ponyfill, and `qmux-02.chat` for QMux.
 """
 
 import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 from wtproxy.wire import messages
-from wtproxy.wire.dialects import WEBSOCKET_DIALECT
+from wtproxy.wire.dialects import WEBSOCKET_DIALECT, Version, WebSocketDialect
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, is_token, tokens, values, without
 from wtproxy.wire.messages import HttpRequest, Request, Response
 from wtproxy.wire.negotiation import Negotiated
+from wtproxy.wire.qmux import QMUX_DIALECTS, QmuxDialect
 from wtproxy.wire.structured import StreamLimits
 
-_PROTOCOL = b"sec-websocket-protocol"
+Dialects = Sequence[WebSocketDialect]
+
+#: In order of preference. The ponyfill's framing is first because it carries unknown capsules.
+DIALECTS: Dialects = (WEBSOCKET_DIALECT, *QMUX_DIALECTS)
+
+PROTOCOL_FIELD = b"sec-websocket-protocol"
 _VERSION = (b"sec-websocket-version", b"13")
-_HOP_FIELDS = messages.HOP_FIELDS | {_PROTOCOL, _VERSION[0], b"sec-websocket-extensions"}
-_NAME = re.compile(rb"webtransport_kDraft[12](?:_([!-~]+))?")
-_OUR_NAME = b"webtransport_kDraft2"
+_HOP_FIELDS = messages.HOP_FIELDS | {PROTOCOL_FIELD, _VERSION[0], b"sec-websocket-extensions"}
+_PONYFILL_NAME = re.compile(rb"webtransport_kDraft[12](?:_|\Z)([ -~]*)")
+_QMUX_NAME = re.compile(rb"(qmux-[0-9]{2})(?:\.|\Z)([ -~]*)")
+_QMUX_BY_NAME = {dialect.name.encode(): dialect for dialect in QMUX_DIALECTS}
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """One WebSocket subprotocol, and what it stands for."""
+
+    name: bytes
+    dialect: WebSocketDialect
+    subprotocol: str | None
 
 
 def negotiated(sessions: int) -> Negotiated:
-    """There are no SETTINGS, so all credit starts at 0."""
+    """There are no SETTINGS, so all credit starts at 0. Each session settles its own dialect."""
     return Negotiated(WEBSOCKET_DIALECT, sessions, True, 0, (0, 0), StreamLimits())
 
 
-def read_request(request: HttpRequest) -> Request | None:
-    """Return the session that a request asks for; None if it is an application's own."""
-    offers = _offers(request.fields)
-    if request.protocol != b"websocket" or not offers:
+def first_uncarried(subprotocols: Iterable[str]) -> str | None:
+    """Return a subprotocol that no WebSocket can carry, because it is no token (RFC 6455 §4.1)."""
+    return next((name for name in subprotocols if not is_token(name.encode())), None)
+
+
+def read_offer(fields: Fields, dialects: Dialects) -> list[Choice]:
+    """Return what a server may choose from. Of an offer of both framings, that is the ponyfill."""
+    offer = [choice for choice in _read_choices(fields) if choice.dialect in dialects]
+    return [choice for choice in offer if choice.dialect is WEBSOCKET_DIALECT] or offer
+
+
+def read_request(request: HttpRequest, dialects: Dialects) -> Request | None:
+    """Return the session that a request asks for; None if it is an application's own WebSocket."""
+    if request.protocol != b"websocket" or not (offer := read_offer(request.fields, dialects)):
         return None
-    if values(request.fields, _VERSION[0]) != [_VERSION[1]]:
-        raise Violation(Code.MALFORMED, "Sec-WebSocket-Version is not 13")
-    # The ponyfill doubles the first slash.
-    path = request.path[1:] if request.path.startswith(b"//") else request.path
-    names = tuple(name for name in offers if name is not None)
+    path = request.path
+    # The ponyfill doubles the first slash. A client that also offers QMux is not the ponyfill.
+    is_ponyfill = all(each.dialect is WEBSOCKET_DIALECT for each in _read_choices(request.fields))
+    if is_ponyfill and path.startswith(b"//"):
+        path = path[1:]
+    names = tuple(dict.fromkeys(each.subprotocol for each in offer if each.subprotocol))
     return Request(request.authority, path, without(request.fields, _HOP_FIELDS), names)
 
 
-def write_request(request: Request) -> Fields:
-    names = [_OUR_NAME + b"_" + name.encode() for name in request.subprotocols]
-    offer = b", ".join([*filter(is_token, names), _OUR_NAME])
-    fields = (*request.fields, _VERSION, (_PROTOCOL, offer))
+def is_qmux(request: HttpRequest, dialects: Dialects) -> bool:
+    """For a request that `read_request` took."""
+    return isinstance(read_offer(request.fields, dialects)[0].dialect, QmuxDialect)
+
+
+def refuse_version(request: HttpRequest, version: Version) -> Response | None:
+    """Return the answer to a WebSocket version other than 13 (RFC 6455 §4.4)."""
+    if values(request.fields, _VERSION[0]) == [_VERSION[1]]:
+        return None
+    upgrade = (b"upgrade", b"websocket"), (b"connection", b"upgrade")  # RFC 9110 §15.5.22
+    return Response(426, (_VERSION, *(upgrade if version is Version.HTTP1 else ())))
+
+
+def write_request(request: Request, dialects: Dialects) -> Fields:
+    wanted = (*request.subprotocols, None)
+    names = [_name(dialect, subprotocol) for subprotocol in wanted for dialect in dialects]
+    offer = b", ".join(name for name in names if is_token(name))
+    fields = (*request.fields, _VERSION, (PROTOCOL_FIELD, offer))
     return messages.write_http_request(
-        HttpRequest(request.authority, b"/" + request.path, fields, b"CONNECT", b"websocket")
+        HttpRequest(request.authority, request.path, fields, b"CONNECT", b"websocket")
     )
 
 
-def read_response(block: Fields, offered: tuple[str, ...]) -> Response:
+def read_response(
+    block: Fields, offered: tuple[str, ...], dialects: Dialects
+) -> tuple[Response, WebSocketDialect | None]:
+    """Return the dialect too, if the response accepts."""
     response = messages.read_http_response(block)
-    chosen = list(_offers(response.fields))
-    if response.accepts and len(chosen) != 1:
+    fields = without(response.fields, _HOP_FIELDS)
+    if not response.accepts:
+        return Response(response.status, fields), None
+    chosen = _read_choices(response.fields)
+    if len(chosen) != 1 or chosen[0].dialect not in dialects:
         raise Violation(Code.MALFORMED, "its WebSocket is not one for WebTransport")
-    choice = chosen[0] if chosen and chosen[0] in offered else None
-    return Response(response.status, without(response.fields, _HOP_FIELDS), choice)
+    subprotocol = chosen[0].subprotocol if chosen[0].subprotocol in offered else None
+    return Response(response.status, fields, subprotocol), chosen[0].dialect
 
 
-def write_response(response: Response, request_fields: Fields) -> Fields:
+def choose(offer: Sequence[Choice], subprotocol: str | None) -> Choice:
+    """Return the newest dialect that is offered with this subprotocol, or else with none."""
+    for wanted in subprotocol, None:
+        if fitting := [choice for choice in offer if choice.subprotocol == wanted]:
+            return max(fitting, key=lambda choice: choice.name)
+    # The client insists on a subprotocol, and will fail the handshake when it reads this.
+    return Choice(_name(offer[0].dialect, None), offer[0].dialect, None)
+
+
+def write_response(response: Response, choice: Choice) -> Fields:
     block = messages.write_http_response(response)
     if not response.accepts:
         return block
-    offers = _offers(request_fields)
-    name = offers.get(response.subprotocol) or offers.get(None) or _OUR_NAME
-    return [*without(block, _HOP_FIELDS), (_PROTOCOL, name)]
+    return [*without(block, _HOP_FIELDS), (PROTOCOL_FIELD, choice.name)]
 
 
-def _offers(fields: Fields) -> dict[str | None, bytes]:
-    """Return the WebSocket subprotocols that are ours, by the session's subprotocol in each."""
-    matches = filter(None, map(_NAME.fullmatch, tokens(fields, _PROTOCOL)))
-    return {match[1].decode() if match[1] else None: match[0] for match in matches}
+def _name(dialect: WebSocketDialect, subprotocol: str | None) -> bytes:
+    is_qmux = isinstance(dialect, QmuxDialect)
+    prefix, separator = (dialect.name, ".") if is_qmux else ("webtransport_kDraft2", "_")
+    return (prefix if subprotocol is None else prefix + separator + subprotocol).encode()
+
+
+def _read_choices(fields: Fields) -> list[Choice]:
+    """Return the WebSocket subprotocols that name a dialect of ours."""
+    choices = []
+    for name in tokens(fields, PROTOCOL_FIELD):
+        if match := _PONYFILL_NAME.fullmatch(name):
+            choices.append(Choice(name, WEBSOCKET_DIALECT, match[1].decode() or None))
+        elif (match := _QMUX_NAME.fullmatch(name)) and match[1] in _QMUX_BY_NAME:
+            choices.append(Choice(name, _QMUX_BY_NAME[match[1]], match[2].decode() or None))
+    return choices

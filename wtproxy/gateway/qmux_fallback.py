@@ -1,0 +1,178 @@
+"""Serves a QMux WebSocket as a session, or as a tunnel to a backend that speaks QMux itself.
+
+The configuration does not always tell which of the two a backend wants. So the likelier way is
+tried first, and if the upstream turns that down, the other way starts as a new transaction. The
+client has had no answer until then, and sees only the second.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from wtproxy.config import Config, Match, Route, UpstreamProtocol
+from wtproxy.core.failure import Cause
+from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
+from wtproxy.gateway.proxied_request import ProxiedRequest
+from wtproxy.gateway.proxied_session import ProxiedSession
+from wtproxy.gateway.routing import Router
+from wtproxy.gateway.transaction import Pipeline, Proxied, Transaction
+from wtproxy.session.session import Session
+from wtproxy.transports.connection import SessionOrRequest
+from wtproxy.transports.request_stream import RequestStream
+from wtproxy.transports.websocket.handshake import PROTOCOL_FIELD
+from wtproxy.transports.websocket.session import WebSocketSession
+from wtproxy.wire.fields import values
+from wtproxy.wire.messages import HttpRequest, Request, Response
+
+#: Starts a transaction.
+Begin = Callable[[Request | HttpRequest, Callable[[Transaction], Proxied], Pipeline], None]
+
+#: How an upstream shows that it has no sessions, or none at this path.
+_NO_SESSION_STATUSES = frozenset({400, 404, 405, 406, 501})
+_NO_SESSION_CAUSES = frozenset(
+    {Cause.NO_WEBTRANSPORT, Cause.PROTOCOL, Cause.RESET, Cause.TERMINATED}
+)
+#: These answers to a tunnel are about the client, so a session must not be tried in its place.
+_DENIED = frozenset({401, 403, 429})
+
+
+class QmuxRouter:
+    """Each configuration has its own."""
+
+    def __init__(self, config: Config, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._upstreams = config.upstreams
+        self._sessions = Router(config.routes, Match.SESSIONS)
+        self._requests = Router(config.routes, Match.REQUESTS)
+        #: The upstreams that were last found to have no WebTransport at all. They get the tunnel
+        #: first, since finding that out again can take most of `timeouts.connect`.
+        self._without_sessions: set[str] = set()
+
+    def serve(self, begin: Begin, asked: SessionOrRequest) -> None:
+        for_session = _find(self._sessions, asked.request)
+        for_tunnel = _find(self._requests, asked.request)
+        protocol = for_session and self._upstreams[for_session.upstream].protocol
+        if for_session is None or protocol is UpstreamProtocol.HTTP1:
+            begin(asked.request, partial(ProxiedRequest, asked.stream), self._pipeline)
+            return
+        if for_tunnel is None:
+            if session := asked.make_session():
+                begin(session.request, partial(ProxiedSession, session), self._pipeline)
+            return
+        upstream = for_session.upstream
+        attempts = _Attempts(begin, self._pipeline, asked, upstream, self._without_sessions)
+        pipeline = replace(self._pipeline, record=attempts.record_first)
+        if (
+            for_tunnel is not for_session
+            or protocol is UpstreamProtocol.WEBSOCKET
+            or upstream in self._without_sessions
+        ):
+            begin(asked.request, partial(_FirstAsTunnel, attempts), pipeline)
+        elif session := asked.make_session():
+            begin(session.request, partial(_FirstAsSession, attempts, session), pipeline)
+
+
+def _find(router: Router, request: HttpRequest) -> Route | None:
+    try:
+        return router.find(request.authority, request.path)
+    except Refusal:
+        return None  # the route phase raises it again
+
+
+@dataclass(slots=True)
+class _Attempts:
+    """What the first attempt needs to start the second."""
+
+    begin: Begin
+    pipeline: Pipeline
+    asked: SessionOrRequest
+    upstream: str
+    without_sessions: set[str]
+    has_second: bool = False
+
+    def record_first(self, first: Transaction) -> None:
+        if not self.has_second:
+            self.pipeline.record(first)
+
+    def retry(
+        self,
+        first: Transaction,
+        request: Request | HttpRequest,
+        make: Callable[[Transaction], Proxied],
+    ) -> None:
+        """`first` is logged and counted only if this attempt fails too, to show both reasons."""
+
+        def record(second: Transaction) -> None:
+            if second.status is None or second.status >= 300:
+                self.pipeline.record(first)
+            self.pipeline.record(second)
+
+        self.has_second = True
+        self.begin(request, make, replace(self.pipeline, record=record))
+
+
+class _FirstAsSession(ProxiedSession):
+    def __init__(self, attempts: _Attempts, client: Session, transaction: Transaction) -> None:
+        super().__init__(client, transaction)
+        self._attempts = attempts
+        self._has_retried = False
+
+    @property
+    def hops(self) -> list[Session]:
+        return [] if self._has_retried else super().hops
+
+    def answer(self, response: Response) -> None:
+        if response.status in _NO_SESSION_STATUSES and self._retry():
+            self._transaction.end(Ending(Outcome.REFUSED, Side.UPSTREAM))
+        else:
+            super().answer(response)
+
+    def refuse(self, refusal: Refusal) -> None:
+        if refusal.cause == Cause.NO_WEBTRANSPORT:
+            self._attempts.without_sessions.add(self._attempts.upstream)
+        if refusal.cause not in _NO_SESSION_CAUSES or not self._retry():
+            super().refuse(refusal)
+
+    def _retry(self) -> bool:
+        assert isinstance(self._client, WebSocketSession)
+        if self._client.withdraw():
+            self._has_retried, asked = True, self._attempts.asked
+            if self._upstream:
+                self._upstream.abort()
+            make = partial(ProxiedRequest, asked.stream)
+            self._attempts.retry(self._transaction, asked.request, make)
+        return self._has_retried
+
+
+class _FirstAsTunnel(ProxiedRequest):
+    def __init__(self, attempts: _Attempts, transaction: Transaction) -> None:
+        super().__init__(attempts.asked.stream, transaction)
+        self._attempts = attempts
+        self._has_retried = False
+
+    @property
+    def hops(self) -> list[RequestStream]:
+        return [] if self._has_retried else super().hops
+
+    def answer(self, response: Response) -> None:
+        # A WebSocket that is accepted with no subprotocol is some other application's.
+        is_granted = response.accepts and values(response.fields, PROTOCOL_FIELD)
+        if is_granted or response.status in _DENIED or not self._retry():
+            super().answer(response)
+        else:
+            self._transaction.end(Ending(Outcome.REFUSED, Side.UPSTREAM))
+
+    def refuse(self, refusal: Refusal) -> None:
+        if refusal.side is not Side.UPSTREAM or not self._retry():
+            super().refuse(refusal)
+
+    def _retry(self) -> bool:
+        self._attempts.without_sessions.discard(self._attempts.upstream)
+        # A client that did not wait for its answer has sent what a session would never see.
+        if not (self._exchange.up.held or self._exchange.up.ended or self._client.closed):
+            self._has_retried = True
+            self._exchange.abandon()
+            if session := self._attempts.asked.make_session():
+                make = partial(ProxiedSession, session)
+                self._attempts.retry(self._transaction, session.request, make)
+        return self._has_retried
