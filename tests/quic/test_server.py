@@ -212,8 +212,9 @@ def test_another_listener_does_not_give_away_a_reset_token(sim):
     assert "stateless reset" in sim.until(lambda: client.failure).detail
 
 
-def test_a_huge_first_datagram_is_ignored(sim):
+def test_a_huge_first_datagram_is_handled(sim):
     server = sim.our_server()
     _, (packet, *_) = first_flight(sim)
     sim.udp[SERVER](packet.ljust(60_000, b"\0"), CLIENT)
-    assert not server.connections
+    sim.scheduler.run()
+    assert server.connections

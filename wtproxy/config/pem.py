@@ -1,6 +1,7 @@
 """Certificates and keys from PEM files, checked so that both TLS stacks can serve them."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -31,6 +32,10 @@ _DAMAGED = (
     x509.InvalidVersion,
     x509.UnsupportedGeneralNameType,
 )
+
+# cryptography warns of flaws that TLS stacks accept, such as the serial number 0 of some roots.
+# Files are read before the log is set up, so the warning would be a stray line on stderr.
+warnings.filterwarnings("ignore", module=re.escape(__name__))
 
 
 class PemError(ValueError):

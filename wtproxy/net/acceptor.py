@@ -11,6 +11,7 @@ from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.net.certificates import Certificates
 from wtproxy.net.connection_limiter import EVICTED, ConnectionLimiter, Slot, source_of
+from wtproxy.net.sockets import client_address
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.link import Path
 from wtproxy.transports.connection import HttpConnection, Service
@@ -26,7 +27,7 @@ class Client:
     address: Address
     version: Version
     listener: Listener
-    #: Whether it is a proxy whose word on earlier hops counts.
+    #: Whether it is a proxy whose forwarding headers are trusted.
     trusted: bool = False
     #: Whether its address is a proxy's or a balancer's, and so stands for many.
     shared: bool = False
@@ -162,10 +163,10 @@ class QuicAcceptPolicy:
         return self.acceptor.certificates.choose(server_name, key_types)
 
     def source_of(self, path: Path) -> str:
-        return source_of(Address(*path[0][:2]))
+        return source_of(client_address(path[0]))
 
     def admits(self, path: Path) -> bool:
-        return self.acceptor.admits(Address(*path[0][:2]))
+        return self.acceptor.admits(client_address(path[0]))
 
     def accept(self, connection: Connection, path: Path) -> None:
-        self.acceptor.accept_quic(self.listener, Address(*path[0][:2]), connection)
+        self.acceptor.accept_quic(self.listener, client_address(path[0]), connection)

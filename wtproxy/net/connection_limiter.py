@@ -45,11 +45,11 @@ class ConnectionLimiter:
         return False
 
     def _evict_for(self, source: str) -> bool:
-        """Silent handshakes cost their sender nothing, so one address must not keep them all."""
+        """Stalled handshakes cost their sender nothing, so one address must not keep them all."""
         counts = Counter(slot.source for slot in self.handshakes if slot.source)
-        for greediest, count in counts.most_common(1):
+        for busiest, count in counts.most_common(1):
             if count > counts[source] + 1:
-                oldest = next(slot for slot in self.handshakes if slot.source == greediest)
+                oldest = next(slot for slot in self.handshakes if slot.source == busiest)
                 oldest.release()
                 oldest.on_eviction()
                 return True
@@ -57,12 +57,12 @@ class ConnectionLimiter:
 
 
 class Slot:
-    """One connection's, from its first packet until `release`."""
+    """One connection's place under the limits, from its first packet until `release`."""
 
     def __init__(self, limiter: ConnectionLimiter) -> None:
-        #: Ends the connection, whose handshake has had to make room.
+        #: Ends the connection, when its handshake is evicted.
         self.on_eviction: Callback = lambda: None
-        #: None until TLS has told us what it speaks.
+        #: None until ALPN has chosen its protocol.
         self.connection: HttpConnection | None = None
         self._limiter = limiter
         self.source: str | None = None

@@ -45,7 +45,7 @@ class Dialler:
     def connect_quic(
         self, context: Context, address: Address, configuration: QuicConfiguration
     ) -> Connection:
-        link = _OwnLink(self._loop)
+        link = _ConnectedLink(self._loop)
         connection = Connection(context, configuration, link)
         self._loop.scheduler.background(partial(link.open, connection, address, self.udp_drops))
         return connection
@@ -55,8 +55,8 @@ class Dialler:
         self._loop.scheduler.soon(dial)
 
 
-class _OwnLink:
-    """A connected socket for one QUIC connection, so that the kernel reports an absent peer."""
+class _ConnectedLink:
+    """A connected socket for one QUIC connection, so that the kernel reports ICMP errors."""
 
     send: Send = staticmethod(lambda packets, path: None)
 
@@ -75,10 +75,10 @@ class _OwnLink:
             self._cleanup.enter_context(drops.counting(sock))
             self._loop.closers.add(self.close)
             sock.connect((address.host, address.port))
-            carrier = udp.UdpSocket(self._loop, sock, connection.context.counters, fail)
-            carrier.start(connection.receive)
-            self._cleanup.callback(carrier.stop)
-            self.send = carrier.send
+            udp_socket = udp.UdpSocket(self._loop, sock, connection.context.counters, fail)
+            udp_socket.start(connection.receive)
+            self._cleanup.callback(udp_socket.stop)
+            self.send = udp_socket.send
             connection.connect((sock.getpeername(), ()))
         except OSError as error:
             fail(error)

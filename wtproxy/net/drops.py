@@ -22,7 +22,7 @@ def receive_drops(sockets: Iterable[socket.socket | None]) -> int:
 
 
 class DropCounter:
-    """For sockets that come and go."""
+    """A total over sockets, including those that have been closed."""
 
     def __init__(self) -> None:
         self._open: set[socket.socket] = set()

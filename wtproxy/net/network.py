@@ -1,4 +1,4 @@
-"""What dialling needs from the world. Tests put a simulation in its place."""
+"""The network operations that dialling needs. Tests put a simulation in its place."""
 
 from collections.abc import Callable
 from typing import Protocol

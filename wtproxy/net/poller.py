@@ -1,4 +1,4 @@
-"""Waits for sockets to be ready: epoll where there is one, else its like on top of `selectors`."""
+"""Waits for ready sockets: epoll where there is one, else an equivalent on `selectors`."""
 
 import select
 import selectors

@@ -14,7 +14,7 @@ _V2_ADDRESS_SIZE = {0x11: 4, 0x21: 16}
 
 
 def parse(data: bytes) -> tuple[Address | None, int] | None:
-    """Return the client that `data` begins by naming, and the header's size; None if more is due.
+    """Return the client's address and the header's size, or None if `data` is incomplete.
 
     With no header, or one that names no client, there is no address. Raises ValueError.
     """

@@ -2,14 +2,17 @@
 
 import errno
 import socket
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+from wtproxy import log
 from wtproxy.config import Address, Listener
 from wtproxy.net import udp
 from wtproxy.wire.dialects import Carriage
 
 _BACKLOG = 4096
+_IPV6_ONLY = socket.IPPROTO_IPV6, socket.IPV6_V6ONLY
 #: A free TCP port may be taken on UDP.
 _TRIES_FOR_ANY_PORT = 20
 _ADVICE = {
@@ -38,46 +41,77 @@ class Bound:
         for sock in filter(None, (self.tcp, self.udp)):
             sock.close()
 
+    @property
+    def ipv6_only(self) -> bool:
+        sock = self.tcp or self.udp
+        assert sock is not None
+        return sock.family == socket.AF_INET6 and bool(sock.getsockopt(*_IPV6_ONLY))
+
 
 def family_of(address: Address) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in address.host else socket.AF_INET
 
 
-def bind(listener: Listener) -> Bound:
-    for _ in range(_TRIES_FOR_ANY_PORT if listener.address.port == 0 else 0):
+def client_address(peer: tuple[str, int]) -> Address:
+    """A socket on `[::]` reports an IPv4 client as `::ffff:192.0.2.1` (RFC 4291 §2.5.5.2)."""
+    host = peer[0]
+    return Address(host.removeprefix("::ffff:") if "." in host else host, peer[1])
+
+
+def bind(listener: Listener, others: Iterable[Address] = ()) -> Bound:
+    """`[::]` serves IPv4 too, unless an IPv4 address in `others` or elsewhere has the same port."""
+    address = listener.address
+    for _ in range(_TRIES_FOR_ANY_PORT if address.port == 0 else 0):
         try:
-            return bind_at(listener, listener.address)
+            return bind_at(listener, address)
         except BindError:
             continue
-    return bind_at(listener, listener.address)
+    if address.port and any(o.port == address.port and ":" not in o.host for o in others):
+        return bind_at(listener, address, ipv6_only=True)
+    try:
+        return bind_at(listener, address)
+    except BindError as error:
+        if address.host != "::" or error.errno != errno.EADDRINUSE:
+            raise
+    bound = bind_at(listener, address, ipv6_only=True)
+    log.warning("config", problem=f"{address} serves only IPv6, as its port is in use on IPv4")
+    return bound
 
 
-def bind_at(listener: Listener, address: Address, *, shared: bool = False) -> Bound:
+def bind_tcp(address: Address, others: Iterable[Address] = ()) -> socket.socket:
+    sock = bind(Listener(address, (Carriage.H2,)), others).tcp
+    assert sock is not None
+    return sock
+
+
+def bind_at(
+    listener: Listener, address: Address, *, shared: bool = False, ipv6_only: bool = False
+) -> Bound:
     """With `shared`, other sockets may be bound there too."""
     tcp_socket = udp_socket = None
     with ExitStack() as cleanup:
         if set(listener.protocols) - {Carriage.H3}:
-            tcp_socket = cleanup.enter_context(bind_tcp(address, shared=shared))
+            tcp_socket = cleanup.enter_context(
+                _bind(address, socket.SOCK_STREAM, shared, ipv6_only)
+            )
             address = Address(address.host, tcp_socket.getsockname()[1])
         if Carriage.H3 in listener.protocols:
-            udp_socket = cleanup.enter_context(_bind(address, socket.SOCK_DGRAM, shared))
+            udp_socket = cleanup.enter_context(_bind(address, socket.SOCK_DGRAM, shared, ipv6_only))
             address = Address(address.host, udp_socket.getsockname()[1])
         cleanup.pop_all()
     return Bound(listener, address, tcp_socket, udp_socket)
 
 
-def bind_tcp(address: Address, *, shared: bool = False) -> socket.socket:
-    return _bind(address, socket.SOCK_STREAM, shared)
-
-
-def _bind(address: Address, kind: socket.SocketKind, shared: bool) -> socket.socket:
+def _bind(
+    address: Address, kind: socket.SocketKind, shared: bool, ipv6_only: bool
+) -> socket.socket:
     family, is_tcp = family_of(address), kind is socket.SOCK_STREAM
     try:
         with ExitStack() as cleanup:
             sock = socket.socket(family, kind) if is_tcp else udp.open_socket(family)
             cleanup.enter_context(sock).setblocking(False)
             if family == socket.AF_INET6:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+                sock.setsockopt(*_IPV6_ONLY, ipv6_only)
             if shared:
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
             if is_tcp:

@@ -18,8 +18,12 @@ def share(bound: Bound, workers: int) -> list[Bound]:
 
     Keep them all open: the kernel numbers them in this order, and renumbers when one closes.
     """
+    ipv6_only = bound.ipv6_only
     bound.close()
-    shares = [bind_at(bound.listener, bound.address, shared=True) for _ in range(workers)]
+    shares = [
+        bind_at(bound.listener, bound.address, shared=True, ipv6_only=ipv6_only)
+        for _ in range(workers)
+    ]
     if udp := shares[0].udp:
         try:
             _steer(udp, workers)

@@ -5,16 +5,17 @@ import os
 import socket
 
 from wtproxy import log
-from wtproxy.config import Address, Listener
+from wtproxy.config import Listener
 from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.loop import Loop
+from wtproxy.net.sockets import client_address
 from wtproxy.net.tcp_server_handshake import ServerHandshake
 
 #: While `limits.handshakes` is reached, clients are left in the backlog for this many seconds,
 #: and a little longer for each handshake that is completed meanwhile. It has to end, since nobody
 #: can tell who waits there: one address with silent connections could keep all others out.
 _WAIT, _WAIT_FOR_EACH = 3.0, 0.01
-#: Between looks at whether there is room again.
+#: Seconds between checks for room.
 _PAUSE = 0.02
 _PAUSE_AFTER_ERROR = 0.1
 
@@ -64,8 +65,8 @@ class TcpAcceptor:
     def _may_wait(self) -> bool:
         now, completed = self._loop.scheduler.now(), self._acceptor.accepted.total()
         since, before = self._full_since = self._full_since or (now, completed)
-        patience = _WAIT + _WAIT_FOR_EACH * (completed - before)
-        return now - since < min(patience, self._acceptor.context.timeouts.handshake)
+        longest_wait = _WAIT + _WAIT_FOR_EACH * (completed - before)
+        return now - since < min(longest_wait, self._acceptor.context.timeouts.handshake)
 
     def _accept(self) -> None:
         if self._closed:
@@ -85,7 +86,7 @@ class TcpAcceptor:
         except OSError as error:
             self._on_error(error)
             return
-        if self._acceptor.admits(address := Address(*peer[:2])):
+        if self._acceptor.admits(address := client_address(peer)):
             ServerHandshake(self._loop, sock, self._acceptor, self._listener, address).start()
         else:
             sock.close()
@@ -101,7 +102,7 @@ class TcpAcceptor:
 
 
 class _SpareDescriptor:
-    """Kept back, so that a client can be refused when there are no other descriptors."""
+    """Held in reserve, so that a client can be refused when there are no other descriptors."""
 
     def __init__(self) -> None:
         self._descriptor: int | None = os.open(os.devnull, os.O_RDONLY)

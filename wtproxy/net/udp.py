@@ -17,12 +17,12 @@ from wtproxy.quic.link import Path
 #: Takes packets that came together, their path, and the time.
 Deliver = Callable[[list[bytes], Path, float], None]
 #: One item of ancillary data: its level, kind and value.
-_Note = tuple[int, int, bytes]
+_Ancillary = tuple[int, int, bytes]
 
 #: Packets read before the scheduler runs, so that a flood cannot keep it from running. With fewer,
-#: a busy listener's queue would stand in the kernel, where it delays every client alike.
+#: a busy listener's queue would build up in the kernel, where it delays every client alike.
 _BATCH = 1024
-#: The same in seconds, since packets are opened as they are read.
+#: The same in seconds, since packets are decrypted as they are read.
 _BATCH_TIME = 0.005
 #: A read of more than this is taken for part of a transfer, with more packets behind it.
 _LARGE = 1100
@@ -32,7 +32,7 @@ _MAX_PAYLOAD, _MAX_SEGMENTS = 65507, 64
 #: The kernel caps this at net.core.rmem_max and wmem_max.
 _BUFFER = 8 * MIB
 _ANCILLARY_SIZE = 128
-#: A route may come back, so these end only a connection that has yet to hear from its peer.
+#: A route may come back, so these end only a connection that has received nothing yet.
 _NO_ROUTE = {errno.EHOSTUNREACH, errno.ENETUNREACH}
 _NO_ROOM = {errno.EAGAIN, errno.ENOBUFS}
 #: The device cannot segment (EIO), or this train's packets are too large for it.
@@ -53,9 +53,9 @@ def open_socket(family: socket.AddressFamily) -> socket.socket:
         with suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
     if sys.platform == "linux":  # QUIC's packets must not be fragmented (RFC 9000 §14)
-        if family == socket.AF_INET:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
-        else:
+        # An IPv6 socket may carry IPv4 too, and has a separate option for each.
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
+        if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
     return sock
 
@@ -73,7 +73,7 @@ class UdpSocket:
     """A path is the peer's socket address, and the ancillary data that names our own.
 
     Where the kernel can, one call moves a whole train: packets of one size on one path, of which
-    the last may be shorter. `on_error` hears of a connected socket's peer being absent.
+    the last may be shorter. `on_error` is told if a connected socket's peer is unreachable.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class UdpSocket:
         self._on_error = on_error
         #: The turn of the loop in which it was last read.
         self._read_in: int | None = None
-        self._has_heard = False
+        self._has_received = False
         _try_option(sock, _UDP_GRO, 1)
         self._sends_trains = _try_option(sock, _UDP_SEGMENT, 0)
 
@@ -102,7 +102,7 @@ class UdpSocket:
         self._loop.watch(self._sock)
 
     def _read(self) -> None:
-        """A quiet socket is read only once, since a second read would all but surely fail."""
+        """A quiet socket is read only once, since a second read would almost always fail."""
         turn, now = self._loop.turn, time.monotonic()
         is_busy, self._read_in = self._read_in == turn - 1, turn
         end, left = now + _BATCH_TIME, _BATCH
@@ -115,7 +115,7 @@ class UdpSocket:
                 self._report(error)
                 left -= 1
             else:
-                self._has_heard = True
+                self._has_received = True
                 packets, own = _split(data, ancillary) if ancillary else ([data], ())
                 self._deliver(packets, (peer, own), now)
                 if not is_busy and len(data) <= _LARGE:
@@ -174,17 +174,17 @@ class UdpSocket:
 
     def _report(self, error: OSError) -> None:
         is_fatal = error.errno == errno.ECONNREFUSED or (
-            error.errno in _NO_ROUTE and not self._has_heard
+            error.errno in _NO_ROUTE and not self._has_received
         )
         if is_fatal and (on_error := self._on_error):
             # Later, so that packets that are already here are read first.
             self._loop.scheduler.last(lambda: on_error(error))
 
 
-def _split(data: bytes, ancillary: list[_Note]) -> tuple[list[bytes], tuple[_Note, ...]]:
+def _split(data: bytes, ancillary: list[_Ancillary]) -> tuple[list[bytes], tuple[_Ancillary, ...]]:
     """Return a train's packets, and what names the address of ours that they came to."""
     packets: list[bytes] = [data]
-    own: tuple[_Note, ...] = ()
+    own: tuple[_Ancillary, ...] = ()
     for level, kind, value in ancillary:
         if kind == _UDP_GRO:
             size = int.from_bytes(value, sys.byteorder)

@@ -4,14 +4,15 @@ import json
 import logging
 import re
 import sys
+import threading
 import time
 import traceback
+import warnings
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
-from functools import partial
 
+from wtproxy import log
 from wtproxy.config import Log
 from wtproxy.core.token_bucket import TokenBucket
 from wtproxy.log import logger
@@ -90,13 +91,37 @@ def install(settings: Log) -> LogHandler:
     logger.handlers, logger.propagate = [writer], False
     # aioquic warns of each peer's faults. Those that matter reach our own lines.
     logging.getLogger("quic").setLevel(logging.CRITICAL)
-    sys.unraisablehook = partial(_unless_server_name, sys.unraisablehook)
+    # Python would print each of these to stderr as plain text, in between the log's lines.
+    logging.lastResort = _LibraryHandler(logging.WARNING)
+    warnings.showwarning = _log_warning
+    sys.unraisablehook = _log_unraisable
+    sys.excepthook = lambda _, error, __: _log_exception("process", error)
+    threading.excepthook = lambda what: _log_exception("thread", what.exc_value)
     return writer
 
 
-def _unless_server_name(
-    report: Callable[["sys.UnraisableHookArgs"], object], what: "sys.UnraisableHookArgs"
+class _LibraryHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        fields = {"where": record.name, "error": record.getMessage()}
+        logger.error("internal_error", exc_info=record.exc_info, extra={"fields": fields})
+
+
+def _log_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: object = None,
+    line: str | None = None,
 ) -> None:
-    """`ssl` prints an SNI that is not ASCII, so any client could write past `log.rate`."""
+    log.warning("config", problem=f"{category.__name__}: {message}", where=f"{filename}:{lineno}")
+
+
+def _log_unraisable(what: "sys.UnraisableHookArgs") -> None:
+    """`ssl` reports an SNI that is not ASCII in this way, and that is the client's fault."""
     if not (what.exc_type is UnicodeDecodeError and isinstance(what.object, bytes)):
-        report(what)
+        _log_exception("unraisable", what.exc_value)
+
+
+def _log_exception(where: str, error: BaseException | None) -> None:
+    logger.error("internal_error", exc_info=error, extra={"fields": {"where": where}})

@@ -33,8 +33,9 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     raise_descriptor_limit()
     with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as signals:
         async with open_loop() as loop:
-            sockets = [bind(listener) for listener in config.listeners]
-            admin_socket = config.admin and bind_tcp(config.admin.address)
+            addresses = [each.address for each in (*config.listeners, config.admin) if each]
+            sockets = [bind(listener, addresses) for listener in config.listeners]
+            admin_socket = config.admin and bind_tcp(config.admin.address, addresses)
             workers: Workers
             if (count := worker_count(config)) == 1:
                 workers = Worker(loop, config, sockets, writer)

@@ -2,26 +2,26 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import trio
 
 from wtproxy import log
-from wtproxy.config import Config, ConfigError, Loaded, PemError
+from wtproxy.config import Config, ConfigError, Loaded
 from wtproxy.ops import renewal
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.workers import Workers
 
-#: Between looks at the certificates' files.
+#: Seconds between polls of the certificates' files.
 _RENEWAL_POLL = 1.0
-#: Looks before a failed renewal is tried again: it may only have lacked a file descriptor.
+#: Polls before a failed renewal is tried again: it may only have lacked a file descriptor.
 _RETRY_POLLS = 60
 #: Sockets and processes are made once, at the start.
 _FIXED = ("listeners", "admin", "workers")
-#: What can be read again, by the event that says that it was.
+#: The log events of a successful reload, and of a successful renewal.
 _FILE, _CERTIFICATES = "reloaded", "certificates_renewed"
 
 
@@ -36,8 +36,9 @@ class Reloader:
         self._workers = workers
         self._logs = logs
         self._results = Counter(success=0, failure=0)
-        #: Which of `_FILE` and `_CERTIFICATES` differ from what is in force, being unusable.
-        self._broken: set[str] = set()
+        #: What could not be used when it was last read: the file, and pairs of PEM files.
+        self._is_file_broken = False
+        self._broken_pairs: set[renewal.Pair] = set()
         self._lock = trio.Lock()
 
     async def reload(self) -> None:
@@ -45,22 +46,30 @@ class Reloader:
             try:
                 loaded = await trio.to_thread.run_sync(self._load, abandon_on_cancel=True)
             except ConfigError as error:
-                self._fail(_FILE, *map(str, error.problems))
+                self._is_file_broken = True
+                self._fail(*map(str, error.problems))
                 return
             for warning in loaded.warnings:
                 log.warning("config", problem=warning)
-            await self._apply(self._keep_fixed(loaded.config), _FILE)
+            self._is_file_broken = not await self._apply(self._keep_fixed(loaded.config), _FILE)
+            if not self._is_file_broken:
+                self._broken_pairs.clear()
 
     async def watch_certificates(self) -> None:
-        """Acts once the files have been still for one look, as a chain and its key change apart."""
-        handled = seen = None
-        retry_at = 0
-        for look in itertools.count():
+        """Reads a pair once it is unchanged for one poll, as its two files change in turn."""
+        seen: dict[renewal.Pair, list[renewal.Stamp]] = {}
+        handled: dict[renewal.Pair, list[renewal.Stamp]] = {}
+        retry_at: dict[renewal.Pair, int] = {}
+        for poll in itertools.count():
             before, seen = seen, renewal.stamps(self.config)
-            again = _CERTIFICATES in self._broken and look >= retry_at
-            if seen == before and (seen != handled or again):
-                handled, retry_at = seen, look + _RETRY_POLLS
-                await self._renew()
+            due = []
+            for pair, stamps in seen.items():
+                again = pair in self._broken_pairs and poll >= retry_at[pair]
+                if stamps == before.get(pair) and (stamps != handled.get(pair) or again):
+                    handled[pair], retry_at[pair] = stamps, poll + _RETRY_POLLS
+                    due.append(pair)
+            if due:
+                await self._renew(due)
             await trio.sleep(_RENEWAL_POLL)
 
     def snapshot(self) -> Snapshot:
@@ -70,25 +79,26 @@ class Reloader:
             expiry[name,] = each.chain[0].not_valid_after_utc.timestamp()
         return {
             "wtproxy_reloads_total": {(result,): n for result, n in self._results.items()},
-            "wtproxy_last_reload_successful": {(): not self._broken},
+            "wtproxy_last_reload_successful": {
+                (): not (self._is_file_broken or self._broken_pairs)
+            },
             "wtproxy_certificate_expiry_timestamp_seconds": expiry,
         }
 
-    async def _renew(self) -> None:
+    async def _renew(self, pairs: Collection[renewal.Pair]) -> None:
         async with self._lock:
-            try:
-                config = await trio.to_thread.run_sync(
-                    renewal.renewed, self.config, abandon_on_cancel=True
-                )
-            except PemError as error:
-                self._fail(_CERTIFICATES, str(error))
-                return
-            self._broken.discard(_CERTIFICATES)
+            config, problems = await trio.to_thread.run_sync(
+                renewal.renewed, self.config, pairs, abandon_on_cancel=True
+            )
+            self._broken_pairs = self._broken_pairs.difference(pairs).union(problems)
+            if problems:
+                self._fail(*problems.values(), note="the old certificate stays")
             if config != self.config:
                 for each in renewal.certificates(config):
                     if problem := each.validity_problem(datetime.now(UTC)):
                         log.warning("config", problem=f"{each.files and each.files[0]}: {problem}")
-                await self._apply(config, _CERTIFICATES)
+                if not await self._apply(config, _CERTIFICATES):
+                    self._broken_pairs.update(pairs)
 
     def _keep_fixed(self, new: Config) -> Config:
         old = self.config
@@ -100,20 +110,19 @@ class Reloader:
         kept = {key: getattr(old, key) for key in _FIXED}
         return replace(new, log=replace(new.log, qlog=old.log.qlog), **kept)
 
-    async def _apply(self, config: Config, event: str) -> None:
+    async def _apply(self, config: Config, event: str) -> bool:
         try:
             await self._workers.configure(config)
         except OSError as error:
-            self._fail(event, f"cannot set up TLS: {error}")
-            return
+            self._fail(f"cannot set up TLS: {error}")
+            return False
         self.config = config
-        self._broken -= {event, _CERTIFICATES}
         self._logs.configure(config.log)
         self._results["success"] += 1
         log.always(event, routes=len(config.routes), upstreams=len(config.upstreams))
+        return True
 
-    def _fail(self, what: str, *problems: str) -> None:
+    def _fail(self, *problems: str, note: str = "nothing was changed") -> None:
         self._results["failure"] += 1
-        self._broken.add(what)
         for problem in problems:
-            log.error("reload_failed", error=problem, note="nothing was changed")
+            log.error("reload_failed", error=problem, note=note)

@@ -1,12 +1,16 @@
 """Notices that the files of a configuration's certificates have changed, and reads them again."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from wtproxy.config import Certificate, Config
+from wtproxy.config import Certificate, Config, PemError
 from wtproxy.config.pem import load_certificate
+from wtproxy.core.context import Tracing
+from wtproxy.net.tls import server_context
 
+#: The files of a chain and of its key.
+Pair = tuple[Path, Path]
 Stamp = tuple[int, int, int] | None
 
 
@@ -15,14 +19,26 @@ def certificates(config: Config) -> Iterator[Certificate]:
     yield from filter(None, (each.tls.client_certificate for each in config.upstreams.values()))
 
 
-def stamps(config: Config) -> dict[Path, Stamp]:
+def stamps(config: Config) -> dict[Pair, list[Stamp]]:
     """These differ after any renewal, whether it rewrites a file, replaces it or moves a link."""
-    return {path: _stamp(path) for each in certificates(config) for path in each.files or ()}
+    return {c.files: list(map(_stamp, c.files)) for c in certificates(config) if c.files}
 
 
-def renewed(config: Config) -> Config:
-    """The same configuration with what its certificates' files hold now. Raises `PemError`."""
-    return _map(config, lambda each: load_certificate(*each.files) if each.files else each)
+def renewed(config: Config, pairs: Collection[Pair]) -> tuple[Config, dict[Pair, str]]:
+    """Read `pairs` again. Each unusable one keeps its old certificate, and has its problem."""
+    loaded: dict[Pair | None, Certificate] = {}
+    problems = {}
+    for pair in pairs:
+        try:
+            certificate = load_certificate(*pair)
+            server_context(certificate, ["h2"], Tracing())  # OpenSSL may refuse it too
+        except PemError as error:
+            problems[pair] = str(error)
+        except OSError as error:
+            problems[pair] = f"cannot set up TLS with {pair[0]}: {error}"
+        else:
+            loaded[pair] = certificate
+    return _map(config, lambda each: loaded.get(each.files, each)), problems
 
 
 def _map(config: Config, change: Callable[[Certificate], Certificate]) -> Config:

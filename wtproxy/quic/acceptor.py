@@ -1,4 +1,4 @@
-"""Queues a new client and starts its connection in turn, or tells the client why not."""
+"""Handles packets for no known connection: queues and starts new ones, or refuses them."""
 
 from collections.abc import Collection
 from typing import Protocol
@@ -31,16 +31,16 @@ from wtproxy.quic.tokens import AddressTokens, is_from_retry
 
 #: The shortest id that a client may choose for its first packet (RFC 9000 §7.2).
 _MIN_FIRST_ID = 8
-#: Anyone can fill an Initial with frames, and `FrameBudget` stops only between packets.
-_LARGEST_HANDSHAKE = 2048
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
+#: Where a long header has its version (RFC 8999 §5.1).
+_VERSION = slice(1, 5)
 #: Refusals, resets and version offers a second. Each costs us more than it cost its sender.
 _REJECTIONS = 1000
 #: Connections a second that may start without a Retry. Those that fail at once add no load that
 #: the policy could see, yet each has cost a millisecond.
-_UNPROVEN = 200
-#: With this many clients waiting, only those that have proved their address may join them.
-_UNPROVEN_BACKLOG = 64
+_UNVALIDATED = 200
+#: With this many clients waiting, only those with a validated address may join them.
+_UNVALIDATED_BACKLOG = 64
 
 
 class AcceptPolicy(Protocol):
@@ -79,13 +79,13 @@ class QuicAcceptor:
         self._backlog = Backlog()
         now = policy.context.scheduler.now()
         self._rejections = TokenBucket(_REJECTIONS, _REJECTIONS, now)
-        self._unproven = TokenBucket(2 * _UNPROVEN, _UNPROVEN, now)
+        self._unvalidated = TokenBucket(2 * _UNVALIDATED, _UNVALIDATED, now)
         self.connections: dict[bytes, Connection] = {}
 
-    def receive_stray(self, packet: bytes, path: Path, now: float) -> None:
+    def receive_unmatched(self, packet: bytes, path: Path, now: float) -> None:
         """Take a packet with a short header that belongs to no connection."""
         connection_id = packet[ids.IN_SHORT_HEADER]
-        # Only an id's own worker knows that it is unused, and may give away its token.
+        # Only the worker that issued an id knows that it is unused, and may reveal its token.
         if connection_id and self._ids.owns(connection_id) and self._rejections.spend(now):
             reset = stateless.reset(self._ids.reset_token(connection_id), len(packet))
             if reset:
@@ -93,7 +93,8 @@ class QuicAcceptor:
 
     def receive_long(self, packet: bytes, path: Path, now: float) -> None:
         """Take a packet with a long header."""
-        if len(packet) > _LARGEST_HANDSHAKE:
+        if int.from_bytes(packet[_VERSION]) not in _VERSIONS:
+            self._offer_versions(packet, path, now)
             return
         try:
             header = pull_quic_header(Buffer(data=packet))
@@ -101,16 +102,10 @@ class QuicAcceptor:
             return
         if connection := self.connections.get(header.destination_cid):
             connection.receive([packet], path, now)
-        elif len(packet) < SAFE_SIZE or header.packet_type is QuicPacketType.VERSION_NEGOTIATION:
-            return  # an answer could amplify or reflect (RFC 9000 §5.2.2, §6.1)
-        elif header.version not in _VERSIONS:
-            if self._rejections.spend(now):
-                offer = encode_quic_version_negotiation(
-                    header.destination_cid, header.source_cid, _VERSIONS
-                )
-                self._send([offer], path)
-        elif header.packet_type is not QuicPacketType.INITIAL:
-            return
+        elif len(packet) < SAFE_SIZE or header.packet_type is not QuicPacketType.INITIAL:
+            return  # an answer could amplify (RFC 9000 §5.2.2)
+        elif not self._backlog.has_room_for(packet):
+            self._policy.context.counters.limited["handshake_queue"] += 1
         elif waiting := self._backlog.by_id.get(header.destination_cid):
             if path == waiting.path:
                 waiting.add(packet, now)
@@ -119,8 +114,21 @@ class QuicAcceptor:
         ):
             self._enqueue(WaitingClient(header, new_client, path, [packet], now))
 
+    def _offer_versions(self, packet: bytes, path: Path, now: float) -> None:
+        """Of an unknown version only the ids can be read, which may have 255 bytes (RFC 8999)."""
+        is_negotiation = not any(packet[_VERSION])
+        if len(packet) < SAFE_SIZE or is_negotiation:
+            return  # an answer could amplify or reflect (RFC 9000 §5.2.2, §6.1)
+        if self._rejections.spend(now):
+            header = Buffer(data=packet)
+            header.seek(_VERSION.stop)
+            destination_id = header.pull_bytes(header.pull_uint8())
+            source_id = header.pull_bytes(header.pull_uint8())
+            offer = encode_quic_version_negotiation(destination_id, source_id, _VERSIONS)
+            self._send([offer], path)
+
     def _check_address(self, header: QuicHeader, path: Path, now: float) -> NewClient | None:
-        """If there is to be no connection, or none yet, the client is told."""
+        """Validate the client's address. Return None after sending a Retry or a refusal."""
         first_id: bytes | None = header.destination_cid
         retry_id = None
         if is_from_retry(header.token):
@@ -130,9 +138,9 @@ class QuicAcceptor:
             return None
         is_validated = retry_id is not None or self._tokens.redeem(header, path[0], now)
         if not is_validated and (
-            len(self._backlog) >= _UNPROVEN_BACKLOG
+            len(self._backlog) >= _UNVALIDATED_BACKLOG
             or self._policy.under_load
-            or not self._unproven.spend(now)
+            or not self._unvalidated.spend(now)
         ):
             self._retry(header, path, now)
             return None

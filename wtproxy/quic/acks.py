@@ -1,7 +1,7 @@
-"""Which 1-RTT packets have arrived, and when to say so (RFC 9000 §13.2).
+"""Which 1-RTT packets have arrived, and when to acknowledge them (RFC 9000 §13.2).
 
-A packet that holds only an ACK costs nearly as much as one with data, so ACKs wait for data to
-ride on, and peers that allow it are asked to do the same (draft-ietf-quic-ack-frequency).
+A packet that holds only an ACK costs nearly as much as one with data, so ACKs wait to be sent
+with data, and peers that allow it are asked to do the same (draft-ietf-quic-ack-frequency).
 """
 
 from math import inf
@@ -13,7 +13,7 @@ from wtproxy.quic.errors import TransportError
 from wtproxy.quic.frame_types import ACK, ACK_FREQUENCY
 from wtproxy.wire import varint
 
-#: What we announce. It lets an ACK ride on the next datagram of a game that sends 30 a second.
+#: What we announce. It lets an ACK go with the next datagram of a game that sends 30 a second.
 MAX_ACK_DELAY, MIN_ACK_DELAY = 0.05, 0.001
 #: A stream's sender may be waiting for the ACK, so it waits less than that of datagrams.
 _RELIABLE_DELAY = 0.02

@@ -1,4 +1,4 @@
-"""Where our 1-RTT packets meet aioquic, which keeps the handshake, the paths and the rare frames.
+"""Connects our 1-RTT packet code to aioquic, which does the handshake, paths and rare frames.
 
 aioquic is shown no 1-RTT packet, and makes none but the one that closes the connection. It is
 given the rare frames one by one, and those that it writes are collected for our own packets.
@@ -35,6 +35,9 @@ _MOST_CRYPTO_AHEAD = 32 * 1024
 _MOST_CERTIFICATE_AHEAD = 68 * 1024
 #: The most that one rare frame takes, which leaves an ACK room beside it.
 _LARGEST_FRAME = 1024
+#: Anyone can fill a 64 KB datagram with tiny packets, frames or ACK ranges, and `FrameBudget` stops
+#: only between datagrams. These bound the work for one; an ACK range counts as a frame.
+_MOST_COALESCED, _MOST_HANDSHAKE_FRAMES = 16, 2048
 _PATH_FRAMES = frame_types.PATH_CHALLENGE, frame_types.PATH_RESPONSE
 
 
@@ -58,12 +61,13 @@ class AioquicAdapter(Handshake):
         clock: Callable[[], float],
     ) -> None:
         super().__init__(configuration, new_client)
-        #: Whether `take_output` or `deadline` may have anything to say. Mostly they have not.
+        #: Whether `take_output` or `deadline` may have anything to report. Usually not.
         self.is_active = True
         #: The id and the validated path by which a packet needs no `enter` and `leave`.
         self.own_id = self.host_cid
         self.usual_path: Path = None
         self._budget = budget
+        self._frames_left = _MOST_HANDSHAKE_FRAMES
         self._clock = clock
         #: The id and the path of the packet that is being read, if they are not the usual ones.
         self._entered: tuple[bytes, QuicNetworkPath] | None = None
@@ -85,7 +89,7 @@ class AioquicAdapter(Handshake):
 
     @property
     def has_decrypted(self) -> bool:
-        """Whether anything that was received was a real packet."""
+        """Whether anything that was received has been decrypted."""
         return self._remote_initial_source_connection_id is not None
 
     @property
@@ -110,13 +114,16 @@ class AioquicAdapter(Handshake):
         """Take a datagram's packets with long headers, and return what follows them."""
         buffer, end = Buffer(data=datagram), 0
         try:
-            while end < len(datagram) and datagram[end] & LONG_HEADER:
+            for _ in range(_MOST_COALESCED):
+                if end == len(datagram) or not datagram[end] & LONG_HEADER:
+                    break
                 buffer.seek(end)
                 end += pull_quic_header(buffer, ids.SIZE).packet_length
         except ValueError:
             end = len(datagram)
         if not self._handshake_confirmed and self._budget.refill(now):
             self._budget.left += PER_PACKET
+            self._frames_left = _MOST_HANDSHAKE_FRAMES
             self.receive_datagram(datagram[:end].ljust(len(datagram), b"\0"), path, now)
         return datagram[end:]
 
@@ -128,7 +135,7 @@ class AioquicAdapter(Handshake):
     def _confirm_handshake(self) -> None:
         super()._confirm_handshake()
         self._discard_epoch(Epoch.INITIAL)
-        # TLS has nothing more to say, and its buffers are nearly half of an idle connection.
+        # TLS sends nothing more, and its buffers are nearly half of an idle connection.
         self._crypto_buffers = dict.fromkeys(self._crypto_buffers, Buffer())
 
     def _idle_timeout(self) -> float:
@@ -150,9 +157,23 @@ class AioquicAdapter(Handshake):
             raise TransportError(error.error_code, error.reason_phrase) from None
 
     def _find_handler(self, kind: int) -> tuple[Callable[..., None], frozenset[Epoch]]:
-        self._budget.left -= 1
+        self._count_frames(1, kind)
         name, epochs = self._handler_names[kind]
         return getattr(self, name), epochs
+
+    def _count_frames(self, count: int, kind: int) -> None:
+        self._frames_left -= count
+        if self._frames_left < 0:
+            code = QuicErrorCode.PROTOCOL_VIOLATION
+            raise QuicConnectionError(code, kind, "too many frames in a handshake datagram")
+        self._budget.left -= count
+
+    def _handle_ack_frame(self, context: QuicReceiveContext, frame_type: int, buf: Buffer) -> None:
+        start = buf.tell()
+        _largest, _delay, ranges = (buf.pull_uint_var() for _ in range(3))
+        buf.seek(start)
+        self._count_frames(ranges, frame_type)
+        super()._handle_ack_frame(context, frame_type, buf)
 
     def _handle_crypto_frame(
         self, context: QuicReceiveContext, frame_type: int, buf: Buffer

@@ -12,6 +12,8 @@ from wtproxy.quic.link import Path
 CAPACITY = 4000
 #: Those of a ClientHello that has a post-quantum key share.
 _FIRST_DATAGRAMS = 2
+#: A datagram may have 64 KB. One above the usual size is held only while this few clients wait.
+USUAL_SIZE, _SHORT_BACKLOG = 2048, 64
 
 
 @dataclass(slots=True)
@@ -31,7 +33,7 @@ class WaitingClient:
 
 
 class Backlog:
-    """Addresses take turns, so a crowd from one does not hold up the others."""
+    """Addresses take turns, so many clients from one do not hold up the others."""
 
     def __init__(self) -> None:
         self.by_id: dict[bytes, WaitingClient] = {}
@@ -39,6 +41,9 @@ class Backlog:
 
     def __len__(self) -> int:
         return len(self.by_id)
+
+    def has_room_for(self, datagram: bytes) -> bool:
+        return len(datagram) <= USUAL_SIZE or len(self) < _SHORT_BACKLOG
 
     def push(self, source: str, client: WaitingClient) -> bool:
         """Return whether there was room. No address may have more places than are left free."""

@@ -32,7 +32,7 @@ _MINIMUM_WINDOW = 4 * LARGE_SIZE
 #: Peers and our own loop work in batches, so a window must last this long on any path.
 _SHORTEST_RTT = 0.005
 #: The rounds for which the highest bandwidth, and the largest burst of ACKs, are remembered.
-_MEMORY = 10
+_FILTER_ROUNDS = 10
 #: Startup ends after this many rounds in which the bandwidth grew by less than this factor.
 _FLAT_ROUNDS, _GROWTH = 3, 1.25
 #: The rounds between probes for more bandwidth. They vary, so that flows do not probe in step.
@@ -46,10 +46,10 @@ _PROBE_RTT_INTERVAL, _PROBE_RTT_TIME = 10.0, 0.2
 _QUEUE, _JITTER = 1.2, 0.002
 #: Loss is heavy from this share of a round's bytes on, if it is also this many bytes.
 _HEAVY_SHARE, _HEAVY_BYTES = 0.1, 4 * LARGE_SIZE
-#: What congestion leaves of the bytes in flight.
+#: The factor by which congestion reduces the bytes in flight.
 _BETA = 0.7
 #: After it the window grows as slowly as Reno's, for as many rounds as Reno needs to recover.
-_MOST_CAREFUL_ROUNDS = 63
+_MOST_RECOVERY_ROUNDS = 63
 
 
 class Bbr:
@@ -72,7 +72,7 @@ class Bbr:
         #: (bandwidth, burst) of the last rounds that had enough to send.
         self._rounds: list[tuple[float, float]] = []
         self._rounds_left = _FLAT_ROUNDS
-        self._bandwidth_to_beat = 0.0
+        self._bandwidth_target = 0.0
         self._successes = 0
         #: The most bytes by which ACKs have run ahead of the bandwidth, and the present such run.
         self._burst = self._ahead = 0.0
@@ -80,13 +80,13 @@ class Bbr:
         self._next_min_rtt = self._renew_at = inf
         #: The limit that congestion has put on the window, and its growth in the next round.
         self._ceiling, self._ceiling_step = inf, 0.0
-        self._careful_rounds = 0.0
+        self._recovery_rounds = 0.0
         self._congested_at = -inf
-        #: Whether a queue stood through the last round though we cruised: another flow's.
+        #: Whether another flow keeps a queue on the path: it lasted a round of our CRUISE.
         self._is_shared = False
 
     def on_sent(self, size: int, in_flight: int, is_app_limited: bool, now: float) -> object:
-        if size == in_flight:  # the time that nothing was in flight is not the path's doing
+        if size == in_flight:  # idle time must not count in the delivery rate
             self._delivered_at = self._newest_sent_at = now
         delivered = self._delivered
         if is_app_limited:
@@ -144,9 +144,9 @@ class Bbr:
             least = _BETA * product if is_shared else product
             self._ceiling = max(_BETA * min(flight, self.window), least)
             self._ceiling_step = LARGE_SIZE
-            self._careful_rounds = min(_MOST_CAREFUL_ROUNDS, product // LARGE_SIZE)
+            self._recovery_rounds = min(_MOST_RECOVERY_ROUNDS, product // LARGE_SIZE)
             if self.phase is STARTUP:
-                self._careful_rounds = 0
+                self._recovery_rounds = 0
                 self._enter(DRAIN, _FLAT_ROUNDS)
 
     def on_persistent_congestion(self) -> None:
@@ -183,23 +183,23 @@ class Bbr:
             if self._rounds:
                 self._rounds[-1] = self.bandwidth, self._burst
             return
-        # With a queue on the path, a rate that has halved is no accident of timing.
+        # With a queue on the path, a rate that has halved is not measurement noise.
         has_fallen = has_queue and 2 * sample[0] < self.bandwidth
-        self._rounds = [*self._rounds[-1 if has_fallen else 1 - _MEMORY :], sample]
+        self._rounds = [*self._rounds[-1 if has_fallen else 1 - _FILTER_ROUNDS :], sample]
         self.bandwidth, self._burst = map(max, zip(*self._rounds, strict=True))
         self._ceiling += self._ceiling_step
-        self._careful_rounds -= 1
-        if self._careful_rounds < 0 and not has_queue:
+        self._recovery_rounds -= 1
+        if self._recovery_rounds < 0 and not has_queue:
             self._ceiling_step *= 2
         self._rounds_left -= 1
         if phase is STARTUP:
-            if self.bandwidth >= _GROWTH * self._bandwidth_to_beat:
-                self._bandwidth_to_beat, self._rounds_left = self.bandwidth, _FLAT_ROUNDS
+            if self.bandwidth >= _GROWTH * self._bandwidth_target:
+                self._bandwidth_target, self._rounds_left = self.bandwidth, _FLAT_ROUNDS
             elif not self._rounds_left:
                 self._enter(DRAIN, _FLAT_ROUNDS)
         elif phase is PROBE_UP:
             self._enter(PROBE_DOWN, 2)
-        elif self.bandwidth > _SUCCESS * self._bandwidth_to_beat and phase is not DRAIN:
+        elif self.bandwidth > _SUCCESS * self._bandwidth_target and phase is not DRAIN:
             self._successes += 1
             self._probe_up()
             if self._successes > _SUCCESSES:
@@ -212,7 +212,7 @@ class Bbr:
             self._cruise()
 
     def _probe_up(self) -> None:
-        self._bandwidth_to_beat = self.bandwidth
+        self._bandwidth_target = self.bandwidth
         self._enter(PROBE_UP, 1)
 
     def _cruise(self) -> None:
@@ -221,4 +221,4 @@ class Bbr:
     def _enter(self, phase: Phase, rounds: int) -> None:
         self.phase, self._rounds_left = phase, rounds
         if phase is DRAIN:
-            self._successes, self._bandwidth_to_beat = 0, self.bandwidth
+            self._successes, self._bandwidth_target = 0, self.bandwidth

@@ -39,12 +39,12 @@ _CONTROLLERS: dict[CongestionControl, Callable[[float], Controller]] = {
     CongestionControl.BBR: Bbr,
     CongestionControl.RENO: Reno,
 }
-#: The datagrams of a handshake that may wait for their turn.
-_MOST_WAITING = 64
-#: A deadline may be one that rounding keeps from being met; never spin on it.
+#: The datagrams of a handshake that may wait to be processed, and their bytes.
+_MOST_WAITING, _MOST_WAITING_BYTES = 64, 128 * 1024
+#: Rounding may leave a deadline just out of reach, which must not cause a busy loop.
 _MIN_DELAY = 0.0001
-#: Timers that are further off than a grid's first number keep to that grid, of so many points a
-#: second. Then many connections share a wake-up, and none is late by more than an eighth.
+#: (delay, ticks a second): a timer with a longer delay is rounded up to a tick. Then many
+#: connections share a wake-up, and none is late by more than an eighth.
 _COARSE, _FINE = (2.0, 4), (0.032, 256)
 _PING = bytes([frame_types.PING])
 
@@ -85,7 +85,7 @@ class Connection:
         self._link = link
         self._scheduler = scheduler = context.scheduler
         self._timer = context.timer()
-        self._agreed_idle_timeout = configuration.idle_timeout
+        self.recovery.idle_timeout = configuration.idle_timeout
         #: When the connection last proved to be in use, other than by `heard_at`.
         self._used_at = scheduler.now()
         #: Datagrams that wait for the handshake's next step, with their paths and times.
@@ -109,7 +109,7 @@ class Connection:
         #: These two come with the 1-RTT keys.
         self._receiver: PacketReceiver | None = None
         self._sender: PacketSender | None = None
-        #: The receiver, once there is no more of the handshake to look out for.
+        #: The receiver, once the handshake is confirmed.
         self._established: PacketReceiver | None = None
 
     @property
@@ -123,7 +123,7 @@ class Connection:
     @property
     def idle_timeout(self) -> float:
         """The shorter of ours and the peer's (RFC 9000 §10.1)."""
-        return max(self._agreed_idle_timeout, 3 * self.recovery.probe_timeout)
+        return max(self.recovery.idle_timeout, 3 * self.recovery.probe_timeout)
 
     @property
     def heard_at(self) -> float:
@@ -137,7 +137,7 @@ class Connection:
         self._output.wake()
 
     def receive(self, packets: list[bytes], path: Path, now: float) -> None:
-        """Take packets that came together. Handlers hear of most when the scheduler next runs."""
+        """Take packets that came together. Most handlers are called later, by the scheduler."""
         try:
             if self._established:
                 self._output.wake()
@@ -147,17 +147,17 @@ class Connection:
                     else:
                         self._adapter.on_unreadable(packet, now)
             elif not (self.is_client or self.has_decrypted):
-                # A new client has had its wait, and the server must know whether it is real.
+                # A new client has waited in the backlog, and the server must know if it decrypts.
                 for packet in packets:
                     self._receive_in_handshake(packet, path, now)
-            elif len(self._waiting) < _MOST_WAITING and not self.closed:
+            elif self._has_room_to_wait() and not self.closed:
                 self._waiting += [(packet, path, now) for packet in packets]
                 self._scheduler.background(self._continue_handshake)
         except Exception as error:
             self._fail(error)
 
     def lost(self, failure: Failure) -> None:
-        """End without a word to the peer."""
+        """End without sending CONNECTION_CLOSE."""
         if not self.closed:
             self.closed = True
             self._established = None
@@ -190,7 +190,7 @@ class Connection:
             window.announce()
 
     def ping(self) -> None:
-        """While anything is in flight, loss recovery keeps asking for a sign of life."""
+        """While anything is in flight, loss probes do the work of a PING."""
         if self._established and not self.recovery.sent:
             self._output.send_control(_PING, _PING, None)
 
@@ -199,6 +199,10 @@ class Connection:
         self._stop_reading()
 
     # The handshake.
+
+    def _has_room_to_wait(self) -> bool:
+        size = sum(len(datagram) for datagram, _, _ in self._waiting)
+        return len(self._waiting) < _MOST_WAITING and size < _MOST_WAITING_BYTES
 
     def _continue_handshake(self) -> None:
         waiting, self._waiting = self._waiting, []
@@ -218,14 +222,14 @@ class Connection:
         if datagram and datagram[0] & LONG_HEADER:
             rest = adapter.receive_long(datagram, path, now)
             if not self._established:
-                self._take_up_keys()
+                self._load_keys()
         if not (rest and self._receiver) or self._receiver.receive([rest], path, now):
             adapter.on_unreadable(datagram, now)
         if adapter.is_confirmed and not self._established and not adapter.is_closing():
             self._established, self._used_at = self._receiver, now
             self.recovery.on_confirmed()
 
-    def _take_up_keys(self) -> None:
+    def _load_keys(self) -> None:
         adapter = self._adapter
         if rtt := adapter.handshake_rtt:
             self.recovery.on_handshake_rtt(rtt)
@@ -259,7 +263,7 @@ class Connection:
             recovery.longest_ack_delay = max(recovery.max_ack_delay, acks.REQUESTED_DELAY)
             self._output.send_reliably(acks.frequency_request())
         if peer.max_idle_timeout:
-            self._agreed_idle_timeout = min(self._agreed_idle_timeout, peer.max_idle_timeout / 1000)
+            recovery.idle_timeout = min(recovery.idle_timeout, peer.max_idle_timeout / 1000)
         if peer.max_datagram_frame_size:
             room = min(builder.peer_max_size - LARGEST_OVERHEAD, peer.max_datagram_frame_size)
             self.max_datagram_payload = room - DATAGRAM_OVERHEAD
@@ -346,7 +350,7 @@ class Connection:
             self.lost(adapter.failure())
 
     def _idle_at(self) -> float:
-        """The first packet that we send into a silence starts the wait again (RFC 9000 §10.1)."""
+        """Our first packet after the peer's last restarts the idle timer (RFC 9000 §10.1)."""
         heard_at, asked_at = self._acks.newest_at, self.recovery.unanswered_since
         if self._used_at <= heard_at < asked_at:
             self._used_at = asked_at

@@ -1,4 +1,4 @@
-"""What handling a frame may raise."""
+"""The exceptions that frame handlers raise."""
 
 
 class TransportError(Exception):

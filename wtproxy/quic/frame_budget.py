@@ -1,13 +1,13 @@
 """Bounds the work that a peer can ask for by packing many frames into few packets."""
 
-#: Frames that each packet may hold for nothing.
+#: Frames that each packet may hold free of charge.
 PER_PACKET = 8
 #: Frames a second beyond those, and how many may come at once.
 _RATE, AT_ONCE = 10_000, 40_000
 
 
 class FrameBudget:
-    """A bucket of frames. Whoever handles one takes it from `left`."""
+    """A token bucket for frames. Whoever handles one takes it from `left`."""
 
     __slots__ = ("_at", "left")
 

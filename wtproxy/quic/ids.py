@@ -16,7 +16,7 @@ class ConnectionIds:
     """An id's first byte, modulo `workers`, is its worker. The kernel steers packets by it.
 
     Workers share `secret`, so that a replacement can reset the connections of the one that died,
-    and so that each honours the tickets and tokens of the others.
+    and so that each accepts the tickets and tokens of the others.
     """
 
     worker: int = 0
@@ -24,7 +24,7 @@ class ConnectionIds:
     secret: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
 
     def at(self, address: object) -> "ConnectionIds":
-        """For one listener, since another would give away the tokens of its live ids (§21.11)."""
+        """For one listener, since another would reveal the tokens of its live ids (§21.11)."""
         return replace(self, secret=hmac.digest(self.secret, repr(address).encode(), "sha256"))
 
     def new(self) -> bytes:

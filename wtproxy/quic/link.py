@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-#: Where a packet came from or goes to: the peer's socket address, then the link's own notes.
+#: Where a packet came from or goes to: the peer's socket address, then any ancillary data.
 Path = Any
 Send = Callable[[list[bytes], Path], None]
 

@@ -9,9 +9,9 @@ LARGE_SIZE = 1452
 
 #: Tried in this order: Ethernet, the usual tunnels, and IPv6's least MTU.
 _SIZES = (LARGE_SIZE, 1372, 1300, 1232)
-#: Losses in a row that condemn a size.
+#: Losses in a row after which a size counts as too large.
 _TRIES = 3
-#: Seconds after which a narrow path is tried again (RFC 8899 §5.1.1).
+#: Seconds after which a larger size is probed again (RFC 8899 §5.1.1).
 _RAISE_AFTER = 600.0
 
 

@@ -25,9 +25,9 @@ _DATAGRAM_HEADER = Struct("!BH")
 DATAGRAM_OVERHEAD = _DATAGRAM_HEADER.size
 #: By the size of the stream's id: a STREAM frame's type, id and offset, with the offset's size
 #: bits. The offset takes four bytes for the first GiB, and eight after that.
-_NEAR_HEADERS = {size: (Struct(f"!B{size}sI"), 0b10 << 30) for size in (1, 2, 4, 8)}
-_FAR_HEADERS = {size: (Struct(f"!B{size}sQ"), 0b11 << 62) for size in (1, 2, 4, 8)}
-_FAR = 2**30 - 2**24
+_SHORT_OFFSET_HEADERS = {size: (Struct(f"!B{size}sI"), 0b10 << 30) for size in (1, 2, 4, 8)}
+_LONG_OFFSET_HEADERS = {size: (Struct(f"!B{size}sQ"), 0b11 << 62) for size in (1, 2, 4, 8)}
+_LONG_OFFSET = 2**30 - 2**24
 #: Room for any STREAM frame's header and some data.
 _MIN_STREAM_FRAME = 32
 #: The packets that a stream sends in one turn, while something else of its session waits.
@@ -53,7 +53,7 @@ class PacketBuilder:
         self._recovery = recovery
         self._acks = acks
         #: The bytes in flight that were sent since the peer was last asked for an ACK.
-        self._unasked = 0
+        self._since_ack_request = 0
         #: Whether the connection has ever filled a packet. Until then a larger one gains nothing.
         self._is_busy = False
         # What one call of `build` has made so far.
@@ -130,7 +130,7 @@ class PacketBuilder:
                             del queues[queue]
                         if queue.on_datagrams_sent and not datagrams.items:
                             queue.on_datagrams_sent()
-                        if sent > capacity:  # alone, so that a narrow path loses nothing else
+                        if sent > capacity:  # alone, so that a small MTU loses nothing else
                             is_new_size = sent + self.overhead > recovery.mtu.carried
                             self._end_packet(payload, [], Probe if is_new_size else Sent)
                             payload = b""
@@ -160,9 +160,10 @@ class PacketBuilder:
             sent = packets[0].size if len(packets) == 1 else sum([each.size for each in packets])
             is_drained = not (queues or control)
             is_urgent = not self.asks_for_acks
-            self._unasked = min(self._unasked, recovery.in_flight) + sent
+            self._since_ack_request = min(self._since_ack_request, recovery.in_flight) + sent
             if not is_urgent and (
-                (is_reliable and is_drained) or 4 * self._unasked >= recovery.controller.window
+                (is_reliable and is_drained)
+                or 4 * self._since_ack_request >= recovery.controller.window
             ):
                 sent += self._ask_for_ack(capacity)
                 is_urgent = True
@@ -181,7 +182,7 @@ class PacketBuilder:
         if (waiting := stream.next_size()) < 0:
             order.remove(stream)
             return b""
-        headers = _NEAR_HEADERS if stream.sent < _FAR else _FAR_HEADERS
+        headers = _SHORT_OFFSET_HEADERS if stream.sent < _LONG_OFFSET else _LONG_OFFSET_HEADERS
         header, size_bits = headers[len(stream.encoded_id)]
         frame, before = b"", self._room
         if left == capacity and waiting > left - header.size:
@@ -246,7 +247,7 @@ class PacketBuilder:
         self._room -= size
 
     def _end_bare_ack(self, ack: bytes, due_at: float, now: float) -> None:
-        """Nothing went beside it. If it is not due yet, it waits for another packet."""
+        """The ACK is alone. If it is not due yet, it waits for another packet."""
         if due_at > now:
             self._acks.due_at = due_at
         else:
@@ -256,7 +257,7 @@ class PacketBuilder:
 
     def _ask_for_ack(self, capacity: int) -> int:
         """Return the size of the packet that this takes, if the last one has no room."""
-        self._unasked = 0
+        self._since_ack_request = 0
         if len(self._payloads[-1]) < capacity and self._packets[-1].stop == self._number:
             self._payloads[-1] = _IMMEDIATE_ACK + self._payloads[-1]
             return 0
@@ -264,7 +265,7 @@ class PacketBuilder:
         return self._packets[-1].size
 
     def _probe_size(self, size: int, now: float) -> None:
-        """Path MTU discovery. An ordinary packet must follow, whose ACK shows the probe's fate."""
+        """Path MTU discovery. An ordinary packet must follow, whose ACK shows if it arrived."""
         mtu = self._recovery.mtu
         wanted = mtu.due_probe(now, min(LARGE_SIZE, self.peer_max_size))
         if wanted and wanted + size <= self._room:

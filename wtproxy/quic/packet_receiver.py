@@ -1,4 +1,4 @@
-"""Opens 1-RTT packets, one or a train of them, and has their frames read."""
+"""Decrypts 1-RTT packets, singly or in batches, and passes on their frames."""
 
 from struct import Struct
 
@@ -65,7 +65,7 @@ class PacketReceiver:
         self._forgeries = 0
 
     def receive(self, packets: list[bytes], path: Path, now: float) -> list[bytes]:
-        """Return those that are no 1-RTT packets of ours. May raise `TransportError`."""
+        """Return the packets that did not decrypt. May raise `TransportError`."""
         keys, acks, budget, adapter = self._keys, self._acks, self._budget, self._adapter
         if budget.left < AT_ONCE and not budget.refill(now):
             self._counters.limited["flood"] += 1
@@ -74,7 +74,7 @@ class PacketReceiver:
             return packets
         is_train = len(packets) > 1
         samples = b"".join([each[_SAMPLE] for each in packets]) if is_train else packets[0][_SAMPLE]
-        if len(samples) < SAMPLE_SIZE * len(packets):  # one is too short to be real
+        if len(samples) < SAMPLE_SIZE * len(packets):  # one is too short to be valid
             if not is_train:
                 return packets
             return [each for packet in packets for each in self.receive([packet], path, now)]
@@ -102,7 +102,7 @@ class PacketReceiver:
                     nonce = (keys.receive_iv ^ number).to_bytes(NONCE_SIZE)
                     payload = decrypt(nonce, packet[body_at:], header)
                 else:
-                    payload = self._open_unusual(number, packet[body_at:], header)
+                    payload = self._decrypt_unusual(number, packet[body_at:], header)
                     decrypt, usual_flags = keys.decrypt or decrypt, FIXED_BIT | keys.phase_bit
             except InvalidTag:
                 self._on_forgery()
@@ -133,7 +133,7 @@ class PacketReceiver:
                     if own_id == usual_id:
                         holds = self._frames.read(payload, now)
                     else:
-                        holds = self._read_elsewhere(
+                        holds = self._read_on_other_path(
                             payload, own_id, path, len(packet), number, now
                         )
                         usual_id = adapter.own_id if path == adapter.usual_path else None
@@ -161,8 +161,8 @@ class PacketReceiver:
             acks.on_eliciting(eliciting, size, held & RELIABLE != 0, now)
         return unread
 
-    def _open_unusual(self, number: int, body: bytes, header: bytes) -> bytes | None:
-        """Open a packet whose first byte is not the everyday one. May raise `InvalidTag`."""
+    def _decrypt_unusual(self, number: int, body: bytes, header: bytes) -> bytes | None:
+        """Decrypt a packet whose flags are not the usual ones. May raise `InvalidTag`."""
         keys, flags = self._keys, header[0]
         if flags & (LONG_HEADER | FIXED_BIT) != FIXED_BIT:
             return None
@@ -180,7 +180,7 @@ class PacketReceiver:
         if self._forgeries > INTEGRITY_LIMIT:
             raise TransportError(QuicErrorCode.AEAD_LIMIT_REACHED, "too many forged packets")
 
-    def _read_elsewhere(
+    def _read_on_other_path(
         self, payload: bytes, own_id: bytes, path: Path, size: int, number: int, now: float
     ) -> int:
         """Read a packet that came to another id, or by a path that is new or not validated."""

@@ -1,4 +1,4 @@
-"""Seals what the packet builder gives, for the path that the peer is on."""
+"""Encrypts the packet builder's payloads, for the peer's current path."""
 
 from aioquic.quic.connection import QuicNetworkPath
 
@@ -30,7 +30,7 @@ class PacketSender:
         self.keys = keys
         self.builder = builder
         self.path: Path = None
-        #: False while a path that is not validated has had all that it may be sent.
+        #: False while a path that is not validated is at its amplification limit.
         self.can_send = True
         self._recovery = recovery
         self._adapter = adapter
@@ -52,7 +52,7 @@ class PacketSender:
         return packets
 
     def follow_path(self) -> None:
-        """Take up a change of the peer's address or id."""
+        """Apply a change of the peer's address or id."""
         before, self.path = self.path, self._adapter.path.addr
         if before is not None and before != self.path:
             self._recovery.on_new_path(is_same_host=before[0][0] == self.path[0][0])

@@ -42,7 +42,7 @@ class Keys:
         self.load()
 
     def load(self) -> None:
-        """Take up the keys that aioquic has now."""
+        """Load the keys that aioquic has now."""
         send, receive = self._pair.send, self._pair.recv
         assert send.aead is not None
         self._encrypt, self._send_iv = send.aead._aead.encrypt, send.aead._iv
@@ -53,7 +53,7 @@ class Keys:
             self.unmask = _masker(receive)
 
     def update(self, trigger: str = "local_update") -> None:
-        """The old read key stays, since the peer uses it until it hears of the update."""
+        """The old read key stays, since the peer uses it until it learns of the update."""
         self._previous, self._next = CryptoContext(), None
         self._previous.aead = self._pair.recv.aead
         self._pair._update_key(trigger)

@@ -57,7 +57,7 @@ class Reassembly:
         self._pieces: list[bytearray] = []
 
     def add(self, offset: int, data: bytes, wanted: int) -> bytes:
-        """Hold `data`, then give up and return all that follows the offset `wanted` unbroken."""
+        """Hold `data`, then remove and return the contiguous bytes from the offset `wanted`."""
         self._hold(offset, data, wanted)
         if len(self._pieces) > _GAPS + self.size // _BYTES_PER_GAP:
             raise TransportError(QuicErrorCode.INTERNAL_ERROR, "too many gaps in a stream")

@@ -1,4 +1,4 @@
-"""What a batch of packets has brought, kept in order until all of them are read."""
+"""The events from a batch of packets, kept in order until the whole batch is read."""
 
 from collections.abc import Callable
 from typing import Any

@@ -22,6 +22,10 @@ _BURST_TIME, _SMALLEST_BURST = 0.003, 10 * LARGE_SIZE
 #: Two bytes name a packet only within 2**15 of the last that arrived (RFC 9000 §17.1).
 _MOST_AHEAD = 2**14
 _MOST_BARE_ACKS = 256
+#: Probes back off (§6.2.1), but only to this share of the idle timeout. With no limit, the first
+#: probe after an outage could come when the peer has already timed out.
+_LONGEST_BACKOFF = 1 / 32
+_MOST_DOUBLINGS = 30
 
 
 class Recovery:
@@ -40,16 +44,18 @@ class Recovery:
         self.timeouts = 0
         self.latest_rtt = self.smoothed_rtt = INITIAL_RTT
         self.min_rtt = inf
-        #: How long the peer may sit on an ACK that it is not asked to send at once, and on any.
+        #: How long the peer may delay an ACK that it is not asked to send at once, and on any.
         self.longest_ack_delay = self.max_ack_delay = 0.025
+        #: The shorter of ours and the peer's.
+        self.idle_timeout = inf
         self._new_controller = new_controller
         self._rtt_variance = INITIAL_RTT / 4
         #: (number, time) of the packets with only an ACK, which may give a round trip too.
         self._bare_acks: deque[tuple[int, float]] = deque(maxlen=_MOST_BARE_ACKS)
         self._is_confirmed = False
         #: The smoothed round trip with an allowance for its variance.
-        self._patience = 2 * INITIAL_RTT
-        #: When the newest packet was sent, and how long the peer may sit on its ACK.
+        self._rtt_bound = 2 * INITIAL_RTT
+        #: When the newest packet was sent, and how long the peer may delay its ACK.
         self._sent_at = self._ack_delay = 0.0
         self._loss_at = inf
         #: When all that was sent will have left at the pacing rate.
@@ -59,7 +65,7 @@ class Recovery:
 
     @property
     def probe_timeout(self) -> float:
-        return self._patience + self.max_ack_delay
+        return self._rtt_bound + self.max_ack_delay
 
     def on_handshake_rtt(self, rtt: float) -> None:
         if self.min_rtt == inf:
@@ -73,7 +79,7 @@ class Recovery:
         self._set_deadline()
 
     def on_new_path(self, *, is_same_host: bool) -> None:
-        """A new port alone is most likely a NAT's doing, on the same path (RFC 9000 §9.4)."""
+        """A new port alone is most likely a NAT rebinding, on the same path (RFC 9000 §9.4)."""
         self.mtu.restart()
         if not is_same_host:
             self.controller = self._new_controller(self.smoothed_rtt)
@@ -180,7 +186,7 @@ class Recovery:
         if is_probe_due:
             self.timeouts += 1
             self._sent_at = now
-            self._give_up(self._take_below(self.sent[0].first + 1), now)
+            self._declare_lost(self._take_below(self.sent[0].first + 1), now)
         else:
             self._detect_loss(now)
         self._set_deadline()
@@ -190,7 +196,11 @@ class Recovery:
         if self._loss_at < inf or not (self.sent and self._is_confirmed):
             self.deadline = self._loss_at
         else:
-            self.deadline = self._sent_at + (self._patience + self._ack_delay) * 2**self.timeouts
+            wait = self._rtt_bound + self._ack_delay
+            if self.timeouts:
+                backed_off = wait * 2 ** min(self.timeouts, _MOST_DOUBLINGS)
+                wait = max(wait, min(backed_off, self.idle_timeout * _LONGEST_BACKOFF))
+            self.deadline = self._sent_at + wait
 
     def _on_rtt(self, rtt: float, delay: float) -> None:
         """§5."""
@@ -205,7 +215,7 @@ class Recovery:
         self.latest_rtt = rtt
         self.smoothed_rtt += error / 8
         self._rtt_variance += (abs(error) - self._rtt_variance) / 4
-        self._patience = self.smoothed_rtt + max(4 * self._rtt_variance, _GRANULARITY)
+        self._rtt_bound = self.smoothed_rtt + max(4 * self._rtt_variance, _GRANULARITY)
 
     def _detect_loss(self, now: float) -> None:
         sent, largest = self.sent, self.largest_acked
@@ -220,7 +230,7 @@ class Recovery:
             else:
                 self._loss_at = packet.time + delay
                 break
-            self._give_up(packet, now)
+            self._declare_lost(packet, now)
             if not isinstance(packet, Probe) and packet.first >= self._path_began:
                 lost.append(packet)
         if lost:
@@ -232,7 +242,7 @@ class Recovery:
     def _take_below(self, number: int) -> Sent:
         return self.sent[0].cut(number) if self.sent[0].stop > number else self.sent.popleft()
 
-    def _give_up(self, packet: Sent, now: float) -> None:
+    def _declare_lost(self, packet: Sent, now: float) -> None:
         self.in_flight -= packet.size
         if not isinstance(packet, Probe):
             self.mtu.on_lost(packet.largest_size, packet.time, now)

@@ -1,4 +1,4 @@
-"""Encrypts what a server hands to a client to bring back, so that it need keep nothing."""
+"""Encrypts tickets and tokens, so that a server need not store them."""
 
 import hmac
 import os

@@ -40,7 +40,7 @@ class SendStream(ABC):
         """`send_limit` is the peer's credit, or None if only the peer sends on this stream."""
         self.id = stream_id
         self.rank = rank
-        #: Whose turn it takes to send, and who pays for its buffer. Set them before any write.
+        #: Its place in the send order, and its buffer's account. Set them before any write.
         self.queue, self.account = scheduler.common_queue, scheduler.account
         self.send_limit = send_limit or 0
         self.written = self.sent = 0

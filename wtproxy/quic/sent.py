@@ -12,7 +12,7 @@ class Sent:
 
     __slots__ = ("deliveries", "first", "size", "stamp", "stop", "time")
     time: float
-    #: Whatever the congestion controller wanted to remember of that moment.
+    #: The congestion controller's state when it was sent.
     stamp: Any
 
     def __init__(self, number: int, size: int, deliveries: list[Delivery]) -> None:

@@ -30,7 +30,7 @@ _PSS_KEY_SCHEMES = {
     _Scheme.RSA_PSS_PSS_SHA512: (padding.PSS, hashes.SHA512),
 }
 tls.SIGNATURE_ALGORITHMS.update(_PSS_KEY_SCHEMES)
-#: What we accept of a server: the same as OpenSSL does on TCP.
+#: What we accept of a server. On TCP, OpenSSL has its own list.
 OFFERED: list[int] = [
     *(scheme for schemes in SCHEMES.values() for scheme in schemes),
     *_PSS_KEY_SCHEMES,

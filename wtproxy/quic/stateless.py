@@ -9,7 +9,7 @@ from aioquic.quic.packet_builder import QuicPacketBuilder
 from wtproxy.quic.ids import TOKEN_SIZE
 from wtproxy.quic.mtu import SAFE_SIZE
 
-#: Shorter than this, a reset could not pass for a packet (RFC 9000 §10.3).
+#: Shorter than this, a reset would not look like a packet (RFC 9000 §10.3).
 _SHORTEST_RESET = 21
 _LONGEST_RESET = 43
 
@@ -34,9 +34,9 @@ def refusal(initial: QuicHeader, code: int) -> bytes:
 
 
 def reset(token: bytes, trigger_size: int) -> bytes | None:
-    """Always shorter than what set it off, so that two servers cannot keep each other going."""
+    """Always shorter than the packet that caused it, so that two servers cannot loop."""
     size = min(trigger_size - 1, _LONGEST_RESET)
     if size < _SHORTEST_RESET:
         return None
-    noise = os.urandom(size - TOKEN_SIZE)
-    return bytes([0x40 | noise[0] & 0x3F]) + noise[1:] + token
+    filler = os.urandom(size - TOKEN_SIZE)
+    return bytes([0x40 | filler[0] & 0x3F]) + filler[1:] + token

@@ -1,4 +1,4 @@
-"""A QUIC stream: its receiving part (RFC 9000 §3.2) and its life, on top of its sending part."""
+"""A QUIC stream: its receiving part (RFC 9000 §3.2) and its lifecycle, added to `SendStream`."""
 
 from typing import Protocol
 
@@ -17,13 +17,13 @@ from wtproxy.wire import varint
 
 class StreamHandler(Protocol):
     def on_quic_data(self, data: bytes, fin: bool) -> None:
-        """Bytes arrived in order. The handler owes `consume` for them."""
+        """Bytes arrived in order. The handler must `consume` them."""
 
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
         """The reliable bytes have all been reported. Those that never will be are credited."""
 
     def on_quic_stop(self, code: int) -> None:
-        """The peer stopped reading. The handler owes a `reset`."""
+        """The peer stopped reading. The handler must call `reset`."""
 
     def on_quic_progress(self) -> None:
         """Credit arrived, a backlog moved, or bytes were acknowledged."""
@@ -115,7 +115,7 @@ class Stream(SendStream):
         end, shared = offset + len(data), self._shared
         if offset > self.received and not self._has_all:
             shared.held.require_room()
-        self._reach(end, fin)
+        self._check_offset(end, fin)
         if self._has_all:
             return
         if offset != self.received or self._reassembly:
@@ -133,7 +133,7 @@ class Stream(SendStream):
 
     def on_reset(self, code: int, final_size: int, reliable_size: int | None) -> None:
         """`reliable_size` is None for a plain RESET_STREAM."""
-        self._reach(final_size, True)
+        self._check_offset(final_size, True)
         first_code, least, was_partial = self._peer_reset or (code, final_size, False)
         was_partial |= reliable_size is not None
         if code != first_code and was_partial:
@@ -147,7 +147,7 @@ class Stream(SendStream):
             self._was_stopped = True
             self._shared.receive_queue.add(lambda: self.handler.on_quic_stop(code))
 
-    def _reach(self, end: int, is_final: bool) -> None:
+    def _check_offset(self, end: int, is_final: bool) -> None:
         """Check an offset against the credit and the final size (RFC 9000 §4.1, §4.5)."""
         window, total = self.window, self._shared.data_window
         gain = end - window.used
@@ -175,7 +175,7 @@ class Stream(SendStream):
         """An empty piece stands for the FIN."""
         fin = not pieces[-1]
         self.handler.on_quic_data(b"".join(pieces), fin)
-        self.consume(0)  # the peer may be running low
+        self.consume(0)  # the peer may be short of credit
         if fin:
             self.touch()
 

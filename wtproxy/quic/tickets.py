@@ -8,7 +8,7 @@ from aioquic import tls
 from wtproxy.quic.sealing import Sealer
 
 LIFETIME = 6 * 3600
-#: The sealer has checked a ticket's age, so aioquic is given dates that it cannot object to.
+#: The sealer has checked a ticket's age, so aioquic is given dates that always pass.
 _EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 

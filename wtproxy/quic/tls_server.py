@@ -95,7 +95,7 @@ class ServerTls(tls.Context):
 
     def _open_ticket(self, ticket: bytes) -> tls.SessionTicket | None:
         if tls.utcnow() > self.certificate.not_valid_after_utc:
-            return None  # or a client could go from ticket to ticket for ever
+            return None  # or a client could keep resuming for ever
         return self._tickets.open(ticket, self._binding(), self._clock())
 
     def _binding(self) -> bytes:

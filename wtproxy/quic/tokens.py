@@ -4,7 +4,7 @@ from aioquic.quic.packet import QuicHeader
 
 from wtproxy.quic.sealing import Sealer
 
-#: A client answers a Retry at once, but must be able to repeat itself while it waits its turn.
+#: A client answers a Retry at once, but must be able to retransmit while it is in the backlog.
 RETRY_LIFETIME = 30.0
 NEW_TOKEN_LIFETIME = 6 * 3600.0
 #: Tells our Retry tokens from those of a NEW_TOKEN frame, ours or another server's.
@@ -24,8 +24,8 @@ class AddressTokens:
     def __init__(self, secret: bytes) -> None:
         self._retries = Sealer(secret, "Retry", RETRY_LIFETIME)
         self._new_tokens = Sealer(secret, "NEW_TOKEN", NEW_TOKEN_LIFETIME)
-        self._used_lately = self._used_before = bytearray(_USED_BYTES)
-        self._turned_at = 0.0
+        self._used_now = self._used_before = bytearray(_USED_BYTES)
+        self._rotated_at = 0.0
 
     def for_retry(
         self, initial: QuicHeader, retry_id: bytes, address: SocketAddress, now: float
@@ -52,11 +52,11 @@ class AddressTokens:
 
     def _use(self, token: bytes, now: float) -> bool:
         """A token's random end picks its bit. If another has set that, it costs a Retry at most."""
-        if now - self._turned_at >= NEW_TOKEN_LIFETIME:
-            self._used_lately, self._used_before = bytearray(_USED_BYTES), self._used_lately
-            self._turned_at = now
+        if now - self._rotated_at >= NEW_TOKEN_LIFETIME:
+            self._used_now, self._used_before = bytearray(_USED_BYTES), self._used_now
+            self._rotated_at = now
         index, bit = int.from_bytes(token[-4:-1]) % _USED_BYTES, 1 << token[-1] % 8
-        if (self._used_lately[index] | self._used_before[index]) & bit:
+        if (self._used_now[index] | self._used_before[index]) & bit:
             return False
-        self._used_lately[index] |= bit
+        self._used_now[index] |= bit
         return True
