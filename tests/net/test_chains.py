@@ -6,12 +6,13 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from ipaddress import ip_address
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
 from tests.support.memory.quic import QuicSimulation
 from tests.support.programs import on_path
@@ -101,6 +102,17 @@ def plain_req():
     return self_signed(Certificate((x509.load_pem_x509_certificate(pem),), key))
 
 
+def not_strict_der(old, new):
+    """A trusted leaf that OpenSSL can parse and `cryptography` cannot."""
+    good, _, _ = case(leaf={"has": [NOT_CA]}, send="l")()
+    der = good.chain[0].public_bytes(Encoding.DER).replace(old, new)
+    with pytest.raises(ValueError, match="asn1"):
+        x509.load_der_x509_certificate(der)
+    encoded = {Encoding.DER: der, Encoding.PEM: ssl.DER_cert_to_PEM_cert(der).encode()}
+    leaf = SimpleNamespace(public_bytes=encoded.get, signature=b"")
+    return self_signed(Certificate((leaf,), good.key))
+
+
 def many_names(count):
     return [DNS(NAME), *(DNS(f"host-{n:05}.example.test") for n in range(count))]
 
@@ -133,6 +145,8 @@ ACCEPTED = {
     "with extras": case(send="lxii"),
     "with an expired extra": case(send="loi"),
     "within a constraint": case(issuer={"has": [x509.NameConstraints([DNS("test")], None)]}),
+    "* in a PrintableString": lambda: not_strict_der(b"\x0c\x10app", b"\x13\x10*.a"),
+    "explicit critical=FALSE": lambda: not_strict_der(b"\x13\x01\x01\xff", b"\x13\x01\x01\x00"),
     "19 KB": case(many_names(760)),
     "60 KB": case(many_names(2400)),
 }
@@ -219,3 +233,10 @@ def test_the_verdict_and_its_reason_are_the_same(title, tmp_path, monkeypatch):
 def test_an_ed448_key_is_accepted_on_quic():
     """It is not in the table, as some builds of OpenSSL do not offer it."""
     assert on_quic(*case(leaf={"key": ed448.Ed448PrivateKey.generate()})()) is None
+
+
+def test_a_leaf_that_nothing_can_parse_is_refused_on_quic():
+    good = make_certificate([NAME])
+    leaf = SimpleNamespace(public_bytes=lambda _: b"not a certificate", signature=b"")
+    reason = on_quic(Certificate((leaf,), good.key), good.chain_pem.decode(), NAME)
+    assert reason == "it cannot be parsed"

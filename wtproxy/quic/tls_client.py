@@ -1,15 +1,30 @@
 """aioquic's TLS for a client, with our verifier and a cache of what is known of the server."""
 
 import ssl
+from typing import Any
 
 from aioquic import tls
 from aioquic.buffer import Buffer
 from aioquic.quic.configuration import QuicConfiguration
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from OpenSSL import crypto
 
 from wtproxy.quic import signatures
 from wtproxy.quic.server_cache import ServerCache, VerifiedServer
 from wtproxy.quic.verifier import Verifier
+
+
+class _LenientLeaf:
+    """The key of a certificate that is not strict DER, such as one with `*` in a printable name."""
+
+    def __init__(self, der: bytes) -> None:
+        try:
+            self._key = crypto.load_certificate(crypto.FILETYPE_ASN1, der).get_pubkey()
+        except crypto.Error:
+            raise tls.AlertBadCertificate("it cannot be parsed") from None
+
+    def public_key(self) -> object:
+        return self._key.to_cryptography_key()
 
 
 class ClientTls(tls.Context):
@@ -58,9 +73,14 @@ class ClientTls(tls.Context):
                 self._chosen_group = share[0]
 
     def _set_peer_certificate(self, certificate: tls.Certificate) -> None:
-        """aioquic needs only the leaf, and cannot parse every issuer that OpenSSL can."""
+        """aioquic needs only the leaf's key, and cannot parse all that OpenSSL accepts."""
         self._chain = [der for der, _ in certificate.certificates]
-        super()._set_peer_certificate(tls.Certificate(certificates=certificate.certificates[:1]))
+        leaf = tls.Certificate(certificates=certificate.certificates[:1])
+        try:
+            super()._set_peer_certificate(leaf)
+        except tls.AlertBadCertificate:
+            lenient: Any = _LenientLeaf(self._chain[0])
+            self._peer_certificate = lenient
 
     def _client_handle_certificate_verify(self, input_buf: Buffer) -> None:
         """aioquic checks the signature each time. A chain is verified unless it is in the cache."""
