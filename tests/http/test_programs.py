@@ -141,11 +141,10 @@ def test_nginx_sees_our_certificate_and_the_client_but_no_hop_fields(curl, origi
     assert body.decode() == f"{verified}|127.0.0.1||a=1"
 
 
-def test_a_websocket_is_not_sent_to_a_server_without_extended_connect(gateway, curl):
+def test_a_websocket_goes_over_http1_to_a_server_without_extended_connect(gateway, curl):
     fields = "Connection: Upgrade", "Upgrade: websocket", "Sec-WebSocket-Key: a2V5"
-    _, body = curl("/h2/socket", "--http1.1", *(f"-H{field}" for field in fields))
-    assert body == b"502 http_upgrade_failed\n"
-    assert "try protocol: http1" in gateway.event("request", path="/h2/socket")["error"]
+    curl("/h2/socket", "--http1.1", *(f"-H{field}" for field in fields))
+    assert gateway.event("request", path="/h2/socket")["upstream_protocol"] == "http1"
 
 
 @to_nginx

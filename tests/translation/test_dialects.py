@@ -35,7 +35,7 @@ def test_http3_announces_every_draft_at_once(between):
         ({0x2B603742: 1, 0xC671706A: 5}, "draft-07", "webtransport"),
         ({0xC671706A: 5, 0x14E9CD29: 5}, "draft-14", "webtransport"),
         ({0x14E9CD29: 5, 0x2C7CF000: 1}, "draft-15", "webtransport-h3"),
-        ({0x14E9CD29: 5, 0x2C7CF000: 2}, "draft-14", "webtransport"),
+        ({0x14E9CD29: 5, 0x2C7CF000: 0}, "draft-14", "webtransport"),
         ({0x14E9CD29: 0, 0x2B603742: 1}, "draft-02", "webtransport"),
     ],
 )

@@ -91,7 +91,7 @@ def test_streams_that_are_reset_before_their_header_leak_nothing(between, unidir
     for number in range(100):  # several times QUIC's limit on streams
         stream_id = sim.near.open(header=b"\x40"[: number % 2], unidirectional=unidirectional)
         sim.run(0.03)
-        sim.near.reset(stream_id, h3.h3_code(1))
+        sim.near.reset(stream_id, h3.REQUEST_CANCELLED)
         sim.run(0.03)
     sim.near.open(b"whole", unidirectional=unidirectional)
     sim.settle()

@@ -12,7 +12,7 @@ from wtproxy.transports.h2.connection import H2Connection as OurConnection
 
 def test_stock_h2_accepts_our_frames_and_we_keep_within_its_windows():
     sim, backend = Simulation(), Server()
-    ours, theirs = OurConnection(sim.context(), service=backend), H2Connection()
+    ours, theirs = OurConnection(sim.context(), "draft-14", backend), H2Connection()
     seen = []
 
     def exchange():

@@ -15,11 +15,11 @@ from wtproxy.transports.h1.connection import H1Connection
 from wtproxy.transports.h2.connection import H2Connection
 from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.transports.tcp import TcpConnection
-from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect
+from wtproxy.wire.dialects import AUTO, H3_DIALECTS, H3Dialect, Version
 
 #: The head start of each protocol over the next, as in RFC 8305 §5.
 STAGGER = 0.25
-#: These say only that nothing answered, so another protocol's failure explains more.
+#: These say only that nothing answered, so another protocol's failure is reported instead.
 _UNINFORMATIVE = (Cause.CONNECT_TIMEOUT, Cause.REFUSED, Cause.UNREACHABLE)
 
 
@@ -33,7 +33,7 @@ class DialTarget:
     sessions: bool = True
     h2_dialect: str = AUTO
     h3_dialects: Sequence[H3Dialect] = H3_DIALECTS
-    #: Tickets and a verdict, which hold for this address and these TLS settings only.
+    #: Session tickets and the verified chain, for this address and these TLS settings only.
     cache: ServerCache = field(default_factory=ServerCache, compare=False)
 
     @classmethod
@@ -68,10 +68,20 @@ def connect(
     return connection
 
 
+def _lacks_h2(connection: HttpConnection) -> bool:
+    """Whether it failed because the server's TLS does not offer HTTP/2 (RFC 7301 §3.2)."""
+    failure = connection.failure
+    if failure is None or connection.version is not Version.H2 or connection.is_connected:
+        return False
+    is_alert = "no application protocol" in failure.detail.lower().replace("_", " ")
+    return failure.cause is Cause.NO_WEBTRANSPORT or (failure.cause is Cause.TLS and is_alert)
+
+
 class Dial:
     """Starts each protocol `STAGGER` after the one before, or as soon as that one fails.
 
-    `done` is called once, from the scheduler.
+    With `http1_fallback`, HTTP/1.1 is tried if the server turns out to have no HTTP/2. It does not
+    race, or it would win against a slow HTTP/2. `done` is called once, from the scheduler.
     """
 
     def __init__(
@@ -80,15 +90,20 @@ class Dial:
         context: Context,
         protocols: Sequence[UpstreamProtocol],
         done: Callable[["Dial", HttpConnection | Failure], None],
+        *,
+        http1_fallback: bool = False,
     ) -> None:
         #: The protocol that worked.
         self.protocol: UpstreamProtocol | None = None
         #: The protocols that did not, or had not when it did.
         self.failures: dict[UpstreamProtocol, Failure] = {}
-        #: Whether any of them got to the end of TLS.
+        #: Whether any of them finished TLS.
         self.reached_server = False
+        #: Whether the server's TLS said that it has no HTTP/2.
+        self.server_lacks_h2 = False
         self._start = start
         self._untried = list(protocols)
+        self._http1_fallback = http1_fallback and UpstreamProtocol.HTTP1 not in protocols
         self._running: dict[UpstreamProtocol, HttpConnection] = {}
         self._done = done
         self._stagger, self._deadline = context.timer(), context.timer()
@@ -129,6 +144,10 @@ class Dial:
             connection.close(Failure(Cause.BUSY, "it takes no requests"))
             assert connection.failure is not None
             self.failures[protocol] = connection.failure
+            if _lacks_h2(connection):
+                self.server_lacks_h2 = True
+                if self._http1_fallback:
+                    self._untried.insert(0, UpstreamProtocol.HTTP1)
             self._start_next()
 
     def _give_up(self) -> None:

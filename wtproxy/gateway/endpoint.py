@@ -1,6 +1,7 @@
 """One IP address of an upstream: how it is dialled, its load and its health."""
 
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import partial
 
 from wtproxy import config
@@ -14,12 +15,32 @@ from wtproxy.gateway.health import Health
 from wtproxy.gateway.health_check import HealthCheck, Verdict
 from wtproxy.gateway.pool import Done, Pool
 from wtproxy.gateway.stats import Stats
+from wtproxy.gateway.token_fallback import TokenFallback
 from wtproxy.net.network import Network
 from wtproxy.transports.connection import HttpConnection
-from wtproxy.wire.dialects import h3_dialects_named
+from wtproxy.wire.dialects import h3_dialects_named, with_older_token
+from wtproxy.wire.messages import Response
 
-#: How long `auto` goes on preferring HTTP/2 after HTTP/3 lost the race.
+#: How long `auto` goes on preferring a protocol that worked when its first choice did not.
 REMEMBER = 300.0
+
+
+class PoolKind(Enum):
+    """What a pool's connections are for. A server may serve each kind differently."""
+
+    REQUESTS = auto()
+    #: Upgrades, such as WebSockets, to a server that has no extended CONNECT.
+    UPGRADES = auto()
+    SESSIONS = auto()
+    #: Sessions to a server that rejects `webtransport-h3`. The connections do not announce the
+    #: drafts that have it, or the server might take `webtransport` to mean capsules.
+    OLDER_SESSIONS = auto()
+
+
+_FIXED_PROTOCOLS = {
+    PoolKind.UPGRADES: UpstreamProtocol.HTTP1,
+    PoolKind.OLDER_SESSIONS: UpstreamProtocol.H3,
+}
 
 
 @dataclass(slots=True)
@@ -41,18 +62,26 @@ class Endpoint:
         self.address = Address(ip, name.port)
         #: The sessions and requests that it has or is being asked for.
         self.load = Usage()
-        #: The balancer's.
+        #: Used by the balancer.
         self.next_turn = 0.0
         self.health = Health(shared.context, shared.stats, upstream, self.address, self._check)
-        #: Both by whether they are for sessions, as a server may serve the two kinds differently.
-        self.pools: dict[bool, Pool] = {}
-        self._prefer_h2_until = {False: 0.0, True: 0.0}
+        self.pools: dict[PoolKind, Pool] = {}
+        #: The protocol that `auto` tries first, and until when.
+        self._preferred: dict[PoolKind, tuple[UpstreamProtocol, float]] = {}
         self._shared = shared
         self._dialling: object = None
         self.configure(settings)
 
+    @property
+    def session_kind(self) -> PoolKind:
+        return PoolKind.OLDER_SESSIONS if self.token.prefers_older else PoolKind.SESSIONS
+
+    @property
+    def may_use_tcp(self) -> bool:
+        return self._settings.protocol is not UpstreamProtocol.H3
+
     def configure(self, settings: config.Upstream) -> None:
-        """Connections that no longer fit the settings carry on with what they have, and end."""
+        """Connections that no longer fit the settings finish their open requests, and close."""
         self._settings = settings
         self.weight = settings.weights.get(self.name, 1)
         # With an empty cache, so that after a reload the server's chain is verified again.
@@ -70,11 +99,12 @@ class Endpoint:
             self._dialling = dialling
             for pool in self.pools.values():
                 pool.retire()
-            everyone = self._shared.connections
+            all_connections = self._shared.connections
             self.pools = {
-                sessions: Pool(context, partial(self._dial_for_pool, sessions), everyone)
-                for sessions in (False, True)
+                kind: Pool(context, partial(self._dial_for_pool, kind), all_connections)
+                for kind in PoolKind
             }
+            self.token = TokenFallback(context.scheduler)
         self.health.configure(settings.health)
 
     def retire(self) -> None:
@@ -82,39 +112,79 @@ class Endpoint:
         for pool in self.pools.values():
             pool.retire()
 
-    def _dial(self, sessions: bool, done: Done) -> Dial:
+    def _dial(self, kind: PoolKind, done: Done, *, is_check: bool = False) -> Dial:
         settings, context = self._settings, self._context
-        h2, h3 = settings.h2_dialect, h3_dialects_named(settings.h3_dialect)
-        target = replace(self._target, sessions=sessions, h2_dialect=h2, h3_dialects=h3)
-        if settings.protocol:
-            protocols = [settings.protocol]
-        elif context.scheduler.now() < self._prefer_h2_until[sessions]:
-            protocols = [UpstreamProtocol.H2, UpstreamProtocol.H3]
-        else:
-            protocols = [UpstreamProtocol.H3, UpstreamProtocol.H2]
-        start = partial(dial.connect, self._shared.network, context, target)
-        return Dial(start, context, protocols, done)
+        h3 = h3_dialects_named(settings.h3_dialect)
+        target = replace(
+            self._target,
+            sessions=kind in (PoolKind.SESSIONS, PoolKind.OLDER_SESSIONS),
+            h2_dialect=settings.h2_dialect,
+            h3_dialects=with_older_token(h3) if kind is PoolKind.OLDER_SESSIONS else h3,
+        )
 
-    def _dial_for_pool(self, sessions: bool, done: Done) -> Dial:
+        def start(protocol: UpstreamProtocol) -> HttpConnection:
+            is_http1 = protocol is UpstreamProtocol.HTTP1  # it takes no sessions
+            actual = replace(target, sessions=False) if is_http1 and is_check else target
+            return dial.connect(self._shared.network, context, actual, protocol)
+
+        if fixed := _FIXED_PROTOCOLS.get(kind) or settings.protocol:
+            return Dial(start, context, [fixed], done)
+        protocols = [UpstreamProtocol.H3, UpstreamProtocol.H2]
+        if kind in self._preferred and context.scheduler.now() < self._preferred[kind][1]:
+            protocols = list(dict.fromkeys([self._preferred[kind][0], *protocols]))
+        http1 = kind is PoolKind.REQUESTS or is_check
+        return Dial(start, context, protocols, done, http1_fallback=http1)
+
+    def _dial_for_pool(self, kind: PoolKind, done: Done) -> Dial:
+        is_auto = self._settings.protocol is None
+
         def on_done(finished: Dial, result: HttpConnection | Failure) -> None:
+            may_have_http1 = finished.server_lacks_h2 and kind is PoolKind.SESSIONS and is_auto
             if not isinstance(result, Failure):
                 self._shared.stats.upstream_connections[result.version] += 1
-                if finished.failures:
+                if finished.failures and finished.protocol:
                     until = self._context.scheduler.now() + REMEMBER
-                    won = finished.protocol is UpstreamProtocol.H2
-                    self._prefer_h2_until[sessions] = until if won else 0.0
-            elif finished.reached_server:  # it may take only sessions, or only ordinary requests
-                self.health.on_request_failure(result)
+                    self._preferred[kind] = finished.protocol, until
+            elif finished.reached_server or may_have_http1 or kind in _FIXED_PROTOCOLS:
+                self.health.on_request_failure(result)  # it may serve the other kinds well
             else:
                 self.health.on_server_failure(result)
             done(finished, result)
 
-        return self._dial(sessions, on_done)
+        return self._dial(kind, on_done)
 
-    def _check(self, done: Verdict) -> None:
+    def _check(self, done: Verdict, kind: PoolKind | None = None) -> None:
         """It offers WebTransport, since many servers drop a connection that does not."""
-        settings = self._settings
+        settings, is_retry = self._settings, kind is not None
+        kind = kind or self.session_kind
         host = self._target.tls.server_name or self.name.host
         authority = host if self.name.unix_path else str(Address(host, self.name.port))
-        check = HealthCheck(self._context, authority, settings.health.path, done)
-        self._dial(settings.protocol is not UpstreamProtocol.HTTP1, check.on_dialled)
+
+        def on_checked(failure: Failure | None) -> None:
+            connection, response = check.connection, check.response
+            if connection is None and kind is PoolKind.OLDER_SESSIONS:
+                self.token.forget()
+            if connection and response:
+                self.token.on_response(connection, response, is_retry=is_retry)
+                if self.token.may_be_rejected(connection, response):
+                    self._check(done, PoolKind.OLDER_SESSIONS)
+                    return
+            done(failure)
+
+        check = _RecordingCheck(self._context, authority, settings.health.path, on_checked)
+        self._dial(kind, check.on_dialled, is_check=True)
+
+
+class _RecordingCheck(HealthCheck):
+    """Keeps the connection and the response, which may show that the older token is needed."""
+
+    connection: HttpConnection | None = None
+    response: Response | None = None
+
+    def on_dialled(self, dial: Dial, result: HttpConnection | Failure) -> None:
+        self.connection = None if isinstance(result, Failure) else result
+        super().on_dialled(dial, result)
+
+    def on_response(self, response: Response) -> None:
+        self.response = response
+        super().on_response(response)

@@ -8,6 +8,7 @@ from wtproxy.relay.relay import Relay
 from wtproxy.session import events
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.http_session import HttpSession
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request, Response, write_request
 
@@ -26,6 +27,7 @@ class ProxiedSession:
         self._transaction = transaction
         self._client = client
         self._upstream: Session | None = None
+        self._upstream_connection: HttpConnection | None = None
         self._is_draining = False
         client.handler = self._on_client_event
 
@@ -39,7 +41,10 @@ class ProxiedSession:
         return self._transaction.request
 
     def when_sendable(self, callback: Callback) -> None:
-        callback()
+        if isinstance(self._client, HttpSession) and self._client.request_error:
+            self._transaction.refuse(Refusal(Outcome.BAD_REQUEST, self._client.request_error))
+        else:
+            callback()
 
     def head(self, connection: HttpConnection) -> Fields:
         assert connection.negotiated is not None
@@ -53,6 +58,7 @@ class ProxiedSession:
                 upstream.pause()
                 handler.on_response(event.response)
 
+        self._upstream_connection = connection
         self._upstream = upstream = connection.open_session(self._request)
         self.upstream_protocol, upstream.handler = upstream.dialect.carriage, on_event
 
@@ -119,6 +125,16 @@ class ProxiedSession:
         side = Side.CLIENT if session is self._client else Side.UPSTREAM
         if isinstance(event, events.Aborted):
             self._transaction.fail(side, event.failure)
+            if side is Side.UPSTREAM:
+                self._pass_on_connection_loss()
         else:
             ending = Ending(Outcome.CLOSED, side, code=event.code, reason=event.message)
             self._transaction.end(ending)
+
+    def _pass_on_connection_loss(self) -> None:
+        """Firefox shows a reset session to its streams' writers as a stop, and a closed connection
+        as the session's error."""
+        client, connection = self._client, self._upstream_connection
+        is_lost = connection is not None and connection.failure is not None
+        if is_lost and isinstance(client, HttpSession) and client.abort_connection:
+            client.abort_connection()

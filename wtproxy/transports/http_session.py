@@ -1,5 +1,6 @@
 """A session that begins with an extended CONNECT request and ends with that request's stream."""
 
+from dataclasses import replace
 from typing import Protocol
 
 from wtproxy.core import priority
@@ -11,8 +12,9 @@ from wtproxy.session.session import Session
 from wtproxy.session.states import SessionState
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import messages, subprotocols
+from wtproxy.wire.capsules import CONTENT_FIELDS, FORBIDDEN_STATUSES
 from wtproxy.wire.errors import Code, Violation
-from wtproxy.wire.fields import Fields, combined
+from wtproxy.wire.fields import Fields, combined, without
 from wtproxy.wire.messages import Request, Response
 from wtproxy.wire.negotiation import Negotiated
 from wtproxy.wire.structured import DEFAULT_URGENCY, read_urgency
@@ -29,6 +31,11 @@ class SessionOwner(Protocol):
 class HttpSession(Session):
     """The listener of its CONNECT stream. `block` is the client's request, or None if ours."""
 
+    #: What is wrong with the client's request, if its draft wants 400 for that.
+    request_error: str | None = None
+    #: If set, it closes the connection after `abort`, unless that carries anything else.
+    abort_connection: Callback | None = None
+
     def __init__(
         self,
         connection: SessionOwner,
@@ -38,6 +45,8 @@ class HttpSession(Session):
         block: Fields | None,
     ) -> None:
         context, dialect = connection.context, negotiated.dialect
+        if dialect.forbids_content:
+            _check_no_content(block or ())
         super().__init__(context, stream.account, dialect, request, is_client=block is None)
         self.negotiated = negotiated
         self.weight = priority.weight(DEFAULT_URGENCY)
@@ -53,6 +62,9 @@ class HttpSession(Session):
     def when_flushed(self, callback: Callback) -> None:
         self._stream.when_flushed(callback)
 
+    def answer(self, response: Response) -> None:
+        super().answer(Response(400) if self.request_error and response.accepts else response)
+
     def violate(self, violation: Violation) -> None:
         self.fail(Failure(Cause.PROTOCOL, str(violation)), violation.code)
 
@@ -65,6 +77,7 @@ class HttpSession(Session):
         if response.status >= 200:
             self._answered = True
             if response.accepts:
+                self._check_acceptance(response.status, block)
                 self._read_priority(response.fields)
                 self._on_accepted(block)
             self.on_response(response)
@@ -88,13 +101,30 @@ class HttpSession(Session):
             self.weight = priority.weight(urgency)
 
     def _write_request(self) -> Fields:
-        return messages.write_request(self.request, self.dialect)
+        block = messages.write_request(self.request, self.dialect)
+        return without(block, CONTENT_FIELDS) if self.dialect.forbids_content else block
 
     def _read_response(self, block: Fields) -> Response:
-        return messages.read_response(block, self.request.subprotocols)
+        response = messages.read_response(block, self.request.subprotocols)
+        if self.dialect.unquoted_choice and response.subprotocol:
+            return replace(response, subprotocol=str(response.subprotocol))
+        return response
 
     def _write_response(self, response: Response) -> Fields:
+        if response.accepts and self.dialect.forbids_content:
+            status = 200 if response.status in FORBIDDEN_STATUSES else response.status
+            fields = without(response.fields, CONTENT_FIELDS)
+            response = replace(response, status=status, fields=fields)
         return messages.write_response(response, self.dialect, self._offers)
+
+    def _check_acceptance(self, status: int, block: Fields) -> None:
+        if self.dialect.forbids_content:
+            _check_no_content(block)
+            if status in FORBIDDEN_STATUSES:
+                raise Violation(Code.MALFORMED, f"status {status} cannot accept a session")
+        offered = self.request.subprotocols
+        if self.dialect.strict_choice and subprotocols.chose_unoffered(block, offered):
+            raise Violation(Code.SUBPROTOCOL, "it chose a subprotocol that was not offered")
 
     def _check_answered(self) -> None:
         if self.is_client and not self._answered:
@@ -119,3 +149,9 @@ class HttpSession(Session):
             self._stream.finish()
         else:
             self._stream.abort(code)
+
+
+def _check_no_content(block: Fields) -> None:
+    for name, _ in block:
+        if name in CONTENT_FIELDS:  # RFC 9297 §3.2
+            raise Violation(Code.MALFORMED, f"{name.decode()} on a stream of capsules")

@@ -39,6 +39,10 @@ SESSION_CREDIT = frozenset(
     }
 )
 
+#: RFC 9297 §3.2 forbids these in a message that carries capsules.
+CONTENT_FIELDS = frozenset({b"content-length", b"content-type"})
+FORBIDDEN_STATUSES = frozenset({204, 205, 206})
+
 #: The most streams that a limit can allow (H2 §6.7).
 MAX_STREAM_COUNT = 2**60
 MAX_CLOSE_MESSAGE = 1024
@@ -50,16 +54,22 @@ MAX_DATAGRAM_SIZE = 65535
 MAX_UNKNOWN_SIZE = 256 * 1024
 
 
-def encode_close(code: int, message: str) -> bytes:
+def encode_close(code: int, message: str, *, utf8_only: bool = False) -> bytes:
     """Return the body of a close capsule. A long message is cut between two characters."""
     text = message.encode(errors="surrogateescape")
+    if utf8_only:
+        text = text.decode(errors="replace").encode()
     if len(text) > MAX_CLOSE_MESSAGE:
         text = text[:MAX_CLOSE_MESSAGE].decode(errors="ignore").encode()
     return code.to_bytes(4) + text
 
 
-def decode_close(body: bytes) -> tuple[int, str]:
-    """Return code and message. Bytes that are not UTF-8 survive `encode_close` unchanged."""
+def decode_close(body: bytes, *, utf8_only: bool = False) -> tuple[int, str]:
+    """Return code and message. Invalid UTF-8, if allowed, survives `encode_close` unchanged."""
     if len(body) < 4:
         raise Violation(Code.MALFORMED, "close capsule without a code")
-    return int.from_bytes(body[:4]), body[4:].decode(errors="surrogateescape")
+    try:
+        message = body[4:].decode(errors="strict" if utf8_only else "surrogateescape")
+    except UnicodeDecodeError:
+        raise Violation(Code.MALFORMED, "a close message that is not UTF-8") from None
+    return int.from_bytes(body[:4]), message

@@ -1,11 +1,15 @@
 """How the drafts and the real peers differ, as data. `negotiation` reads these tables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from typing import ClassVar
 
 from wtproxy.wire.capsules import Capsule
 from wtproxy.wire.subprotocols import STRINGS, TOKENS, SubprotocolFormat
+
+#: The `:protocol` of every dialect but HTTP/3 draft 15 and later.
+OLDER_TOKEN = b"webtransport"
 
 
 class Carriage(StrEnum):
@@ -30,6 +34,7 @@ class Setting(IntEnum):
     ENABLE_CONNECT_PROTOCOL = 0x08
     H3_DATAGRAM = 0x33
     ENABLE_WTHEADERS = 0xFB
+    #: From HTTP/2 draft 15 it is SETTINGS_WT_ENABLED, which is 0 or 1.
     H2_MAX_SESSIONS = 0x2B60
     MAX_DATA = 0x2B61
     MAX_STREAM_DATA_UNI = 0x2B62
@@ -52,7 +57,7 @@ class Dialect:
     #: Whether that setting's value is a session limit; if not, it is exactly 1.
     counts_sessions: bool = False
     #: The value of `:protocol`.
-    token: bytes = b"webtransport"
+    token: bytes = OLDER_TOKEN
     #: The status that says "no WebTransport at this path".
     no_route: int
     #: The spellings in which subprotocols are offered; both where the peer's draft is uncertain.
@@ -67,6 +72,16 @@ class Dialect:
     lenient: bool = False
     #: Whether it may be sent WT_DRAIN_SESSION. fails-components gives no more credit after one.
     drains: bool = True
+    #: Whether a message that breaks RFC 9297 §3.2, as by `Content-Type` or 204, is malformed.
+    forbids_content: bool = True
+    #: Whether a server's `setting` above 1 is a connection error.
+    strict_setting: bool = False
+    #: Whether a close message that is not UTF-8 is an error.
+    strict_close: bool = False
+    #: Whether a server's choice of a subprotocol that was not offered is WT_ALPN_ERROR.
+    strict_choice: bool = False
+    #: Whether a server writes `WT-Protocol` as a token and means the string.
+    unquoted_choice: bool = False
     #: Fields that mark the draft in a request and in a response. Sent, but never required.
     request_markers: tuple[tuple[bytes, bytes], ...] = ()
     response_markers: tuple[tuple[bytes, bytes], ...] = ()
@@ -93,11 +108,17 @@ class H2Dialect(Dialect):
     #: The WT_STREAM types without and with FIN.
     stream_type: int = Capsule.STREAM_3B
     fin_type: int = Capsule.STREAM_3C
+    #: False if the peer's SETTINGS leave open which type is which, so that its capsules must show.
+    fin_is_known: bool = True
+    #: Whether a reset's or a stop's code above 32 bits is an error; if not, it is read as 0.
+    strict_codes: bool = False
+    #: Whether a request with a malformed `WebTransport-Init` gets 400; if not, a reset.
+    answers_bad_init: bool = False
     #: Whether WT_RESET_STREAM has a Reliable Size. We read it with or without.
     reliable_size: bool = True
     #: The low bit of the ids of streams that the client opens.
     client_parity: int = 0
-    #: Whether capsule credit is awaited and enforced; if not, HTTP/2's window holds writers back.
+    #: Whether capsule credit is awaited and enforced; if not, only HTTP/2's window limits writers.
     credit: bool = True
     #: Whether RST_STREAM(NO_ERROR) on the CONNECT stream is a clean close.
     closes_by_reset: bool = False
@@ -109,6 +130,13 @@ class H2Dialect(Dialect):
 class WebSocketDialect(H2Dialect):
     carriage = Carriage.WEBSOCKET
 
+    forbids_content: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class H3CapsuleDialect(H2Dialect):
+    carriage = Carriage.H3
+
 
 #: Newest first: the first that both ends announce is used (H3 §7.1).
 H3_DIALECTS = (
@@ -119,6 +147,9 @@ H3_DIALECTS = (
         no_route=405,
         flow_control=True,
         limits_must_rise=True,
+        strict_setting=True,
+        strict_close=True,
+        strict_choice=True,
     ),
     H3Dialect(
         name="draft-14",  # and 13
@@ -132,11 +163,13 @@ H3_DIALECTS = (
         setting=0xC671706A,
         counts_sessions=True,
         offers=(STRINGS, TOKENS),
+        forbids_content=False,
     ),
     H3Dialect(
         name="draft-02",
         setting=0x2B603742,
         offers=(STRINGS, TOKENS),
+        forbids_content=False,
         request_markers=((b"sec-webtransport-http3-draft02", b"1"),),
         response_markers=((b"sec-webtransport-http3-draft", b"draft02"),),
     ),
@@ -152,7 +185,7 @@ H2_DIALECTS = {
     for dialect in (
         replace(_DRAFT_09, name="draft-08", reliable_size=False),
         _DRAFT_09,
-        H2Dialect(name="draft-14"),  # 10 to 14
+        H2Dialect(name="draft-14", strict_codes=True, answers_bad_init=True),  # 10 to 14
         H2Dialect(
             name="draft-15",
             setting=Setting.H2_MAX_SESSIONS,
@@ -160,6 +193,10 @@ H2_DIALECTS = {
             no_route=405,
             stream_type=Capsule.STREAM_3C,
             fin_type=Capsule.STREAM_3B,
+            strict_setting=True,
+            strict_close=True,
+            strict_codes=True,
+            answers_bad_init=True,
         ),
         H2Dialect(
             name="fails-components",
@@ -168,6 +205,8 @@ H2_DIALECTS = {
             streams_blocked=(Capsule.STREAMS_BLOCKED_UNI, Capsule.STREAMS_BLOCKED_BIDI),
             lenient=True,
             drains=False,
+            forbids_content=False,
+            unquoted_choice=True,
         ),
         H2Dialect(
             name="webtransport-py",
@@ -175,12 +214,14 @@ H2_DIALECTS = {
             credit=False,
             lenient=True,
             closes_by_reset=True,
+            forbids_content=False,
         ),
         H2Dialect(
             name="wtheaders",
             setting=Setting.ENABLE_WTHEADERS,
             capsules=False,
             offers=(),
+            forbids_content=False,
             drains=False,
         ),
     )
@@ -199,9 +240,25 @@ WEBSOCKET_DIALECT = WebSocketDialect(
     announces_streams=True,
 )
 
+#: HTTP/2 draft 15's capsules on one HTTP/3 stream (HTTP/3 draft 16 §2.1.2).
+H3_CAPSULE_DIALECT = H3CapsuleDialect(
+    name="draft-15-capsules",
+    no_route=405,
+    stream_type=Capsule.STREAM_3C,
+    fin_type=Capsule.STREAM_3B,
+    strict_close=True,
+    strict_codes=True,
+    answers_bad_init=True,
+    announces_streams=True,
+)
+
 #: The `h2_dialect` that chooses by the peer's SETTINGS.
 AUTO = "auto"
 H2_DIALECT_NAMES = (AUTO, *H2_DIALECTS)
+
+
+def with_older_token(dialects: Iterable[H3Dialect]) -> tuple[H3Dialect, ...]:
+    return tuple(each for each in dialects if each.token == OLDER_TOKEN)
 
 
 def h3_dialects_named(name: str) -> tuple[H3Dialect, ...]:

@@ -24,11 +24,14 @@ class H3Error(IntEnum):
     H3_REQUEST_CANCELLED = 0x10C
     H3_REQUEST_INCOMPLETE = 0x10D
     H3_MESSAGE_ERROR = 0x10E
+    H3_CONNECT_ERROR = 0x10F
     QPACK_DECOMPRESSION_FAILED = 0x200
     QPACK_ENCODER_STREAM_ERROR = 0x201
     QPACK_DECODER_STREAM_ERROR = 0x202
     WT_FLOW_CONTROL_ERROR = 0x045D4487
+    WT_ALPN_ERROR = 0x0817B3DD
     WT_SESSION_GONE = 0x170D7B68
+    WT_REQUIREMENTS_NOT_MET = 0x212C0D48
     WT_BUFFERED_STREAM_REJECTED = 0x3994BD84
 
 
@@ -51,7 +54,7 @@ class H2Error(IntEnum):
 class Code(Enum):
     """Why we end a request stream abruptly, with the number that says so in each HTTP version.
 
-    H2 §9.2 assigns no numbers to its own errors, so HTTP/2's nearest stand in for them.
+    H2 §9.2 assigns no numbers to its own errors, so the closest HTTP/2 codes are used.
     """
 
     NONE = H2Error.NO_ERROR, H3Error.H3_NO_ERROR
@@ -59,6 +62,7 @@ class Code(Enum):
     REFUSED = H2Error.REFUSED_STREAM, H3Error.H3_REQUEST_REJECTED
     MALFORMED = H2Error.PROTOCOL_ERROR, H3Error.H3_MESSAGE_ERROR
     FLOW_CONTROL = H2Error.FLOW_CONTROL_ERROR, H3Error.WT_FLOW_CONTROL_ERROR
+    SUBPROTOCOL = H2Error.PROTOCOL_ERROR, H3Error.WT_ALPN_ERROR
     EXCESSIVE_LOAD = H2Error.ENHANCE_YOUR_CALM, H3Error.H3_EXCESSIVE_LOAD
     INTERNAL = H2Error.INTERNAL_ERROR, H3Error.H3_INTERNAL_ERROR
     INCOMPLETE = H2Error.PROTOCOL_ERROR, H3Error.H3_REQUEST_INCOMPLETE
@@ -71,7 +75,7 @@ class Code(Enum):
 
 
 class Violation(Exception):
-    """A peer broke a rule in a way that costs it one request or session."""
+    """A peer broke a rule in a way that ends one request or session."""
 
     def __init__(self, code: Code, message: str) -> None:
         super().__init__(message)
@@ -79,7 +83,7 @@ class Violation(Exception):
 
 
 class ConnectionViolation(Exception):
-    """A peer broke a rule in a way that costs it the connection."""
+    """A peer broke a rule in a way that ends the connection."""
 
     def __init__(self, code: int, message: str) -> None:
         super().__init__(message)
@@ -94,7 +98,7 @@ def describe(table: type[IntEnum], code: int) -> str:
         return hex(code)
 
 
-# H3 §4.4: application codes are laid out from here, stepping over HTTP/3's reserved codes.
+# H3 §4.4: the range of application codes, which skips HTTP/3's reserved codes.
 _FIRST = 0x52E4A40FA8DB
 _LAST = 0x52E5AC983162
 
@@ -103,13 +107,21 @@ def application_to_h3(code: int) -> int:
     return _FIRST + code + code // 0x1E
 
 
+def is_application_code(h3_code: int) -> bool:
+    return _FIRST <= h3_code <= _LAST and (h3_code - 0x21) % 0x1F != 0
+
+
 def application_from_h3(code: int) -> int:
     """Return the application's code, or 0 for an HTTP/3 code that holds none."""
-    if not _FIRST <= code <= _LAST or (code - 0x21) % 0x1F == 0:
+    if not is_application_code(code):
         return 0
     return code - _FIRST - (code - _FIRST) // 0x1F
 
 
-def application_from_capsule(code: int) -> int:
-    """Return the application's code, or 0 for one that is wider than an application's."""
-    return code if code <= MAX_APPLICATION_CODE else 0
+def application_from_capsule(code: int, *, strict: bool = False) -> int:
+    """Return the application's code. One above 32 bits is an error if `strict`, and else 0."""
+    if code <= MAX_APPLICATION_CODE:
+        return code
+    if strict:
+        raise Violation(Code.MALFORMED, f"stream error code {code:#x} is above 32 bits")
+    return 0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import http_sf
 
 from wtproxy.wire.errors import Code, Violation
-from wtproxy.wire.fields import Fields, combined
+from wtproxy.wire.fields import Field, Fields, combined
 
 DEFAULT_URGENCY = 3
 INIT_FIELD = b"webtransport-init"
@@ -38,6 +38,10 @@ def read_init(fields: Fields, settings: StreamLimits) -> StreamLimits:
         greater("bl", settings.theirs),
         greater("br", settings.ours),
     )
+
+
+def write_init(limit: int) -> Field:
+    return INIT_FIELD, b"u=%d, bl=%d, br=%d" % (limit, limit, limit)
 
 
 def read_urgency(priority: bytes | None) -> int | None:

@@ -11,6 +11,13 @@ from wtproxy.wire.fields import Field, Fields, combined
 _TOKEN = re.compile(r"[A-Za-z*][A-Za-z0-9!#$%&'*+\-.^_`|~:/]*")
 
 
+class UnquotedChoice(str):
+    """A choice that a server wrote in `WT-Protocol` as a token, and that is passed on as one.
+
+    The drafts tell a client to ignore it, and some read it all the same. Each client decides.
+    """
+
+
 @dataclass(frozen=True, slots=True)
 class SubprotocolFormat:
     offer_field: bytes
@@ -50,11 +57,21 @@ def read_choice(fields: Fields, offered: Sequence[str]) -> str | None:
     for spelling in (STRINGS, TOKENS):
         items = _parse(combined(fields, spelling.choice_field))
         if len(items) == 1 and str(items[0]) in offered:
-            return str(items[0])
+            is_unquoted = spelling.quoted and isinstance(items[0], http_sf.Token)
+            return UnquotedChoice(items[0]) if is_unquoted else str(items[0])
     return None
 
 
+def chose_unoffered(fields: Fields, offered: Sequence[str]) -> bool:
+    """Whether a well-formed `WT-Protocol` names something that was not in our offer."""
+    items = _parse(combined(fields, STRINGS.choice_field))
+    is_well_formed = len(items) == 1 and isinstance(items[0], str)
+    return bool(offered) and is_well_formed and items[0] not in offered
+
+
 def write_choice(name: str, spelling: SubprotocolFormat) -> Field:
+    if isinstance(name, UnquotedChoice):
+        return spelling.choice_field, name.encode()
     return spelling.choice_field, _spell(name, spelling) or _quote(name)
 
 
@@ -69,7 +86,7 @@ def _quote(name: str) -> bytes:
 
 
 def _parse(value: bytes | None) -> list[str | http_sf.Token]:
-    """Return a list's members. One that is neither string nor token voids the field."""
+    """Return a list's members. One that is neither string nor token invalidates the field."""
     if not value:
         return []
     try:

@@ -1,7 +1,8 @@
 """An echo server on stock aioquic, which reports resets and stops with their codes on the wire.
 
 Like `wtproxy echo` it mirrors resets and stops and picks the first subprotocol, and the first
-stream or datagram makes it close a session on /close and reset one on /abort.
+stream or datagram makes it close a session on /close and reset one on /abort. On /token it
+writes its choice as a token.
 """
 
 import asyncio
@@ -70,7 +71,9 @@ class Echo(QuicConnectionProtocol):
         self.sessions[session_id] = Session(request[b":path"])
         response = [(b":status", b"200")]
         if offer := request.get(b"wt-available-protocols"):
-            response.append((b"wt-protocol", offer.split(b",")[0]))
+            choice = offer.split(b",")[0]
+            is_token = request[b":path"] == b"/token"
+            response.append((b"wt-protocol", choice.strip(b'"') if is_token else choice))
         self.http.send_headers(session_id, response)
 
     def echo(self, event: h3.WebTransportStreamDataReceived) -> None:

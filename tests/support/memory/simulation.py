@@ -121,7 +121,7 @@ class Simulation(Hosts):
             path = pseudo.get("path", "/").encode()
             self.client = self.open_session(self.connection, path, encoded, offer, wait=False)
         else:
-            self.client.request(raw.connect(*fields, **pseudo))
+            self.client.request(raw.connect(*fields, **{"protocol": self.client.token, **pseudo}))
         self.settle()
         return self
 

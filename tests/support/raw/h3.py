@@ -59,6 +59,8 @@ class RawH3(RawPeer):
         #: The code with which the connection was closed.
         self.failure = None
         self._own_settings = settings
+        if settings and settings.get(0x2C7CF000) == 1:
+            self.token = "webtransport-h3"
         self._class = _EarlierDraft if reset_at == EARLIER_RESET_AT else QuicConnection
         defaults = {
             "max_datagram_frame_size": 65535,

@@ -11,6 +11,9 @@ class RawPeer:
     A server gives each request `response`, unless that is None.
     """
 
+    #: The `:protocol` that goes with its SETTINGS.
+    token = "webtransport"
+
     def __init__(self, is_client, response):
         self.is_client, self.response = is_client, response
         self.session = None

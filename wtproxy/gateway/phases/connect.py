@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.lease import Lease
 from wtproxy.gateway.balancing import hash_key
-from wtproxy.gateway.endpoint import Endpoint
+from wtproxy.gateway.endpoint import Endpoint, PoolKind
 from wtproxy.gateway.outcomes import Outcome, Refusal, Side
 from wtproxy.gateway.pool import Pool
 from wtproxy.gateway.transaction import Transaction
@@ -14,7 +14,7 @@ from wtproxy.transports.h1.heads import can_carry
 from wtproxy.transports.h3.connection import H3Connection
 from wtproxy.wire import fields
 from wtproxy.wire.dialects import Version
-from wtproxy.wire.messages import Response
+from wtproxy.wire.messages import HttpRequest, Response
 
 #: How often a request is sent again when it surely was not processed.
 _RETRIES = 3
@@ -30,7 +30,7 @@ def connect(transaction: Transaction) -> None:
 
 @dataclass(frozen=True, slots=True)
 class _Sent:
-    """Where the request went, and how things stood there at the time."""
+    """Where the request went, and that connection's counts at the time."""
 
     endpoint: Endpoint
     load: Lease
@@ -41,7 +41,7 @@ class _Sent:
 
 
 class _Attempt:
-    """Tries servers in turn. A dial that takes a third of the timeout is joined by the next."""
+    """Tries servers in turn. After a third of the timeout, the next is dialled in parallel."""
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
@@ -53,6 +53,8 @@ class _Attempt:
         self._waiting: dict[Pool, tuple[Endpoint, Lease]] = {}
         self._sent: _Sent | None = None
         self._last_failure: Failure | None = None
+        #: The server that may have rejected just the session's token, and its response.
+        self._rejection: tuple[Endpoint, Response] | None = None
         self._retries = _RETRIES
         self._may_repeat = True
         self._is_over = False
@@ -75,6 +77,11 @@ class _Attempt:
     def on_connection(self, pool: Pool, connection: HttpConnection) -> None:
         transaction, (endpoint, load) = self._transaction, self._waiting.pop(pool)
         self._stop_waiting()
+        request = transaction.request
+        is_upgrade = isinstance(request, HttpRequest) and request.protocol
+        if is_upgrade and not connection.peer_takes_protocol and endpoint.may_use_tcp:
+            self._enter(endpoint, PoolKind.UPGRADES, load)
+            return
         ahead = len(connection.requests)
         self._sent = _Sent(endpoint, load, pool, connection, ahead, _flights(connection))
         transaction.server = endpoint.address
@@ -89,7 +96,15 @@ class _Attempt:
 
     def on_dial_failure(self, pool: Pool, failure: Failure) -> None:
         endpoint, load = self._waiting.pop(pool)
+        if pool is endpoint.pools[PoolKind.OLDER_SESSIONS]:
+            endpoint.token.forget()
+            if self._rejection is None:  # the server may now have only the newest draft
+                self._enter(endpoint, PoolKind.SESSIONS, load)
+                return
         load.release()
+        if self._rejection:
+            self._respond(self._rejection[1])
+            return
         self._transaction.server, self._last_failure = endpoint.address, failure
         if failure.cause is Cause.CONNECT_TIMEOUT and pool.timeout < self._context.timeouts.connect:
             self._tried.discard(endpoint)  # the route allows more time than one dial takes
@@ -99,8 +114,20 @@ class _Attempt:
 
     def on_response(self, response: Response) -> None:
         assert self._sent is not None
+        endpoint, connection = self._sent.endpoint, self._sent.connection
+        endpoint.health.on_response()
+        if self._transaction.is_session:
+            is_retry = self._rejection is not None
+            endpoint.token.on_response(connection, response, is_retry=is_retry)
+            if not is_retry and endpoint.token.may_be_rejected(connection, response):
+                self._sent.load.release()
+                self._sent, self._rejection = None, (endpoint, response)
+                self.start()
+                return
+        self._respond(response)
+
+    def _respond(self, response: Response) -> None:
         self.cancel()
-        self._sent.endpoint.health.on_response()
         self._transaction.response = response
         self._transaction.resume()
 
@@ -111,7 +138,7 @@ class _Attempt:
             sent.load.release()
             sent.endpoint.health.on_request_failure(failure)
             if failure.cause is Cause.RESPONSE_TIMEOUT:
-                sent.connection.go_away()  # its peer may have vanished without a word
+                sent.connection.go_away()  # its peer may be gone without closing it
             elif failure.cause is Cause.BUSY and not sent.connection.retired:
                 sent.pool.on_refusal(sent.requests_ahead)
             if self._transaction.proxied.can_resend and self._take_retry(sent, failure):
@@ -124,10 +151,10 @@ class _Attempt:
 
     def _take_retry(self, sent: _Sent, failure: Failure) -> bool:
         # If the port was closed to the only packets sent since, the server had died before them.
-        is_unheard = (
+        never_arrived = (
             failure.cause is Cause.REFUSED and _flights(sent.connection) <= sent.flights + 1
         )
-        if failure.cause is Cause.BUSY or is_unheard:
+        if failure.cause is Cause.BUSY or never_arrived:
             self._retries -= 1
             return self._retries >= 0
         # A server may close a kept-alive connection just as a request goes out (RFC 9112 §9.3.1).
@@ -142,13 +169,14 @@ class _Attempt:
         if self._is_over or self._sent:
             return
         upstream = self._upstream
-        if endpoint := upstream.choose(self._key, self._tried):
+        if self._rejection:
+            same, _ = self._rejection
+            self._enter(same, PoolKind.OLDER_SESSIONS, upstream.balancer.take(same))
+        elif endpoint := upstream.choose(self._key, self._tried):
             self._transaction.server = endpoint.address
             self._tried.add(endpoint)
-            pool = endpoint.pools[self._transaction.is_session]
-            self._waiting[pool] = endpoint, upstream.balancer.take(endpoint)
-            self._hedge.start(self._context.timeouts.connect / 3, self._try_next)
-            pool.enter(self)
+            kind = endpoint.session_kind if self._transaction.is_session else PoolKind.REQUESTS
+            self._enter(endpoint, kind, upstream.balancer.take(endpoint))
         elif upstream.resolving:
             upstream.waiters[self._try_next] = None
         elif not self._waiting:
@@ -158,9 +186,18 @@ class _Attempt:
             )
             self._transaction.fail(Side.UPSTREAM, self._last_failure or unknown or ejected)
 
+    def _enter(self, endpoint: Endpoint, kind: PoolKind, load: Lease) -> None:
+        pool = endpoint.pools[kind]
+        self._waiting[pool] = endpoint, load
+        if self._rejection is None:
+            self._hedge.start(self._context.timeouts.connect / 3, self._try_next)
+        pool.enter(self)
+
     def _on_deadline(self) -> None:
         if self._sent:
             self.on_failure(Failure(Cause.RESPONSE_TIMEOUT, "no response within timeouts.connect"))
+        elif self._rejection:
+            self._respond(self._rejection[1])
         else:
             step = "connection" if self._waiting else "address"
             failure = Failure(Cause.CONNECT_TIMEOUT, f"no {step} within timeouts.connect")

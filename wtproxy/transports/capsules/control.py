@@ -151,7 +151,7 @@ class ControlSession(HttpSession):
         elif kind not in COMMON_TYPES:
             self._on_stream_capsule(kind, body, last)
         elif kind == Capsule.CLOSE_SESSION:
-            close = events.Closed(*capsules.decode_close(body))
+            close = events.Closed(*capsules.decode_close(body, utf8_only=self.dialect.strict_close))
             self._peer_closed = True
             self.on_close(close)
         elif kind == Capsule.DRAIN_SESSION:
@@ -186,7 +186,8 @@ class ControlSession(HttpSession):
         self.emit(Capsule.DRAIN_SESSION, b"")
 
     def _send_close(self, close: events.Closed) -> None:
-        self.emit(Capsule.CLOSE_SESSION, capsules.encode_close(close.code, close.message))
+        body = capsules.encode_close(close.code, close.message, utf8_only=self.dialect.strict_close)
+        self.emit(Capsule.CLOSE_SESSION, body)
 
     def _shut(self, code: Code) -> None:
         self._partial_capsule.set(0)

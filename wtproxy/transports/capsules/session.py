@@ -3,9 +3,11 @@
 from wtproxy.core.counters import Drop
 from wtproxy.core.datagram_queue import DatagramQueue
 from wtproxy.core.failure import Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.session import events
 from wtproxy.session.states import Signal
 from wtproxy.transports.capsules.control import ControlSession
+from wtproxy.transports.capsules.fin_detector import FinDetector
 from wtproxy.transports.capsules.ids import StreamIds
 from wtproxy.transports.capsules.stream import CapsuleStream
 from wtproxy.transports.connection import HttpConnection
@@ -13,15 +15,17 @@ from wtproxy.transports.request_stream import RequestStream
 from wtproxy.transports.send_budget import SendBudget
 from wtproxy.wire import capsules, varint
 from wtproxy.wire.capsules import Capsule
-from wtproxy.wire.dialects import H2Dialect
+from wtproxy.wire.dialects import H2_DIALECTS, H2Dialect
 from wtproxy.wire.errors import Code, H2Error, Violation, application_from_capsule
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
-from wtproxy.wire.negotiation import Negotiated, lookalike
+from wtproxy.wire.negotiation import Negotiated, dialect_with_same_settings
 from wtproxy.wire.structured import read_init
 
 #: A stalled session looks for expired datagrams this many times in each `timeouts.datagram`.
 _EXPIRY_CHECKS = 4
+
+_EITHER_DRAFT = "draft-14 or draft-15"
 
 _SIGNALS = {
     Capsule.RESET_STREAM: (Signal.END, (2, 3)),
@@ -44,8 +48,15 @@ class CapsuleSession(ControlSession):
         request: Request,
         block: Fields | None,
     ) -> None:
-        # First, so that a malformed field leaves nothing half made.
-        self.stream_limits = read_init(block or (), negotiated.stream_data)
+        dialect = negotiated.dialect
+        assert isinstance(dialect, H2Dialect)
+        # First, so that a malformed field leaves no half-initialized session.
+        try:
+            self.stream_limits = read_init(block or (), negotiated.stream_data)
+        except Violation as violation:
+            if not dialect.answers_bad_init:
+                raise
+            self.stream_limits, self.request_error = negotiated.stream_data, str(violation)
         super().__init__(connection, negotiated, stream, request, block)
         self.ids = StreamIds(self.dialect.client_parity ^ (not self.is_client), self.context.limits)
         self._datagrams = DatagramQueue(self.context, self.account)
@@ -57,7 +68,11 @@ class CapsuleSession(ControlSession):
         #: The WT_STREAM capsule being read: the start of its id, then its stream.
         self._partial_id: bytes | None = b""
         self._target: CapsuleStream | None = None
-        self._heard = False
+        self._got_stream_data = False
+        #: None once it is known which WT_STREAM type is FIN.
+        self._fin_detector: FinDetector | None = None
+        if not dialect.fin_is_known:
+            self._fin_detector = FinDetector(self.context, self._on_fin_type_unknown)
 
     def _on_accepted(self, block: Fields | None) -> None:
         super()._on_accepted(block)
@@ -69,10 +84,12 @@ class CapsuleSession(ControlSession):
     # Receiving.
 
     def on_abort(self, failure: Failure, code: int | None) -> None:
+        is_silent = not self._got_stream_data
         if self.dialect.closes_by_reset and code == H2Error.NO_ERROR and self._answered:
             self.on_close(events.Closed())
-        elif self.is_client and self.live and self._answered and self.streams and not self._heard:
-            self.suggested_dialect = self.suggested_dialect or lookalike(self.negotiated)
+        elif self.is_client and self.live and self._answered and self.streams and is_silent:
+            other = dialect_with_same_settings(self.negotiated)
+            self.suggested_dialect = self.suggested_dialect or other
         super().on_abort(failure, code)
 
     def release_data(self, count: int) -> None:
@@ -106,9 +123,11 @@ class CapsuleSession(ControlSession):
             self.ids.note_stop(stream_id)
         if stream:
             if signal is Signal.END:
+                if self._fin_detector and stream.first_type:
+                    self._on_data_type_proven(stream.first_type)
                 stream.on_reset_capsule(value, size[0] if size else None)
             elif signal is Signal.STOP:
-                stream.on_stop(application_from_capsule(value))
+                stream.on_stop(application_from_capsule(value, strict=self.dialect.strict_codes))
             elif signal is Signal.CREDIT:
                 stream.on_limit(value)
 
@@ -122,7 +141,9 @@ class CapsuleSession(ControlSession):
                 self._partial_id = data
                 return
             self._partial_id, data = None, data[found[1] :]
-            self._target, self._heard = self._find(found[0], Signal.DATA, kind), True
+            self._target, self._got_stream_data = self._find(found[0], Signal.DATA, kind), True
+            if self._fin_detector and self._target and self._target.first_type:
+                self._on_data_type_proven(self._target.first_type)
         stream = self._target
         if data:
             self.credit.use_data(len(data))
@@ -135,8 +156,37 @@ class CapsuleSession(ControlSession):
                 self.release_data(len(data))
         if last:
             self._partial_id, self._target = b"", None
-            if stream and kind == self.dialect.fin_type:
+            if stream and (detector := self._fin_detector):
+                detector.on_first_capsule(stream, kind)
+                if detector.presumed_type:
+                    self._use_data_type(detector.presumed_type, detector)
+            elif stream and kind == self.dialect.fin_type:
                 stream.on_fin()
+
+    def _on_data_type_proven(self, kind: int) -> None:
+        detector, self._fin_detector = self._fin_detector, None
+        assert detector is not None
+        detector.cancel()
+        if detector.presumed_type not in (None, kind):
+            self.suggested_dialect = _EITHER_DRAFT
+            raise Violation(Code.MALFORMED, "its first capsule was a FIN, and was taken for data")
+        self._use_data_type(kind, detector)
+        for stream in list(self.streams.values()):
+            assert isinstance(stream, CapsuleStream)
+            if stream.first_type == self.dialect.fin_type:
+                stream.on_fin()
+
+    def _use_data_type(self, kind: int, detector: FinDetector) -> None:
+        if kind != self.dialect.stream_type:
+            self.dialect = H2_DIALECTS["draft-15"]
+        while detector.unsent_fins:
+            detector.unsent_fins.pop()()
+        self.wake()
+
+    def _on_fin_type_unknown(self) -> None:
+        self.suggested_dialect = _EITHER_DRAFT
+        problem = "neither its SETTINGS nor its capsules show which WT_STREAM type is FIN"
+        self.violate(Violation(Code.MALFORMED, problem))
 
     def _find(self, stream_id: int, signal: Signal, kind: int) -> CapsuleStream | None:
         """Return the stream that a capsule is for, opening it if need be; None to ignore it."""
@@ -154,6 +204,8 @@ class CapsuleSession(ControlSession):
                     stream = CapsuleStream(self, unidirectional=unidirectional, local=False)
                     self.adopt(stream, stream_id)
                     stream.announce_credit()
+                    if self._fin_detector:
+                        self._fin_detector.on_new_stream()
         if stream is None:
             # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
             if signal not in (Signal.CREDIT, Signal.STOP) or not self.ids.may_be_read(stream_id):
@@ -168,7 +220,20 @@ class CapsuleSession(ControlSession):
     def max_datagram_size(self) -> int:
         return capsules.MAX_DATAGRAM_SIZE
 
+    @property
+    def _knows_data_type(self) -> bool:
+        return self._fin_detector is None or self._fin_detector.presumed_type is not None
+
+    def defer_fin(self, send: Callback) -> bool:
+        """Return whether `send` must wait, and will be called when the FIN's type is known."""
+        if self._fin_detector is None or self._knows_data_type:
+            return False
+        self._fin_detector.unsent_fins.append(send)
+        return True
+
     def room(self) -> int:
+        if self._fin_detector and not self._knows_data_type:
+            return 0
         return min(self._stream_round, self.credit.available)
 
     def emit_stream_data(self, kind: int, body: bytes) -> None:
@@ -185,10 +250,13 @@ class CapsuleSession(ControlSession):
                 self._emit_datagram(self._datagrams.pop())
 
     def _new_stream(self, unidirectional: bool) -> CapsuleStream:
+        if self._fin_detector and self.live:
+            self._fin_detector.on_new_stream()
         return CapsuleStream(self, unidirectional=unidirectional, local=True)
 
     def _claim_stream(self, unidirectional: bool) -> bool:
-        return self._stream_round > 0 and self.credit.claim_stream(unidirectional)
+        can_write = self._stream_round > 0 and self._knows_data_type
+        return can_write and self.credit.claim_stream(unidirectional)
 
     def _send_datagram(self, payload: bytes) -> bool:
         if self._datagram_round > 0:  # then none is waiting
@@ -218,6 +286,10 @@ class CapsuleSession(ControlSession):
         self._datagrams.clear()
         if self._starved_of_stream_credit():
             self.suggested_dialect = self.suggested_dialect or "webtransport-py"
+        if detector := self._fin_detector:
+            if detector.is_waiting:
+                self.suggested_dialect = self.suggested_dialect or _EITHER_DRAFT
+            detector.cancel()
         super()._shut(code)
 
     def _starved_of_stream_credit(self) -> bool:

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from wtproxy.core.credit import SendCredit, Window
 from wtproxy.core.limits import KIB
+from wtproxy.core.scheduler import Callback
 from wtproxy.session.states import TRANSITIONS, Signal, StreamState
 from wtproxy.session.stream import Stream, StreamOwner
 from wtproxy.transports.capsules.credit import SessionCredit
@@ -37,9 +38,13 @@ class Owner(StreamOwner, Protocol):
 
     def on_unexpected(self, kind: int, what: str) -> None: ...
 
+    def defer_fin(self, send: Callback) -> bool: ...
+
 
 class CapsuleStream(Stream):
     session: Owner
+    #: The type of the peer's first WT_STREAM capsule, while it is not known which type is FIN.
+    first_type: int | None = None
 
     def __init__(self, session: Owner, *, unidirectional: bool, local: bool) -> None:
         super().__init__(session, unidirectional=unidirectional, local=local)
@@ -81,7 +86,8 @@ class CapsuleStream(Stream):
                 Code.MALFORMED,
                 f"WT_RESET_STREAM with reliable size {reliable_size} after {self.received} bytes",
             )
-        self.on_reset(application_from_capsule(code), min(reliable_size or 0, self.received))
+        code = application_from_capsule(code, strict=self.session.dialect.strict_codes)
+        self.on_reset(code, min(reliable_size or 0, self.received))
 
     def on_limit(self, limit: int) -> None:
         if self.session.negotiated.flow_control:
@@ -122,6 +128,8 @@ class CapsuleStream(Stream):
             self._emit_data(self.session.dialect.stream_type, data[start : start + _MAX_CHUNK])
 
     def _send_fin(self) -> None:
+        if self.session.defer_fin(self._send_fin):
+            return
         # In a capsule of its own, since fails-components loses the FIN of one that is split.
         self._emit_data(self.session.dialect.fin_type)
         self.on_all_sent()

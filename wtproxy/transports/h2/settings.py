@@ -1,12 +1,14 @@
 """The exchange of SETTINGS on an HTTP/2 connection, and what they negotiate."""
 
+from dataclasses import replace
+
 from h2.settings import SettingCodes
 
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.wire import negotiation
 from wtproxy.wire.dialects import Setting
-from wtproxy.wire.negotiation import Negotiated, Offer
+from wtproxy.wire.negotiation import Negotiated, Offer, Unsupported
 
 _WEBTRANSPORT = frozenset(Setting)
 
@@ -17,13 +19,14 @@ class SettingsExchange:
     def __init__(
         self, streams: Multiplexer, dialect: str | None, offer: Offer, *, is_client: bool
     ) -> None:
-        #: The peer's settings that bear on WebTransport; None until its first frame.
+        #: The peer's settings that concern WebTransport; None until its first frame.
         self.peer: dict[int, int] | None = None
         self._streams = streams
         self._dialect = dialect
         self._offer = offer
         self._is_client = is_client
         self._own: dict[int, int] = {}
+        self._negotiated: Negotiated | None = None
 
     def begin(self) -> None:
         """Send ours now, unless they have gone."""
@@ -39,7 +42,18 @@ class SettingsExchange:
         self._streams.on_settings(settings)
         if self._dialect is None:
             return None
-        return negotiation.negotiate_h2(self._dialect, self._offer, self.peer, self._is_client)
+        try:
+            self._negotiated = negotiation.negotiate_h2(
+                self._dialect, self._offer, self.peer, self._is_client
+            )
+        except Unsupported:
+            if not (self._negotiated and self._is_client):
+                raise
+            # The server has turned WebTransport off. Open sessions go on (draft 15 §3.1).
+            return replace(self._negotiated, sessions=0)
+        if self._is_client and self._negotiated.dialect.strict_setting:
+            self._dialect = self._negotiated.dialect.name  # later SETTINGS cannot change the draft
+        return self._negotiated
 
     def _send(self, client: dict[int, int] | None) -> None:
         """Send what the peer has not been told yet."""

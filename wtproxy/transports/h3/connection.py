@@ -4,22 +4,29 @@ from collections.abc import Sequence
 from functools import partial
 
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.limits import KIB
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.stream import Stream
 from wtproxy.transports.connection import HttpConnection, Service
+from wtproxy.transports.h3.capsule_session import H3CapsuleSession
 from wtproxy.transports.h3.control import CriticalStream
 from wtproxy.transports.h3.demultiplexer import Demultiplexer
 from wtproxy.transports.h3.frames import MAX_FIELD_SECTION_SIZE, Frame, StreamType
 from wtproxy.transports.h3.pending_stream import PendingStream
 from wtproxy.transports.h3.request_stream import H3RequestStream
 from wtproxy.transports.h3.session import H3Session
+from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import NullListener, RequestStream
+from wtproxy.transports.send_budget import SendBudget
 from wtproxy.wire import negotiation, records, varint
-from wtproxy.wire.dialects import H3_DIALECTS, H3Dialect, Setting, Version
+from wtproxy.wire.dialects import H3_DIALECTS, OLDER_TOKEN, H3Dialect, Setting, Version
 from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Negotiated, Unsupported
+
+#: Times its weight: what a capsule session may have unacknowledged on its one QUIC stream.
+_CAPSULE_SHARE = 32 * KIB
 
 
 class H3Connection(HttpConnection):
@@ -38,15 +45,39 @@ class H3Connection(HttpConnection):
         self.account = quic.account
         self._dialects = dialects
         self._demultiplexer = Demultiplexer(
-            self.context, self.account, self, self.sessions, self._on_request_stream
+            self.context,
+            self.account,
+            self,
+            self.sessions,
+            self._on_request_stream,
+            self._only_session,
         )
         self._control: Stream | None = None
+        #: What `:protocol: webtransport` means to this peer. Set with `negotiated`.
+        self._older_token: Negotiated | None = None
+        self._session_count = 0
+        self._close_code = H3Error.H3_NO_ERROR
         #: Requests that are not in `requests` yet, because their headers are on their way.
         self._headless: dict[int, RequestStream] = {}
         #: Sessions that we have closed, until the peer has the capsule.
         self._closing: dict[int, H3Session] = {}
         #: Requests that we have reset, until the peer has heard.
         self._resetting: set[int] = set()
+
+    @property
+    def has_older_draft(self) -> bool:
+        """Whether the token in use is `webtransport-h3`, and the peer also has an older draft."""
+        if self.negotiated is None or self._older_token is None:
+            return False
+        is_newest = self.negotiated.dialect.token != OLDER_TOKEN
+        return is_newest and isinstance(self._older_token.dialect, H3Dialect)
+
+    def abort_if_unshared(self) -> None:
+        """Close with an error if one session, which has ended, is all that it has carried."""
+        is_for_one = self.negotiated and not self.negotiated.flow_control
+        if is_for_one and self.request_count == 1 and not (self.requests or self._headless):
+            self._close_code = H3Error.H3_CONNECT_ERROR
+            self.close()
 
     # From QUIC.
 
@@ -99,8 +130,12 @@ class H3Connection(HttpConnection):
             self.negotiated = negotiation.negotiate_h3(
                 self._dialects, self._offer, settings, self.is_client
             )
+            self._older_token = negotiation.negotiate_older_token(
+                self._dialects, self._offer, settings, self.is_client
+            )
         except Unsupported as reason:
             if self.is_client and self._dialects:
+                self._close_code = H3Error.WT_REQUIREMENTS_NOT_MET
                 self.close(Failure(Cause.NO_WEBTRANSPORT, str(reason)))
                 return
         self._on_ready()
@@ -138,6 +173,12 @@ class H3Connection(HttpConnection):
             stream.on_delivered = partial(self._on_reset_delivered, stream.id)
         super()._on_request_closed(stream)
 
+    def _only_session(self) -> HttpSession | None:
+        """The session that every WebTransport stream must belong to, if there is just one."""
+        if self._session_count == 1 and self.negotiated and not self.negotiated.flow_control:
+            return next(iter(self.sessions.values()), None)
+        return None
+
     def _on_reset_delivered(self, stream_id: int) -> None:
         self._resetting.remove(stream_id)
         self._changed()
@@ -174,10 +215,19 @@ class H3Connection(HttpConnection):
 
     def _new_session(
         self, negotiated: Negotiated, stream: RequestStream, request: Request, block: Fields | None
-    ) -> H3Session:
+    ) -> HttpSession:
+        self._session_count += 1
+        if block and self._older_token and (b":protocol", OLDER_TOKEN) in block:
+            negotiated = self._older_token
+        if not isinstance(negotiated.dialect, H3Dialect):
+            budget = SendBudget(self.context.scheduler.now())
+            budget.share = _CAPSULE_SHARE
+            return H3CapsuleSession(self, budget, negotiated, stream, request, block)
         if self.is_client and not negotiated.flow_control:
             self.retired = True  # such peers tend to end the connection with its session
-        return H3Session(self, self.quic, negotiated, stream, request, block)
+        session = H3Session(self, self.quic, negotiated, stream, request, block)
+        session.abort_connection = self.abort_if_unshared
+        return session
 
     def _endings_in_flight(self) -> bool:
         return bool(self._resetting)
@@ -199,7 +249,7 @@ class H3Connection(HttpConnection):
             self._control.write(records.encode(Frame.GOAWAY, first_unprocessed))
 
     def _send_close(self) -> None:
-        self.quic.close(H3Error.H3_NO_ERROR, "")
+        self.quic.close(self._close_code, "")
 
 
 class _AwaitHeaders(NullListener):

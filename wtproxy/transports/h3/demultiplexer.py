@@ -31,6 +31,7 @@ class Demultiplexer:
         control: ControlHandler,
         sessions: Mapping[int, HttpSession],
         on_request: Callable[[PendingStream], None],
+        only_session: Callable[[], HttpSession | None],
     ) -> None:
         #: The lowest id of a request that has not begun to arrive.
         self.next_request_id = 0
@@ -38,6 +39,7 @@ class Demultiplexer:
         self._control = control
         self._sessions = sessions
         self._on_request = on_request
+        self._only_session = only_session
         self._early = EarlyBuffer(context, account)
         #: The client's bidirectional streams that may still turn out to be sessions.
         self._undecided: set[int] = set()
@@ -116,7 +118,16 @@ class Demultiplexer:
             self._to_session(session_id, pending, size)
         elif pending.ended:
             self._hand_over_streams(stream.id)
-            pending.discard(H3Error.H3_REQUEST_INCOMPLETE)
+            self._on_end_before_header(pending)
+
+    def _on_end_before_header(self, pending: PendingStream) -> None:
+        """Without RESET_STREAM_AT a reset can lose the header, which names the session."""
+        if pending.was_reset_by_application:
+            if isinstance(session := self._only_session(), H3Session):
+                session.on_stream(pending, len(pending.data))
+                return
+            self._counters.dropped_streams[Drop.NO_SESSION] += 1
+        pending.discard(H3Error.H3_REQUEST_INCOMPLETE)
 
     def _to_session(self, session_id: int, pending: PendingStream, header_size: int) -> None:
         if session := self._session(session_id):

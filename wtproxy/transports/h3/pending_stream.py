@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from wtproxy.core.account import BufferSize
 from wtproxy.quic.stream import Stream, StreamHandler
-from wtproxy.wire.errors import ConnectionViolation, H3Error
+from wtproxy.wire.errors import ConnectionViolation, H3Error, is_application_code
 
 #: What a stream may keep waiting even when the process is short of memory.
 _ALWAYS_KEPT = 1024
@@ -26,6 +26,10 @@ class PendingStream:
     @property
     def ended(self) -> bool:
         return self._fin or self._reset is not None
+
+    @property
+    def was_reset_by_application(self) -> bool:
+        return self._reset is not None and is_application_code(self._reset[0])
 
     def hand_to(self, handler: StreamHandler, header_size: int = 0) -> None:
         """Replay everything but the stream's header."""

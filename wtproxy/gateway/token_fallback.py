@@ -1,0 +1,49 @@
+"""Whether to ask a server with `webtransport`, though it announces `webtransport-h3`."""
+
+from wtproxy.core.scheduler import Scheduler
+from wtproxy.transports.connection import HttpConnection
+from wtproxy.transports.h3.connection import H3Connection
+from wtproxy.wire.messages import Response
+
+#: What servers answer to a `:protocol` that they do not know. RFC 9220 §3 asks for 501.
+_REJECTIONS = 400, 501
+#: How long the older token is used before the newer is tried again.
+_REMEMBER = 300.0
+
+
+class TokenFallback:
+    """Some servers announce draft 15 for Safari's sake, and speak only an older one.
+
+    A client can cause a 400 too, so a 400 alone proves nothing. The older token is remembered only
+    if the same request is then accepted with it, and never once the newer one has been accepted.
+    """
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._takes_newer = False
+        self._older_until = 0.0
+
+    @property
+    def prefers_older(self) -> bool:
+        return not self._takes_newer and self._scheduler.now() < self._older_until
+
+    def may_be_rejected(self, connection: HttpConnection, response: Response) -> bool:
+        """Whether the token may be the reason for this answer to a request for a session."""
+        return response.status in _REJECTIONS and not self._takes_newer and _has_both(connection)
+
+    def on_response(
+        self, connection: HttpConnection, response: Response, *, is_retry: bool
+    ) -> None:
+        """`is_retry` says that this request was first rejected with the newer token."""
+        if response.accepts and is_retry:
+            self._older_until = self._scheduler.now() + _REMEMBER
+        elif response.accepts and _has_both(connection):
+            self._takes_newer = True
+
+    def forget(self) -> None:
+        """The server could not be reached with an older draft."""
+        self._older_until = 0.0
+
+
+def _has_both(connection: HttpConnection) -> bool:
+    return isinstance(connection, H3Connection) and connection.has_older_draft
