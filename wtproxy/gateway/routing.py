@@ -16,7 +16,7 @@ _PARAMETERS = re.compile(rb";[^/]*")
 
 class Router:
     def __init__(self, routes: Iterable[Route], kind: Match = Match.SESSIONS) -> None:
-        """It knows the routes that take this kind."""
+        """Only the routes that match `kind` are used."""
         self._hosts: dict[str | None, dict[Segments, Route]] = {}
         self._depth = 0
         for route in routes:

@@ -43,9 +43,9 @@ class TcpLink:
         self._read_size = _SMALLEST_READ
         self._budget = connection.send_budget
         #: The size of the budget that the kernel was last told.
-        self._wake_below = 0
+        self._low_water_mark = 0
         #: The end of a write that the kernel took only in part.
-        self._rest: bytes | memoryview = b""
+        self._unwritten: bytes | memoryview = b""
         self._held = BufferSize(connection.account)
         self._reading = self._can_write = True
         self._awaiting_room = self._closed = False
@@ -57,7 +57,7 @@ class TcpLink:
         self._loop.undelivered.add(self._undelivered)
         self._loop.closers.add(self.close)
         self._watch()
-        self._follow_budget()
+        self._update_low_water_mark()
         connection.on_output = partial(self._loop.scheduler.last, self._flush)
         connection.on_connected()
         connection.on_output()
@@ -77,7 +77,7 @@ class TcpLink:
             self._on_closed()
 
     def _undelivered(self) -> int:
-        return len(self._rest) + tcp_options.unacknowledged(self._sock)
+        return len(self._unwritten) + tcp_options.unacknowledged(self._sock)
 
     def _watch(self) -> None:
         on_readable = self._read if self._reading else None
@@ -152,12 +152,12 @@ class TcpLink:
 
     def _count_held(self) -> None:
         if not self._closed:
-            self._held.set(len(self._rest) + self._connection.held)
+            self._held.set(len(self._unwritten) + self._connection.held)
 
     def _write(self) -> None:
         connection = self._connection
         try:
-            if not (data := self._rest):
+            if not (data := self._unwritten):
                 data = connection.take_output()
                 if self._tls:
                     data = self._tls.encrypt(data)
@@ -165,18 +165,18 @@ class TcpLink:
         except BlockingIOError:
             count = 0
         except OSError as error:
-            # The peer's last words may still be unread, so the reader gets a while to report this.
+            # Input from the peer may still be unread, so the failure is reported after a delay.
             self._stop_writing(partial(self._fail, failure_of(error)))
             return
         budget = self._budget
         budget.written += count
         if count < len(data):
-            self._rest = memoryview(data)[count:]
+            self._unwritten = memoryview(data)[count:]
             self._must_wait()  # we must in any case, but the budget measures the wait from here
             self._await_room()
             return
-        if self._rest or (data and connection.failure):
-            self._rest = b""
+        if self._unwritten or (data and connection.failure):
+            self._unwritten = b""
             connection.on_output()
         elif connection.failure:
             self._finish()
@@ -186,13 +186,13 @@ class TcpLink:
     def _must_wait(self) -> bool:
         budget = self._budget
         must_wait = budget.must_wait(tcp_options.unsent(self._sock), time.monotonic())
-        self._follow_budget()
+        self._update_low_water_mark()
         return must_wait
 
-    def _follow_budget(self) -> None:
-        if self._wake_below != self._budget.size:
-            self._wake_below = self._budget.size
-            tcp_options.wake_below(self._sock, self._wake_below)
+    def _update_low_water_mark(self) -> None:
+        if self._low_water_mark != self._budget.size:
+            self._low_water_mark = self._budget.size
+            tcp_options.wake_below(self._sock, self._low_water_mark)
 
     def _await_room(self) -> None:
         if not self._awaiting_room:
@@ -213,9 +213,9 @@ class TcpLink:
         waited = self._connection.context.timeouts.stall
         requests = self._connection.requests.values()
         longest = max((each.stall_timeout for each in requests), default=waited)
-        self._timer.start(max(0, longest - waited), self._give_up)
+        self._timer.start(max(0, longest - waited), self._on_stall_deadline)
 
-    def _give_up(self) -> None:
+    def _on_stall_deadline(self) -> None:
         self._connection.context.counters.limited["stall"] += 1
         self._fail(_STALLED)
 

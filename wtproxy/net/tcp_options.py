@@ -1,4 +1,4 @@
-"""What we ask of the kernel for a TCP socket, and what it tells us of the socket's queue."""
+"""Options of a TCP socket, and the size of its send queue."""
 
 import fcntl
 import functools
@@ -11,7 +11,7 @@ from contextlib import suppress
 from wtproxy import log
 from wtproxy.core.context import CongestionControl
 
-#: Linux's number for asking what a socket has yet to send.
+#: Linux's ioctl for the bytes that a socket has yet to send.
 _SIOCOUTQNSD = 0x894B
 #: Some builds of Python lack the name.
 _TCP_NOTSENT_LOWAT = 25 if sys.platform == "linux" else 0x201
@@ -51,15 +51,15 @@ def wake_below(sock: socket.socket, count: int) -> None:
 
 def unsent(sock: socket.socket) -> int:
     """The bytes that were written and have not left yet; 0 if unknown."""
-    return _ask(sock, _SIOCOUTQNSD) if sys.platform == "linux" else 0
+    return _ioctl_count(sock, _SIOCOUTQNSD) if sys.platform == "linux" else 0
 
 
 def unacknowledged(sock: socket.socket) -> int:
     """The bytes that were written and that the peer has not acknowledged; 0 if unknown."""
-    return _ask(sock, termios.TIOCOUTQ)
+    return _ioctl_count(sock, termios.TIOCOUTQ)
 
 
-def _ask(sock: socket.socket, request: int) -> int:
+def _ioctl_count(sock: socket.socket, request: int) -> int:
     try:
         return int.from_bytes(fcntl.ioctl(sock, request, bytes(4)), sys.byteorder)
     except OSError:

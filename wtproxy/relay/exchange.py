@@ -49,7 +49,7 @@ class State(Enum):
 
 
 class Exchange:
-    """Whatever arrives is passed on from the scheduler, so each hop keeps its faults to itself."""
+    """Forwards from the scheduler, so an error in writing to one hop is not blamed on the other."""
 
     def __init__(
         self, client: RequestStream, request: HttpRequest, handler: ExchangeHandler
@@ -70,7 +70,7 @@ class Exchange:
         self._status = 0
         self._when_sendable: Callback | None = None
         self.up.expect(self._length)
-        _Reader(client, self.up, self.up.add_trailers, self._on_client_abort, self._wake)
+        _MessageReader(client, self.up, self.up.add_trailers, self._on_client_abort, self._wake)
 
     def when_sendable(self, callback: Callback, timeouts: Timeouts) -> None:
         """`timeouts` apply from now on."""
@@ -88,7 +88,9 @@ class Exchange:
         self._state, self.upstream, self.down = State.SENT, upstream, Message(upstream)
         self._upstream_header_size, upstream.stall_timeout = header_size, self._timeouts.stall
         self.up.rewind(head)
-        _Reader(upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake)
+        _MessageReader(
+            upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake
+        )
         self._forward()  # at once, as HTTP/2's streams must begin in the order of their ids
 
     def answer(self, response: Response) -> None:
@@ -101,7 +103,7 @@ class Exchange:
         self._wake()
 
     def abandon(self, code: Code = Code.CANCELLED) -> None:
-        """Let go of the upstream and of all that is held. The client's stream is the caller's."""
+        """End the upstream's stream and drop all buffers. The caller ends the client's stream."""
         if self._state is State.DONE:
             return
         self._state, self._when_sendable = State.DONE, None
@@ -180,7 +182,7 @@ class Exchange:
         if down.complete or (is_tunnel and up.complete and self._client.closed):
             self._on_complete()
         else:
-            self._watch(moved=before != self._progress)
+            self._update_timer(moved=before != self._progress)
 
     def _forward_request(self, upstream: RequestStream) -> bool:
         """Return False if that has failed the exchange."""
@@ -213,7 +215,7 @@ class Exchange:
         self._client.finish(self._timeouts.stall)
         self._handler.on_complete()
 
-    def _watch(self, moved: bool) -> None:
+    def _update_timer(self, moved: bool) -> None:
         """Once answered, only bytes that wait have a deadline: a quiet response may be a feed."""
         timeouts = self._timeouts
         if self._state is not State.SENT and not (self.up.held or (self.down and self.down.held)):
@@ -223,7 +225,7 @@ class Exchange:
             self._timer.start(timeout, self._on_timeout)
 
     def _on_timeout(self) -> None:
-        # A slow reader may have made room without emptying its backlog, which wakes nobody.
+        # A slow reader may have made room without emptying its backlog, which causes no event.
         before = self._progress, self._state
         self._forward()
         if before != (self._progress, self._state):
@@ -245,8 +247,8 @@ class Exchange:
             self._handler.on_client_failure(failure)
 
 
-class _Reader(NullListener):
-    """The listener of either stream."""
+class _MessageReader(NullListener):
+    """Reads the events of one stream into a `Message`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""What connections of every HTTP version have in common: requests, limits and a life span."""
+"""What connections of every HTTP version have in common: requests, limits and timeouts."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,8 +20,8 @@ from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
 from wtproxy.wire.negotiation import Negotiated, Offer
 
-#: Requests a second that a client may give up before their response.
-_CANCELS = 50
+#: Requests a second that a client may cancel before their response.
+_CANCEL_RATE = 50
 
 
 class Service(Protocol):
@@ -63,7 +63,7 @@ class HttpConnection(ABC):
         self.negotiated: Negotiated | None = None
         #: Whether the transport is up, with TLS if it has that.
         self.is_connected = False
-        #: Whether the handshake is over and, on a client, has given what the connection is for.
+        #: Whether the handshake is over and, on a client, the server supports what we need.
         self.ready = False
         #: Set once the connection has ended, for whatever reason.
         self.failure: Failure | None = None
@@ -85,14 +85,14 @@ class HttpConnection(ABC):
             limits.stream_window,
         )
         self._service = service
-        self._cancels = FloodDetector(context, _CANCELS, seconds_at_once=4)
+        self._cancels = FloodDetector(context, _CANCEL_RATE, seconds_at_once=4)
         #: The most header fields that the peer has said it takes (RFC 9113 §6.5.2).
         self.peer_header_size: float = math.inf
         #: Whether the peer has said that it takes `:protocol` (RFC 8441 §3). HTTP/1.1 cannot say.
         self.peer_takes_protocol = True
-        self._life = context.timer()
-        self._life.start(context.timeouts.handshake, self._on_handshake_timeout)
-        self._leave_by = math.inf
+        self._close_timer = context.timer()
+        self._close_timer.start(context.timeouts.handshake, self._on_handshake_timeout)
+        self._close_deadline = math.inf
         self._keep_alive = context.timer()
 
     @property
@@ -150,15 +150,15 @@ class HttpConnection(ABC):
     def _on_ready(self) -> None:
         if not self.ready:
             self.ready = True
-            self._life.cancel()
+            self._close_timer.cancel()
         self._changed()
 
     def _add_request(self, stream: RequestStream) -> None:
         self.requests[stream.id] = stream
         self.request_count += 1
-        self._life.cancel()
+        self._close_timer.cancel()
         if not self._keep_alive.running:
-            self._plan_keep_alive(self.context.scheduler.now(), self._ping_interval())
+            self._schedule_keep_alive(self.context.scheduler.now(), self._ping_interval())
 
     def _on_request_closed(self, stream: RequestStream) -> None:
         was_served = self.requests.pop(stream.id, None) and not self.is_client
@@ -208,7 +208,7 @@ class HttpConnection(ABC):
         return session
 
     def _on_goaway(self, first_unprocessed: int | None) -> None:
-        """The peer is leaving. A server also says which requests it will never see."""
+        """The peer sent GOAWAY. A server also says which requests it will not process."""
         if self.is_client:
             self.retired = True
         for stream in list(self.requests.values()):
@@ -222,26 +222,26 @@ class HttpConnection(ABC):
     def _on_closed(self, failure: Failure) -> None:
         if self.failure is None:
             self.failure, self.retired = failure, True
-            self._life.cancel()
+            self._close_timer.cancel()
             self._keep_alive.cancel()
             for stream in list(self.requests.values()):
                 stream.fail(failure)
             self._changed()
 
     def _changed(self) -> None:
-        self.context.scheduler.soon(self._review)
+        self.context.scheduler.soon(self._on_state_change)
 
-    def _review(self) -> None:
+    def _on_state_change(self) -> None:
         if self.failure is None and not self.requests:
             if self.retired:
                 now = self.context.scheduler.now()
-                self._leave_by = min(self._leave_by, now + self.context.timeouts.linger)
+                self._close_deadline = min(self._close_deadline, now + self.context.timeouts.linger)
                 # A timer even for now, so that a last acknowledgement is flushed first.
-                self._life.start_at(
-                    self._leave_by if self._endings_in_flight() else now, self.close
+                self._close_timer.start_at(
+                    self._close_deadline if self._endings_in_flight() else now, self.close
                 )
-            elif not self._life.running:
-                self._life.start(self.context.timeouts.idle, self.close)
+            elif not self._close_timer.running:
+                self._close_timer.start(self.context.timeouts.idle, self.close)
         for callback in list(self.on_change):
             callback()
 
@@ -252,19 +252,19 @@ class HttpConnection(ABC):
     def _ping_interval(self) -> float:
         return self._idle_timeout() / 2
 
-    def _plan_keep_alive(self, since: float, interval: float) -> None:
-        """On a grid, so that many quiet connections share one wake-up."""
-        grain = min(0.25, interval / 10)
-        self._keep_alive.start_at(((since + interval) // grain + 1) * grain, self._on_keep_alive)
+    def _schedule_keep_alive(self, since: float, interval: float) -> None:
+        """The time is rounded up, so that many quiet connections share one wake-up."""
+        step = min(0.25, interval / 10)
+        self._keep_alive.start_at(((since + interval) // step + 1) * step, self._on_keep_alive)
 
     def _on_keep_alive(self) -> None:
         if self.requests:
             now, heard_at = self.context.scheduler.now(), self._last_heard()
             interval = self._ping_interval()
             if now < heard_at + interval:
-                self._plan_keep_alive(heard_at, interval)
+                self._schedule_keep_alive(heard_at, interval)
             else:
-                self._plan_keep_alive(now, interval)
+                self._schedule_keep_alive(now, interval)
                 self._ping()
 
     def _endings_in_flight(self) -> bool:

@@ -1,4 +1,4 @@
-"""One HTTP request and its response, in either HTTP version."""
+"""One HTTP request and its response, in any HTTP version."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,7 +18,7 @@ class StreamListener(Protocol):
     def on_headers(self, block: Fields) -> None: ...
 
     def on_body(self, data: bytes) -> None:
-        """The listener owes `release` for these bytes."""
+        """The listener must call `release` for these bytes."""
 
     def on_end(self) -> None: ...
 
@@ -46,7 +46,7 @@ class RequestStream(ABC):
         #: Whether it closed with bytes that were never sent.
         self.is_truncated = False
         self.account = context.account()
-        #: For this long its connection must bear with a peer that reads nothing.
+        #: How long its connection must wait for a peer that reads nothing.
         self.stall_timeout = context.timeouts.stall
         self._when_flushed: list[Callback] = []
         self._on_closed = on_closed
@@ -115,7 +115,8 @@ class RequestStream(ABC):
     def finish(self, timeout: float | None = None) -> None:
         """End our side, and give the peer a while to take the rest and end its own.
 
-        A backlog may stand still for `timeout`, or else for `timeouts.linger` like the wait after.
+        A backlog may stall for `timeout`, by default `timeouts.linger`. Once it is empty, the peer
+        has `timeouts.linger` to end its side.
         """
         self.end()
         linger, scheduler = self.context.timeouts.linger, self.context.scheduler
@@ -159,7 +160,7 @@ class RequestStream(ABC):
 
 
 class NullListener:
-    """The listener of a stream that nobody reads, and a base for those that read little."""
+    """The listener of a stream that nobody reads, and a base class for other listeners."""
 
     def __init__(self, stream: RequestStream) -> None:
         self.stream = stream

@@ -1,4 +1,4 @@
-"""How much a TCP connection hands over at once, which follows the rate of its link."""
+"""How much a TCP connection writes at once, which follows the rate of its link."""
 
 from wtproxy.core.limits import KIB
 from wtproxy.core.priority import DEFAULT_WEIGHT
@@ -12,7 +12,7 @@ _LARGEST_SHARE = 16 * KIB
 
 
 class SendBudget:
-    """What TCP has taken cannot be overtaken or dropped, so it gets only enough to stay busy.
+    """Limits what waits in the kernel, where it can be neither reordered nor dropped.
 
     The socket's owner adds what it writes to `written`, and asks `must_wait` once that reaches
     `size`. The rate is measured from how fast the kernel's queue of unsent bytes empties, so it
@@ -36,7 +36,7 @@ class SendBudget:
         if self._waiting and unsent and not is_faster:
             self._resize(max(self.size // 4, int(sent * _TARGET / elapsed)))
         elif unsent < self.size and (is_faster or self._waiting):
-            # The link kept up, or ran dry while we waited. Growth is slow because the kernel also
+            # The link kept up, or went idle while we waited. Growth is slow because the kernel also
             # takes a whole congestion window at once, which says nothing about the rate.
             self._resize(self.size + self.size // 4)
         self.written, self._unsent, self._asked_at = 0, unsent, now

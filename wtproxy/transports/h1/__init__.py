@@ -1,1 +1,1 @@
-"""HTTP/1.1, made to look like the later versions: header blocks, and CONNECT for a WebSocket."""
+"""HTTP/1.1, translated to the header blocks of HTTP/2. A WebSocket becomes a CONNECT."""

@@ -16,7 +16,7 @@ from wtproxy.transports.websocket.session import WebSocketSession
 from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code, Violation
 
-#: How a server says why it ends a request that it has not answered.
+#: The status that a server sends when it aborts a request that it has not answered.
 _STATUS = {Code.MALFORMED: 400, Code.EXCESSIVE_LOAD: 431, Code.REFUSED: 503, Code.INCOMPLETE: 408}
 
 
@@ -32,11 +32,11 @@ class H1Connection(TcpConnection):
         self.out = bytearray()
         self._ids = itertools.count()
         self._stream: H1Stream | None = None
-        #: Whether the parser waits for us, and the bytes that it has been given since.
+        #: Whether h11 is paused until we answer, and the bytes that it has buffered since.
         self._paused = False
         self._unparsed = 0
         self._tunnelling = False
-        self._head_timer, self._turn_timer = context.timer(), context.timer()
+        self._head_timer, self._pipeline_timer = context.timer(), context.timer()
 
     @property
     def capacity(self) -> int:
@@ -61,7 +61,7 @@ class H1Connection(TcpConnection):
         if self._stream and self._tunnelling:
             self._stream.on_end()
         elif self.is_client and self.parser.their_state is h11.SEND_BODY:
-            self.parser.receive_data(b"")  # it may be how the response ends
+            self.parser.receive_data(b"")  # EOF ends a response that has no length
             self.receive(b"")
         super().receive_eof()
 
@@ -123,7 +123,7 @@ class H1Connection(TcpConnection):
                 return
             if event is h11.NEED_DATA or isinstance(event, h11.ConnectionClosed):
                 self._unparsed = 0
-                self._await_head()
+                self._start_head_timer()
                 self.on_output()
                 return
             assert isinstance(event, h11.Event)
@@ -134,24 +134,24 @@ class H1Connection(TcpConnection):
             self._head_timer.cancel()
             if sum(len(a) + len(b) for a, b in event.headers) > self.context.limits.header_size:
                 raise h11.RemoteProtocolError("header fields too large", 431)
-            block, key = heads.read_request(event)
-            self._open_request().key = key
+            block, websocket_key = heads.read_request(event)
+            self._open_request().websocket_key = websocket_key
             assert self._stream is not None
             self._on_request(self._stream, block)
         elif (stream := self._stream) is None:
             raise Violation(Code.MALFORMED, "a response to no request")
-        elif isinstance(event, h11.Response) and stream.key and event.status_code < 300:
+        elif isinstance(event, h11.Response) and stream.websocket_key and event.status_code < 300:
             self.close(Failure(Cause.NO_WEBTRANSPORT, "it ignored the request for a WebSocket"))
         elif isinstance(event, h11.Response | h11.InformationalResponse):
-            stream.listener.on_headers(heads.read_response(event, stream.key))
+            stream.listener.on_headers(heads.read_response(event, stream.websocket_key))
         elif isinstance(event, h11.Data):
             stream.on_body(bytes(event.data))
-        elif isinstance(event, h11.EndOfMessage) and (self.is_client or not stream.key):
+        elif isinstance(event, h11.EndOfMessage) and (self.is_client or not stream.websocket_key):
             if trailers := heads.end_to_end(list(event.headers)):
                 stream.listener.on_headers(trailers)
             stream.on_end()
 
-    def _await_head(self) -> None:
+    def _start_head_timer(self) -> None:
         begun = self._stream is None and self.parser.trailing_data[0]
         if begun and not self._head_timer.running:
             self._head_timer.start(self.context.timeouts.request_head, self._on_slow_head)
@@ -189,7 +189,7 @@ class H1Connection(TcpConnection):
             self.parser.start_next_cycle()
             # A timer, so that others get a turn between pipelined requests.
             if self._paused:
-                self._turn_timer.start(0, self.resume)
+                self._pipeline_timer.start(0, self.resume)
             self.on_output()
         else:
             self.retired = True
@@ -197,7 +197,7 @@ class H1Connection(TcpConnection):
 
     def _on_closed(self, failure: Failure) -> None:
         self._head_timer.cancel()
-        self._turn_timer.cancel()
+        self._pipeline_timer.cancel()
         super()._on_closed(failure)
 
     def _ping(self) -> None:
@@ -209,7 +209,7 @@ class H1Connection(TcpConnection):
         """The response, if it has not begun, will say `Connection: close`."""
 
     def _send_close(self) -> None:
-        """The socket's own close says it."""
+        """HTTP/1.1 has no close message, so closing the socket is enough."""
 
     def _send_error(self, code: int, reason: str) -> None:
         self.abrupt = True

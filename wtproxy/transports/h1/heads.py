@@ -24,17 +24,17 @@ _PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
     """Return the block, and the key if the request asks for a WebSocket."""
-    headers = _checked(head)
+    headers = _check_framing(head)
     hosts, path = fields.values(headers, b"host"), head.target
     if absolute := _ABSOLUTE.fullmatch(path):
         hosts, path = [absolute[1]], b"/" + absolute[2]
     if not hosts:
         raise Violation(Code.MALFORMED, "a request needs Host")
     kept, key = end_to_end(headers), None
-    if b"trailers" in _lowered(headers, b"te"):
+    if b"trailers" in _lowercase_tokens(headers, b"te"):
         kept += ((b"te", b"trailers"),)
     request = HttpRequest(hosts[0], path, kept, head.method)
-    if _upgrades(headers):
+    if _names_websocket(headers):
         keys = fields.values(headers, _KEY)
         has_body = fields.content_length(headers) or fields.values(headers, _CHUNKED[0])
         if head.method != b"GET" or head.http_version != b"1.1" or len(keys) != 1 or has_body:
@@ -45,7 +45,7 @@ def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
 
 
 def can_carry(path: bytes, headers: Fields) -> bool:
-    """The later versions allow more bytes in a path and in a value."""
+    """HTTP/2 and HTTP/3 allow bytes in a path and in a value that HTTP/1.1 does not."""
     return bool(_TARGET.fullmatch(path)) and not any(_BAD_VALUE.search(v) for _, v in headers)
 
 
@@ -68,10 +68,10 @@ def write_request(block: Fields, has_body: bool) -> tuple[h11.Request, bytes | N
 
 
 def read_response(head: h11.Response | h11.InformationalResponse, key: bytes | None) -> list[Field]:
-    headers, status = _checked(head), head.status_code
+    headers, status = _check_framing(head), head.status_code
     if status == HTTPStatus.SWITCHING_PROTOCOLS:
         accept = fields.values(headers, _ACCEPT)
-        if not key or not _upgrades(headers) or accept != [generate_accept_token(key)]:
+        if not key or not _names_websocket(headers) or accept != [generate_accept_token(key)]:
             raise Violation(Code.MALFORMED, "a malformed answer to a request for a WebSocket")
         status = HTTPStatus.OK
     return [(b":status", b"%d" % status), *end_to_end(headers)]
@@ -95,11 +95,11 @@ def write_response(
 
 
 def end_to_end(headers: Fields) -> tuple[Field, ...]:
-    named = {*_lowered(headers, b"connection"), b"host", b"te", _KEY, _ACCEPT}
+    named = {*_lowercase_tokens(headers, b"connection"), b"host", b"te", _KEY, _ACCEPT}
     return fields.without(headers, named | fields.CONNECTION_SPECIFIC)
 
 
-def _checked(head: h11.Request | h11.Response | h11.InformationalResponse) -> list[Field]:
+def _check_framing(head: h11.Request | h11.Response | h11.InformationalResponse) -> list[Field]:
     """h11 lets Transfer-Encoding win, but a proxy ahead of us may not have (RFC 9112 §6.1)."""
     headers = list(head.headers)
     chunked = fields.values(headers, _CHUNKED[0])
@@ -108,10 +108,10 @@ def _checked(head: h11.Request | h11.Response | h11.InformationalResponse) -> li
     return headers
 
 
-def _upgrades(headers: Fields) -> bool:
-    asked = b"upgrade" in _lowered(headers, b"connection")
-    return asked and b"websocket" in _lowered(headers, b"upgrade")
+def _names_websocket(headers: Fields) -> bool:
+    asked = b"upgrade" in _lowercase_tokens(headers, b"connection")
+    return asked and b"websocket" in _lowercase_tokens(headers, b"upgrade")
 
 
-def _lowered(headers: Fields, name: bytes) -> list[bytes]:
+def _lowercase_tokens(headers: Fields, name: bytes) -> list[bytes]:
     return [token.lower() for token in fields.tokens(headers, name)]

@@ -14,7 +14,7 @@ from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, values
 
 
-class Wire(Protocol):
+class Connection(Protocol):
     """The connection, as its stream sees it."""
 
     context: Context
@@ -35,54 +35,54 @@ class Wire(Protocol):
 
 class H1Stream(RequestStream):
     def __init__(
-        self, wire: Wire, stream_id: int, on_closed: Callable[[RequestStream], None]
+        self, connection: Connection, stream_id: int, on_closed: Callable[[RequestStream], None]
     ) -> None:
-        super().__init__(wire.context, stream_id, on_closed)
-        #: Set if the request asks for a WebSocket.
-        self.key: bytes | None = None
+        super().__init__(connection.context, stream_id, on_closed)
+        #: The Sec-WebSocket-Key, if the request asks for a WebSocket.
+        self.websocket_key: bytes | None = None
         #: Bytes of body that the listener has not released.
         self.unreleased = 0
-        self._wire = wire
+        self._connection = connection
         self._chunked = False
         #: Whether a tunnel that we have ended stays open for the server's last bytes.
-        self._listening = False
+        self._lingering = False
         NullListener(self)
 
     @property
     def is_tunnel(self) -> bool:
-        return self._wire.parser.our_state is h11.SWITCHED_PROTOCOL
+        return self._connection.parser.our_state is h11.SWITCHED_PROTOCOL
 
     @property
     def backlog(self) -> int:
-        return len(self._wire.out)
+        return len(self._connection.out)
 
     def _send_headers(self, block: Fields, end: bool) -> None:
         self._send(lambda: self._head(block, has_body=not end))
-        if self.key and self._wire.is_client:
+        if self.websocket_key and self._connection.is_client:
             self._send(h11.EndOfMessage)
-        self._wire.resume()
+        self._connection.resume()
         if end:
             self.end()
 
     def _head(self, block: Fields, has_body: bool) -> h11.Event | None:
-        wire = self._wire
+        connection = self._connection
         head: h11.Request | h11.Response | h11.InformationalResponse
-        if wire.is_client:
-            head, self.key = heads.write_request(block, has_body)
+        if connection.is_client:
+            head, self.websocket_key = heads.write_request(block, has_body)
         else:
             # A client that is refused while it waits for 100 may or may not send its body.
-            closing = wire.retired or wire.parser.they_are_waiting_for_100_continue
-            head = heads.write_response(block, self.key, closing)
-        is_old = wire.parser.their_http_version == b"1.0" and not wire.is_client
-        self._chunked = not values(head.headers, b"content-length") and not is_old
-        return None if is_old and isinstance(head, h11.InformationalResponse) else head
+            closing = connection.retired or connection.parser.they_are_waiting_for_100_continue
+            head = heads.write_response(block, self.websocket_key, closing)
+        is_http_1_0 = connection.parser.their_http_version == b"1.0" and not connection.is_client
+        self._chunked = not values(head.headers, b"content-length") and not is_http_1_0
+        return None if is_http_1_0 and isinstance(head, h11.InformationalResponse) else head
 
     def send_body(self, data: bytes) -> None:
         if not self.is_tunnel:
             self._send(lambda: h11.Data(data))
         elif not self.closed:
-            self._wire.out += data
-            self._wire.on_output()
+            self._connection.out += data
+            self._connection.on_output()
 
     def send_trailers(self, block: Fields) -> None:
         if self._chunked and not self.is_tunnel:
@@ -94,40 +94,40 @@ class H1Stream(RequestStream):
             self.end()
 
     def release(self, count: int) -> None:
-        if not (self.closed or self._wire.wants_input):
-            self._wire.on_output()
+        if not (self.closed or self._connection.wants_input):
+            self._connection.on_output()
         self.unreleased -= count
 
     def finish(self, timeout: float | None = None) -> None:
         super().finish(timeout)
-        self._listening = False
-        self._wire.on_output()
+        self._lingering = False
+        self._connection.on_output()
 
     def _send_end(self) -> None:
-        if self.is_tunnel and self._wire.is_client:
+        if self.is_tunnel and self._connection.is_client:
             # Chromium ends its side with its Close frame, and still expects the server's.
-            self._listening = True
+            self._lingering = True
             self._timer.start(self.context.timeouts.linger, self.finish)
-        if self._wire.parser.our_state is h11.SEND_BODY:
+        if self._connection.parser.our_state is h11.SEND_BODY:
             self._send(h11.EndOfMessage)
-        self._wire.on_output()
+        self._connection.on_output()
 
     def _send_abort(self, code: Code) -> None:
-        self._wire.abandon(code)
+        self._connection.abandon(code)
 
     def _send(self, make: Callable[[], h11.Event | None]) -> None:
-        if self.closed or self._wire.parser.our_state is h11.ERROR:
+        if self.closed or self._connection.parser.our_state is h11.ERROR:
             return
         try:
             if event := make():
-                self._wire.out += self._wire.parser.send(event) or b""
+                self._connection.out += self._connection.parser.send(event) or b""
         except h11.LocalProtocolError as error:
-            self._wire.parser.send_failed()
+            self._connection.parser.send_failed()
             # The part before the colon leaves out any field value, which may be a secret.
             reason = str(error).partition(" b'")[0]
             violation = Violation(Code.MALFORMED, f"HTTP/1.1 cannot carry it: {reason}")
             self.context.scheduler.soon(lambda: self.reject(violation))
-        self._wire.on_output()
+        self._connection.on_output()
 
     # For the connection.
 
@@ -142,7 +142,7 @@ class H1Stream(RequestStream):
 
     def check_closed(self) -> None:
         """TCP under TLS has no half-close, so either end of a tunnel ends it."""
-        heard_all = self.received_end or (self.key and not self._listening)
-        if self.sent_end and heard_all and not (self.backlog or self.closed):
+        received_all = self.received_end or (self.websocket_key and not self._lingering)
+        if self.sent_end and received_all and not (self.backlog or self.closed):
             self._close()
             self.listener.on_drained()

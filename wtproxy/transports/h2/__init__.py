@@ -1,1 +1,1 @@
-"""WebTransport over HTTP/2."""
+"""HTTP/2, for ordinary requests and for WebTransport."""

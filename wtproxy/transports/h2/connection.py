@@ -1,4 +1,4 @@
-"""An HTTP/2 connection as bytes in, requests and sessions, bytes out."""
+"""An HTTP/2 connection: dispatches its frames to requests and sessions. It does no I/O."""
 
 from h2 import events
 from h2.settings import SettingCodes
@@ -10,8 +10,8 @@ from wtproxy.transports.capsules.session import CapsuleSession
 from wtproxy.transports.connection import Service
 from wtproxy.transports.h2 import frames
 from wtproxy.transports.h2.blocks import HeaderBlocks
+from wtproxy.transports.h2.flood import FrameFloodCheck
 from wtproxy.transports.h2.frames import Frame
-from wtproxy.transports.h2.idle import IdleFrames
 from wtproxy.transports.h2.multiplexer import Multiplexer
 from wtproxy.transports.h2.settings import SettingsExchange
 from wtproxy.transports.h2.state_machine import H2StateMachine, HeadersReceived
@@ -26,7 +26,7 @@ from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Negotiated, Unsupported
 
-#: Frames that we owe a peer, such as acknowledgements, and that it has not read.
+#: The most bytes of frames other than DATA that may wait for a peer that is not reading.
 _MAX_CONTROL_BACKLOG = 1 * MIB
 
 
@@ -59,7 +59,7 @@ class H2Connection(TcpConnection):
         #: Why the server's SETTINGS so far allow no session.
         self._unsupported: str | None = None
         self._blocks = HeaderBlocks(context, self._on_slow_block)
-        self._idle_frames = IdleFrames(self._streams)
+        self._flood_check = FrameFloodCheck(self._streams)
         self._last_accepted: int | None = None
         if self.is_client:
             self._h2.send_raw(frames.PREFACE)
@@ -97,7 +97,7 @@ class H2Connection(TcpConnection):
     def _on_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
         if self._settings.peer is None and (kind != Frame.SETTINGS or flags & frames.ACK):
             raise ConnectionViolation(H2Error.PROTOCOL_ERROR, "the first frame is not SETTINGS")
-        self._idle_frames.check(
+        self._flood_check.check(
             kind, flags, stream_id, payload, self.retired and not self.is_client
         )
         begins_block = kind == Frame.HEADERS or (kind == Frame.WTHEADERS and self._speaks_wtheaders)
@@ -221,7 +221,7 @@ class H2Connection(TcpConnection):
         stream.window.size = max(stream.window.size, window)
         stream.grant()
         if not negotiated.flow_control:
-            # Its unread bytes hold HTTP/2's windows, and must not hold those of other sessions.
+            # Its unread bytes use up the connection's window, which other sessions need too.
             self._streams.reserve(stream.id, stream.window.size)
         return session
 
@@ -242,7 +242,7 @@ class H2Connection(TcpConnection):
             self.on_output()
 
     def _send_goaway(self, code: int = H2Error.NO_ERROR, reason: str = "") -> None:
-        self._settings.begin()  # RFC 9113 §3.4: they come first, whatever follows
+        self._settings.begin()  # RFC 9113 §3.4: SETTINGS must be the first frame
         if self._last_accepted is None:
             self._last_accepted = self._h2.highest_inbound_stream_id
         payload = self._last_accepted.to_bytes(4) + code.to_bytes(4) + reason.encode()[:200]

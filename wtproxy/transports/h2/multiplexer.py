@@ -1,4 +1,4 @@
-"""The streams of one HTTP/2 connection, its windows, and what it writes next."""
+"""The streams of one HTTP/2 connection, its flow control, and the order in which they write."""
 
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from wtproxy.wire.errors import ConnectionViolation, H2Error, Violation
 
 #: A stream whose backlog never drains gives way after this many of the budget's shares, which is
 #: a little more than the heaviest session frames at once.
-_TURN = 9
+_SHARES_PER_TURN = 9
 
 
 class Multiplexer:
@@ -47,7 +47,8 @@ class Multiplexer:
         self._on_closed = on_closed
         self._window = Window("HTTP/2 connection window", frames.DEFAULT_WINDOW)
         self._send_window = frames.DEFAULT_WINDOW
-        #: With what is left of each one's turn, which also ends with its backlog or its window.
+        #: The streams that have something to write, in round-robin order, each with the bytes
+        #: that it may still write before the next one's turn.
         self._ready: dict[H2Stream, int] = {}
         self._reserved: dict[int, int] = {}
 
@@ -130,7 +131,7 @@ class Multiplexer:
                 self.schedule(stream)
 
     def find(self, stream_id: int) -> H2Stream | None:
-        """Return None for a stream that is closed: a frame may have crossed our reset."""
+        """Return None for a stream that is closed: the peer may not have seen our reset yet."""
         stream = self.streams.get(stream_id)
         if stream is None and (stream_id == 0 or self.h2.is_idle(stream_id)):
             raise ConnectionViolation(H2Error.PROTOCOL_ERROR, f"frame on idle stream {stream_id}")
@@ -150,7 +151,7 @@ class Multiplexer:
         self.send_raw(frames.encode(Frame.WINDOW_UPDATE, 0, stream_id, gain.to_bytes(4)))
 
     def schedule(self, stream: H2Stream) -> None:
-        self._ready.setdefault(stream, _TURN * self.budget.share)
+        self._ready.setdefault(stream, _SHARES_PER_TURN * self.budget.share)
         self.wake()
 
     def flush_stream(self, stream_id: int) -> None:

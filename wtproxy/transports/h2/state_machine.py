@@ -1,4 +1,4 @@
-"""h2's connection, for HPACK, stream states, SETTINGS and PING. Only this file is inside h2.
+"""h2's connection, for HPACK, stream states, SETTINGS and PING. Only this file extends h2.
 
 DATA, WINDOW_UPDATE and GOAWAY never reach it: it would format each DATA frame for a log, choose
 for itself when to reopen a window, and take GOAWAY for the end of the connection.
@@ -33,7 +33,7 @@ class HeadersReceived(Event):
     stream_id: int
     block: list[Field]
     end_stream: bool
-    #: What is wrong with them, if they cost the stream its life.
+    #: Why the block is malformed, if it is. The stream must then be reset.
     problem: str | None
 
 
@@ -41,7 +41,7 @@ class H2StateMachine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
 
     def __init__(self, context: Context, *, is_client: bool) -> None:
-        # Fields are checked above, where a bad one costs a stream rather than the connection.
+        # Fields are checked above, where a bad one resets a stream and not the connection.
         super().__init__(
             H2Configuration(
                 client_side=is_client,

@@ -1,4 +1,4 @@
-"""An HTTP/2 stream: its windows, its backlog and its two ends."""
+"""An HTTP/2 stream: its flow control, its send buffer and its state."""
 
 from typing import Protocol
 
@@ -98,7 +98,7 @@ class H2Stream(RequestStream):
             self._close()
 
     def after_backlog(self, deadline_callback: Callback) -> None:
-        """Make sure of an `on_drained`, or else call back when the backlog has stopped moving."""
+        """`on_drained` will follow, or else the callback if the backlog stalls."""
         self._multiplexer.schedule(self)
         linger = self.context.timeouts.linger
         self._timer.start_stall_timer(linger, lambda: self.backlog, deadline_callback)

@@ -5,7 +5,12 @@ from typing import Protocol
 from wtproxy.core.context import Context
 from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.quic.stream import Stream
-from wtproxy.transports.h3.frames import IDLE_FRAMES, RESERVED_SETTINGS, Frame, check_skippable
+from wtproxy.transports.h3.frames import (
+    OVERHEAD_FRAME_RATE,
+    RESERVED_SETTINGS,
+    Frame,
+    check_skippable,
+)
 from wtproxy.wire import varint
 from wtproxy.wire.dialects import Setting
 from wtproxy.wire.errors import ConnectionViolation, H3Error, Violation
@@ -70,13 +75,13 @@ class ControlStream(CriticalStream):
         super().__init__(stream)
         self._handler = handler
         self._expected = _FROM_SERVER if handler.is_client else _FROM_CLIENT
-        self._reader = RecordReader(self._collects)
+        self._reader = RecordReader(self._should_buffer)
         self._has_settings = False
-        self._frames = FloodDetector(handler.context, IDLE_FRAMES)
+        self._flood = FloodDetector(handler.context, OVERHEAD_FRAME_RATE)
         self._goaway_id = varint.MAX
 
-    def _collects(self, kind: int, length: int) -> bool:
-        if self._frames.exceeded():
+    def _should_buffer(self, kind: int, length: int) -> bool:
+        if self._flood.exceeded():
             raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "a flood of control frames")
         if not self._has_settings and kind != Frame.SETTINGS:
             raise ConnectionViolation(H3Error.H3_MISSING_SETTINGS, "SETTINGS did not come first")

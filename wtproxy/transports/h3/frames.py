@@ -12,7 +12,7 @@ from wtproxy.wire.fields import Field, Fields
 
 MAX_FIELD_SECTION_SIZE = 0x06
 #: Frames a second, on one stream, that carry no body.
-IDLE_FRAMES = 500
+OVERHEAD_FRAME_RATE = 500
 #: HTTP/2's settings, which HTTP/3 forbids.
 RESERVED_SETTINGS = frozenset({0x0, 0x2, 0x3, 0x4, 0x5})
 
@@ -25,7 +25,7 @@ class Frame(IntEnum):
     PUSH_PROMISE = 0x05
     GOAWAY = 0x07
     MAX_PUSH_ID = 0x0D
-    #: No true frame: it starts a bidirectional WebTransport stream (H3 §4.3).
+    #: Not a frame, since it has no length: it starts a bidirectional WebTransport stream (H3 §4.3).
     WT_STREAM = 0x41
     PRIORITY_UPDATE = 0xF0700
 

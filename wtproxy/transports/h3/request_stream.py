@@ -24,11 +24,12 @@ class H3RequestStream(RequestStream):
     ) -> None:
         super().__init__(context, quic.id, on_closed)
         self._quic, quic.account = quic, self.account
-        #: Of a frame that has not come whole. Before its request is read, no transaction has it.
+        #: The bytes of an incomplete frame. They count for the connection, since there is no
+        #: transaction until the request has been read.
         self._partial_frame = BufferSize(quic.held)
-        self._reader = records.RecordReader(self._collects)
+        self._reader = records.RecordReader(self._should_buffer)
         self._has_headers = False
-        self._idle_frames = FloodDetector(context, frames.IDLE_FRAMES)
+        self._flood = FloodDetector(context, frames.OVERHEAD_FRAME_RATE)
         self._stop_timer = context.timer()
         #: Called once, when the peer has acknowledged our FIN or reset.
         self.on_delivered: Callback | None = None
@@ -99,8 +100,8 @@ class H3RequestStream(RequestStream):
             self.context.counters.limited["header_size"] += 1
             raise
 
-    def _collects(self, kind: int, length: int) -> bool:
-        if (kind != Frame.DATA or not length) and self._idle_frames.exceeded():
+    def _should_buffer(self, kind: int, length: int) -> bool:
+        if (kind != Frame.DATA or not length) and self._flood.exceeded():
             raise Violation(Code.EXCESSIVE_LOAD, "a flood of frames that do nothing")
         if kind == Frame.HEADERS:
             if length > self.context.limits.header_size:
