@@ -185,7 +185,8 @@ def test_there_is_one_record_and_all_is_given_back(
             scene.sim.run(delay)
     scene.client_disconnects()
     scene.sim.run(15)
-    if client == "http1":  # it has no ping, and the simulation has no TCP keep-alive
+    # Without a session, TCP is not pinged, and the simulation has no TCP keep-alive.
+    if client != "h3" and not is_session:
         scene.sim.conditions[scene.sim.gateway.address].frozen = False
     scene.sim.run(15)
     assert_nothing_is_left(scene, logged)

@@ -110,7 +110,8 @@ def test_a_response_that_ends_with_its_connection_leaves_the_client_s_open(sock)
 
 
 def test_an_origin_s_hop_fields_stay_behind(sock):
-    assert {name for name, _ in get(sock, b"/hops").getheaders()} == {"content-length", "alt-svc"}
+    names = {name for name, _ in get(sock, b"/hops").getheaders()}
+    assert names == {"content-length", "alt-svc", "date"}
 
 
 @pytest.mark.parametrize("path", [b"/cut-length", b"/cut-chunks"])

@@ -1,11 +1,75 @@
 """What HTTP asks of a proxy before it routes an ordinary request."""
 
-from wtproxy.gateway.outcomes import Outcome, Refusal
-from wtproxy.wire.messages import HttpRequest
+from dataclasses import replace
+
+from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
+from wtproxy.wire.fields import Field, combined, without
+from wtproxy.wire.messages import HttpRequest, Response
+
+#: The usual methods. Any other is forwarded too, but `Allow` has no way to say so.
+_ALLOW = (b"allow", b"GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+_MAX_FORWARDS = b"max-forwards"
+_WEBSOCKET_VERSION = (b"sec-websocket-version", b"13")
+
+
+class _RefusalWithField(Refusal):
+    """A refusal whose status requires a field."""
+
+    def __init__(self, detail: str, status: int, field: Field) -> None:
+        super().__init__(Outcome.BAD_REQUEST, detail, status)
+        self._field = field
+
+    @property
+    def response(self) -> Response:
+        return Response(self.status, (*super().response.fields, self._field))
+
+
+class _OptionsAnswer(Refusal):
+    """Our own answer to OPTIONS. It ends the pipeline as a refusal does, but is no error."""
+
+    def __init__(self) -> None:
+        super().__init__(Outcome.BAD_REQUEST, "OPTIONS for the gateway itself", 200)
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(Outcome.CLOSED, Side.GATEWAY)
+
+    @property
+    def response(self) -> Response:
+        return Response(self.status, (_ALLOW,))
 
 
 def apply_http_rules(request: HttpRequest) -> HttpRequest:
     """Return the request as it goes on. Raises `Refusal`."""
-    if request.method == b"CONNECT" and request.protocol != b"websocket":
-        raise Refusal(Outcome.BAD_REQUEST, "only WebTransport and WebSocket tunnel here", 501)
+    if request.method == b"CONNECT":
+        _check_tunnel(request)
+    elif request.path == b"*":
+        raise _OptionsAnswer  # it names no path, so no route (RFC 9110 §9.3.7)
+    elif request.method in (b"OPTIONS", b"TRACE"):
+        return _count_forward(request)
     return request
+
+
+def _check_tunnel(request: HttpRequest) -> None:
+    if request.protocol != b"websocket":
+        raise Refusal(Outcome.BAD_REQUEST, "only WebTransport and WebSocket tunnel here", 501)
+    name, supported = _WEBSOCKET_VERSION
+    if combined(request.fields, name) not in (supported, None):  # RFC 6455 §4.2.2
+        raise _RefusalWithField("Sec-WebSocket-Version is not 13", 426, _WEBSOCKET_VERSION)
+
+
+def _count_forward(request: HttpRequest) -> HttpRequest:
+    """RFC 9110 §7.6.2."""
+    value = combined(request.fields, _MAX_FORWARDS)
+    if value is None:
+        return request
+    if not value.isdigit():
+        raise Refusal(Outcome.BAD_REQUEST, "Max-Forwards is not one number")
+    # The RFC lets us lower a value that is larger than we support.
+    left = int(value.lstrip(b"0")[:9] or b"0")
+    if left:
+        field = _MAX_FORWARDS, b"%d" % (left - 1)
+        return replace(request, fields=(*without(request.fields, {_MAX_FORWARDS}), field))
+    if request.method == b"OPTIONS":
+        raise _OptionsAnswer
+    raise _RefusalWithField("the gateway does not echo a TRACE", 405, _ALLOW)

@@ -11,9 +11,10 @@ from wtproxy.gateway.transaction import ResponseHandler, Transaction
 from wtproxy.relay.exchange import Exchange
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.transports.request_stream import RequestStream, respond
+from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code
 from wtproxy.wire.fields import Fields
-from wtproxy.wire.messages import HttpRequest, Response, write_http_request
+from wtproxy.wire.messages import HttpRequest, Response, write_http_request, write_http_response
 
 #: RFC 9110 §9.2.2.
 _IDEMPOTENT = b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"
@@ -58,7 +59,12 @@ class ProxiedRequest:
         self._exchange.when_sendable(callback, self._transaction.context.timeouts)
 
     def head(self, connection: HttpConnection) -> Fields:
-        return write_http_request(self._request)
+        request = self._request
+        head = write_http_request(request)
+        # The later versions have no Upgrade, and a server is free to ignore it (RFC 9110 §7.8).
+        if request.upgrade and connection.version is Version.HTTP1:
+            head.append((b"upgrade", request.upgrade))
+        return head
 
     def send(self, connection: HttpConnection, handler: ResponseHandler) -> None:
         self.upstream_protocol, self._handler = connection.version, handler
@@ -66,18 +72,23 @@ class ProxiedRequest:
             detail = "it offers no extended CONNECT, so no WebSocket; try protocol: http1"
             raise Refusal.of(Failure(Cause.NO_WEBTRANSPORT, detail))
         head = self.head(connection)
-        self._exchange.connect(connection.open_request(), head, connection.peer_header_size)
+        if not connection.can_carry(head):
+            raise Refusal(Outcome.BAD_REQUEST, "a field is too long for the upstream", 431)
+        self._exchange.connect(connection.open_request(), head)
 
     def answer(self, response: Response) -> None:
+        if not self._client.can_carry(write_http_response(response)):
+            self._transaction.status = None  # the client has had no answer yet
+            raise Refusal.of(Failure(Cause.PROTOCOL, "the client's hop cannot carry its fields"))
         self._exchange.answer(response)
 
     def refuse(self, refusal: Refusal) -> None:
         self._exchange.abandon()
         response, transaction = refusal.response, self._transaction
-        text = b"content-type", b"text/plain; charset=utf-8"
+        body = b"" if response.accepts else f"{refusal.status} {refusal.cause}\n".encode()
+        text = [(b"content-type", b"text/plain; charset=utf-8")] if body else []
         alt_svc = rewriting.alt_svc(transaction.client, transaction.original.authority)
-        response = replace(response, fields=(*response.fields, text, *alt_svc))
-        body = f"{refusal.status} {refusal.cause}\n".encode()
+        response = replace(response, fields=(*response.fields, *text, *alt_svc))
         respond(self._client, self._request, response, body)
 
     def relay(self) -> None:

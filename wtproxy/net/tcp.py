@@ -49,6 +49,8 @@ class TcpLink:
         self._held = BufferSize(connection.account)
         self._reading = self._can_write = True
         self._awaiting_room = self._closed = False
+        #: The longest stall timeout that the kernel has been told.
+        self._kernel_patience = 0.0
         #: For a stall while we can write, and for the wait before closing once we cannot.
         self._timer = connection.context.timer()
 
@@ -58,6 +60,8 @@ class TcpLink:
         self._loop.closers.add(self.close)
         self._watch()
         self._update_low_water_mark()
+        self._update_keep_alive()
+        connection.wall_clock, connection.on_tick = time.time, self._update_keep_alive
         connection.on_output = partial(self._loop.scheduler.last, self._flush)
         connection.on_connected()
         connection.on_output()
@@ -72,9 +76,16 @@ class TcpLink:
             self._loop.watch(self._sock)
             self._sock.close()
             self._held.set(0)
-            self._connection.on_output = lambda: None
+            self._connection.on_output = self._connection.on_tick = lambda: None
             self._connection.lost(CLOSED_HERE)
             self._on_closed()
+
+    def _update_keep_alive(self) -> None:
+        """The kernel would also end a peer that pauses, so it must wait as long as a route does."""
+        connection = self._connection
+        if (patience := connection.stall_timeout) > self._kernel_patience:
+            self._kernel_patience = patience
+            tcp_options.keep_alive(self._sock, connection.context.timeouts.idle, patience)
 
     def _undelivered(self) -> int:
         return len(self._unwritten) + tcp_options.unacknowledged(self._sock)
@@ -211,16 +222,20 @@ class TcpLink:
 
     def _on_stall(self) -> None:
         waited = self._connection.context.timeouts.stall
-        requests = self._connection.requests.values()
-        longest = max((each.stall_timeout for each in requests), default=waited)
-        self._timer.start(max(0, longest - waited), self._on_stall_deadline)
+        self._timer.start(max(0, self._connection.stall_timeout - waited), self._on_stall_deadline)
 
     def _on_stall_deadline(self) -> None:
+        if 0 < tcp_options.unsent(self._sock) < self._budget.unsent:
+            self._on_room()  # the peer is reading, though too slowly to have woken us
+            return
         self._connection.context.counters.limited["stall"] += 1
         self._fail(_STALLED)
 
     def _finish(self) -> None:
-        self._stop_writing(self.close)
+        # Once we close, whatever the peer sends gets a reset, and it loses what it has not read.
+        failure = self._connection.failure
+        is_orderly = failure is not None and failure.cause is Cause.TERMINATED
+        self._stop_writing(self.close, self._connection.reading_time() if is_orderly else 0)
         with suppress(OSError):
             if self._tls:
                 self._sock.send(self._tls.close_notify())
@@ -232,6 +247,6 @@ class TcpLink:
             self._flush()
         self.close()
 
-    def _stop_writing(self, after_linger: Callback) -> None:
+    def _stop_writing(self, after_linger: Callback, at_least: float = 0) -> None:
         self._can_write = False
-        self._timer.start(self._connection.context.timeouts.linger, after_linger)
+        self._timer.start(max(self._connection.context.timeouts.linger, at_least), after_linger)

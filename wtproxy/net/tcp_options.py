@@ -2,6 +2,7 @@
 
 import fcntl
 import functools
+import math
 import socket
 import struct
 import sys
@@ -15,6 +16,9 @@ from wtproxy.core.context import CongestionControl
 _SIOCOUTQNSD = 0x894B
 #: Some builds of Python lack the name.
 _TCP_NOTSENT_LOWAT = 25 if sys.platform == "linux" else 0x201
+_PROBES = 4
+#: Linux takes no more seconds than this.
+_LONGEST_KEEP_ALIVE = 32767
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -23,11 +27,6 @@ def tune(sock: socket.socket, congestion_control: CongestionControl) -> None:
     if sock.family == socket.AF_UNIX:
         return
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    # HTTP/1.1 has no ping, so only the kernel can notice that a quiet peer has vanished.
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in ("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 15):
-        with suppress(AttributeError, OSError):
-            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     if sys.platform == "linux":
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion_control.encode())
@@ -35,6 +34,24 @@ def tune(sock: socket.socket, congestion_control: CongestionControl) -> None:
             _warn_once(congestion_control, error.strerror)
     else:
         _warn_once(congestion_control, "only Linux offers a choice")
+
+
+def keep_alive(sock: socket.socket, idle: float, patience: float) -> None:
+    """Have the kernel probe a peer after `idle` seconds, and give up `patience` seconds later.
+
+    The sum also bounds how long written bytes may stay unacknowledged, when no probes are sent.
+    """
+    options = {
+        "TCP_KEEPIDLE": min(idle, _LONGEST_KEEP_ALIVE),
+        "TCP_KEEPINTVL": min(patience / _PROBES, _LONGEST_KEEP_ALIVE),
+        "TCP_KEEPCNT": _PROBES,
+        "TCP_USER_TIMEOUT": min(1000 * (idle + patience), 2**31 - 1),
+    }
+    with suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in options.items():
+        with suppress(AttributeError, OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), math.ceil(value))
 
 
 def reset_on_close(sock: socket.socket) -> None:

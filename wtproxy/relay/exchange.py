@@ -1,6 +1,5 @@
 """An ordinary request and its response, joined across two hops."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
@@ -12,7 +11,7 @@ from wtproxy.core.scheduler import Callback
 from wtproxy.relay.message import Message
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import fields, messages
-from wtproxy.wire.errors import Code
+from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Response
 
@@ -43,7 +42,7 @@ class State(Enum):
     #: The final response has come, and its body waits for `relay`.
     ANSWERED = auto()
     RELAYING = auto()
-    #: The upstream has granted a WebSocket.
+    #: The upstream has accepted a WebSocket or another upgrade.
     TUNNELLING = auto()
     DONE = auto()
 
@@ -61,11 +60,12 @@ class Exchange:
         self._context = client.context
         self._timeouts = client.context.timeouts
         self._client = client
-        self._upstream_header_size = math.inf
         self._method = request.method
         self._handler = handler
         self._timer = self._context.timer()
         self._asks_tunnel = request.protocol is not None
+        #: Whether the upstream, which then speaks HTTP/1.1, may answer 101.
+        self._offers_upgrade = False
         self._length = None if self._asks_tunnel else fields.content_length(request.fields)
         self._status = 0
         self._when_sendable: Callback | None = None
@@ -83,10 +83,10 @@ class Exchange:
         else:
             callback()
 
-    def connect(self, upstream: RequestStream, head: Fields, header_size: float) -> None:
-        """`header_size` is the most that the upstream takes in one block."""
+    def connect(self, upstream: RequestStream, head: Fields) -> None:
         self._state, self.upstream, self.down = State.SENT, upstream, Message(upstream)
-        self._upstream_header_size, upstream.stall_timeout = header_size, self._timeouts.stall
+        upstream.stall_timeout = self._timeouts.stall
+        self._offers_upgrade = bool(fields.values(head, b"upgrade"))
         self.up.rewind(head)
         _MessageReader(
             upstream, self.down, self._on_upstream_headers, self._on_upstream_abort, self._wake
@@ -122,20 +122,32 @@ class Exchange:
         assert self.down is not None
         if self._state is not State.SENT:
             self.down.add_trailers(self._handler.edit_response_extras(block))
+            if not self._client.can_carry(self.down.trailers or ()):
+                raise Violation(Code.MALFORMED, "the client's hop cannot carry its trailers")
+            return
+        if self._offers_upgrade and block[0] == messages.SWITCHING:
+            self._asks_tunnel = True
+            self.up.reopen()
+            self._on_response(Response(101, tuple(block[1:])), None)
             return
         response = messages.read_http_response(block)
         if response.status < 200:
-            extras = self._handler.edit_response_extras(response.fields)
-            self.down.add_interim(
-                messages.write_http_response(replace(response, fields=(*extras,)))
+            response = replace(
+                response, fields=(*self._handler.edit_response_extras(response.fields),)
             )
+            self.down.add_interim(messages.write_http_response(response), self._client)
             return
         if self._asks_tunnel and response.accepts:  # a length means nothing (RFC 9110 §9.3.6)
             response = replace(
                 response, fields=fields.without(response.fields, {b"content-length"})
             )
         length = fields.content_length(response.fields)
-        self.down.expect(0 if self._method == b"HEAD" or response.status in _NO_BODY else length)
+        has_no_body = self._method == b"HEAD" or response.status in _NO_BODY
+        self._on_response(response, 0 if has_no_body else length)
+
+    def _on_response(self, response: Response, length: int | None) -> None:
+        assert self.down is not None
+        self.down.expect(length)
         self._state, self._status = State.ANSWERED, response.status
         self._timer.cancel()
         self._handler.on_response(response)
@@ -188,10 +200,10 @@ class Exchange:
         """Return False if that has failed the exchange."""
         up = self.up
         up.trailers = up.trailers and self._handler.edit_request_trailers(up.trailers)
-        if up.trailers and fields.size(up.trailers) > self._upstream_header_size:
+        if up.trailers and not upstream.can_carry(up.trailers):
             # Many servers would end the connection, and others share it.
             up.forward_heads(upstream)  # as they would for the reset of an idle stream
-            failure = Failure(Cause.PROTOCOL, "its trailers are too large for the upstream's limit")
+            failure = Failure(Cause.PROTOCOL, "the upstream's hop cannot carry its trailers")
             self._handler.on_client_failure(failure)
             return False
         if self._asks_tunnel and self._state is not State.TUNNELLING:

@@ -4,13 +4,16 @@ from collections import deque
 
 from wtproxy.core.counters import Drop
 from wtproxy.core.limits import KIB
+from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire import fields
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 
-#: Interim responses have no flow control, so only this many may go ahead of a response.
-_MOST_HEADS = 16
+#: Interim responses have no flow control, so they are dropped while this much waits for the sink.
+_INTERIM_BACKLOG = 64 * KIB
+#: Interim responses a second.
+_INTERIM_RATE = 500
 #: What the sink may have queued before the source's bytes wait here.
 _BACKLOG = 256 * KIB
 
@@ -27,7 +30,9 @@ class Message:
         self._source = source
         self._counters = source.context.counters
         self._heads: deque[Fields] = deque()
-        self._head_count = 0
+        #: The size of the interim responses in `_heads`.
+        self._interim_size = 0
+        self._interim_flood: FloodDetector | None = None
         self._expected = False
         self._remaining: int | None = None
         self._body = bytearray()
@@ -40,11 +45,20 @@ class Message:
         """A body may come now. One of any other length is malformed (RFC 9113 §8.1.1)."""
         self._expected, self._remaining = True, length
 
-    def add_interim(self, block: Fields) -> None:
-        self._head_count += 1
-        if self._head_count >= _MOST_HEADS:
-            raise Violation(Code.EXCESSIVE_LOAD, "too many interim responses")
-        self.add_head(block)
+    def add_interim(self, block: Fields, sink: RequestStream) -> None:
+        """The first is never dropped for a backlog, since it may be a 100 that is waited for."""
+        is_first, size = self._interim_flood is None, fields.size(block)
+        flood = self._interim_flood or FloodDetector(self._source.context, _INTERIM_RATE)
+        self._interim_flood = flood
+        if flood.exceeded():
+            raise Violation(Code.EXCESSIVE_LOAD, "a flood of interim responses")
+        if not sink.can_carry(block):
+            self._counters.dropped_bytes[Drop.TOO_LARGE] += size
+        elif not is_first and self._interim_size + sink.head_backlog > _INTERIM_BACKLOG:
+            self._counters.dropped_bytes[Drop.QUEUE_FULL] += size
+        else:
+            self._interim_size += size
+            self.add_head(block)
 
     def add_head(self, block: Fields) -> None:
         self._heads.append(block)
@@ -68,6 +82,7 @@ class Message:
         self.ended = True
 
     def forward_heads(self, sink: RequestStream, *, end: bool = False) -> None:
+        self._interim_size = 0
         while self._heads:
             block = self._heads.popleft()
             sink.send_headers(block, end=end and not self._heads)
@@ -90,6 +105,11 @@ class Message:
         """Start again for another sink, which is possible while nothing is `forwarded`."""
         self.complete = False
         self._heads = deque([block])
+
+    def reopen(self) -> None:
+        """After a 101, the bytes of the new protocol follow the complete request."""
+        self.ended = self.complete = False
+        self.trailers = self._remaining = None
 
     def abandon(self) -> None:
         if self._body:

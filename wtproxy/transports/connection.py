@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Protocol, runtime_checkable
 
 from wtproxy.core.context import Context
@@ -13,7 +14,7 @@ from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session.session import Session
 from wtproxy.transports.http_session import HttpSession
 from wtproxy.transports.request_stream import NullListener, RequestStream
-from wtproxy.wire import messages
+from wtproxy.wire import fields, messages
 from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
@@ -90,6 +91,8 @@ class HttpConnection(ABC):
         self.peer_header_size: float = math.inf
         #: Whether the peer has said that it takes `:protocol` (RFC 8441 §3). HTTP/1.1 cannot say.
         self.peer_takes_protocol = True
+        #: Returns the Unix time, for `Date`. Whoever owns the socket sets it.
+        self.wall_clock: Callable[[], float] | None = None
         self._close_timer = context.timer()
         self._close_timer.start(context.timeouts.handshake, self._on_handshake_timeout)
         self._close_deadline = math.inf
@@ -108,6 +111,11 @@ class HttpConnection(ABC):
             and len(self.requests) < self.capacity
             and self._can_open_request()
         )
+
+    def can_carry(self, block: Fields) -> bool:
+        """Whether the peer can be sent this header block. Many end the connection if not."""
+        fits = fields.size(block) <= self.peer_header_size
+        return fits and (self.version is not Version.H3 or fields.fit_qpack(block))
 
     def open_request(self) -> RequestStream:
         """Return a stream for a request, which `can_open` must allow. Set its listener."""
@@ -154,7 +162,7 @@ class HttpConnection(ABC):
         self._changed()
 
     def _add_request(self, stream: RequestStream) -> None:
-        self.requests[stream.id] = stream
+        self.requests[stream.id], stream.can_carry = stream, self.can_carry
         self.request_count += 1
         self._close_timer.cancel()
         if not self._keep_alive.running:
@@ -181,12 +189,21 @@ class HttpConnection(ABC):
             raise Violation(Code.REFUSED, "the connection is going away")
         request = messages.read_request(block)
         self._add_request(stream)
+        if self.wall_clock:
+            is_connect = not isinstance(request, HttpRequest) or request.method == b"CONNECT"
+            stream.complete_head = partial(self._add_date, b"300" if is_connect else b"200")
         if isinstance(request, HttpRequest):
             self._serve(stream, request)
         elif self.negotiated is None:
             raise Violation(Code.MALFORMED, "WebTransport was not negotiated")  # H3 §3.1
         else:
             self._serve_session(self.negotiated, stream, request, block)
+
+    def _add_date(self, lowest_status: bytes, block: Fields) -> Fields:
+        """Trailers, interim responses and a successful CONNECT get none."""
+        if self.wall_clock and block and block[0][0] == b":status" and block[0][1] >= lowest_status:
+            return messages.with_date(block, self.wall_clock())
+        return block
 
     def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
         assert self._service is not None
@@ -209,15 +226,19 @@ class HttpConnection(ABC):
 
     def _on_goaway(self, first_unprocessed: int | None) -> None:
         """The peer sent GOAWAY. A server also says which requests it will not process."""
-        if self.is_client:
-            self.retired = True
-        for stream in list(self.requests.values()):
-            if first_unprocessed is not None and stream.id >= first_unprocessed:
-                stream.listener.on_abort(Failure(Cause.BUSY, "it is going away"), None)
-                stream.abort(Code.CANCELLED)
+        if first_unprocessed is not None:
+            self._fail_unprocessed(first_unprocessed, "it is going away")
         for session in list(self.sessions.values()):
             session.on_drain()  # H3 §4.7
         self._changed()
+
+    def _fail_unprocessed(self, first_id: int, detail: str) -> None:
+        """These requests can safely be sent again on another connection (RFC 9113 §8.7)."""
+        self.retired = True
+        for stream in list(self.requests.values()):
+            if stream.id >= first_id:
+                stream.listener.on_abort(Failure(Cause.BUSY, detail), None)
+                stream.abort(Code.CANCELLED)
 
     def _on_closed(self, failure: Failure) -> None:
         if self.failure is None:

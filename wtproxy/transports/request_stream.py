@@ -31,6 +31,10 @@ class StreamListener(Protocol):
     def on_priority(self, value: bytes | None) -> None: ...
 
 
+def _always(block: Fields) -> bool:
+    return True
+
+
 class RequestStream(ABC):
     listener: StreamListener
 
@@ -48,6 +52,10 @@ class RequestStream(ABC):
         self.account = context.account()
         #: How long its connection must wait for a peer that reads nothing.
         self.stall_timeout = context.timeouts.stall
+        #: Whether the peer can be sent a header block. The connection sets this.
+        self.can_carry: Callable[[Fields], bool] = _always
+        #: Returns a header block as it is to be sent. A server's connection adds `Date` here.
+        self.complete_head: Callable[[Fields], Fields] | None = None
         self._when_flushed: list[Callback] = []
         self._on_closed = on_closed
         self._timer = context.timer()
@@ -56,6 +64,11 @@ class RequestStream(ABC):
     @abstractmethod
     def backlog(self) -> int:
         """The bytes that were written and are still held."""
+
+    @property
+    def head_backlog(self) -> int:
+        """The bytes that a header block would wait behind."""
+        return self.backlog
 
     @property
     def _unsent(self) -> int:
@@ -80,7 +93,7 @@ class RequestStream(ABC):
         """Send a request or a response, which may be an interim one."""
         if not self.closed:
             self.sent_headers = True
-            self._send_headers(block, end)
+            self._send_headers(self.complete_head(block) if self.complete_head else block, end)
 
     @abstractmethod
     def send_trailers(self, block: Fields) -> None:

@@ -19,18 +19,19 @@ class SendBudget:
     holds whether the limit is the link, congestion control or a slow reader.
     """
 
-    __slots__ = ("_asked_at", "_unsent", "_waiting", "share", "size", "written")
+    __slots__ = ("_asked_at", "_waiting", "share", "size", "unsent", "written")
 
     def __init__(self, now: float) -> None:
         self.written = 0
         self._asked_at = now
-        self._unsent = 0
+        #: What the kernel had yet to send at the last `must_wait`.
+        self.unsent = 0
         self._waiting = False
         self._resize(_INITIAL)
 
     def must_wait(self, unsent: int, now: float) -> bool:
         """If so, write nothing until the kernel has less than `size` unsent, and then ask again."""
-        sent, elapsed = self._unsent + self.written - unsent, now - self._asked_at
+        sent, elapsed = self.unsent + self.written - unsent, now - self._asked_at
         is_faster = sent * _TARGET >= self.size * elapsed
         woken_early = self._waiting and unsent >= self.size  # by an error, which a write reports
         if self._waiting and unsent and not is_faster:
@@ -39,7 +40,7 @@ class SendBudget:
             # The link kept up, or went idle while we waited. Growth is slow because the kernel also
             # takes a whole congestion window at once, which says nothing about the rate.
             self._resize(self.size + self.size // 4)
-        self.written, self._unsent, self._asked_at = 0, unsent, now
+        self.written, self.unsent, self._asked_at = 0, unsent, now
         self._waiting = unsent >= self.size and not woken_early
         return self._waiting
 

@@ -6,6 +6,7 @@ from functools import partial
 from wtproxy import log
 from wtproxy.core.context import Context
 from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
+from wtproxy.core.limits import KIB
 from wtproxy.core.scheduler import Callback
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import (
@@ -24,6 +25,9 @@ from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request
 from wtproxy.wire.negotiation import Negotiated
 
+#: Bytes a second. A peer is given the time to read what we wrote at this rate.
+_SLOWEST_READER = 16 * KIB
+
 
 class TcpConnection(HttpConnection):
     """With `websocket`, a server takes sessions over WebSockets and a client opens its own so.
@@ -35,6 +39,8 @@ class TcpConnection(HttpConnection):
         super().__init__(context, service)
         #: Called when `take_output`, `wants_input` or `failure` may have changed.
         self.on_output: Callback = lambda: None
+        #: Called at least every `timeouts.idle` while it has requests.
+        self.on_tick: Callback = lambda: None
         #: Whether it must not look like an orderly end: the socket is then reset.
         self.abrupt = False
         self._websocket = handshake.negotiated(self._offer.sessions) if websocket else None
@@ -42,6 +48,9 @@ class TcpConnection(HttpConnection):
         self.websocket_dialects = handshake.DIALECTS
         self._heard_at = context.scheduler.now()
         self.send_budget = SendBudget(self._heard_at)
+        #: The bytes written since `_estimated_at`, and when a slow peer will have read the rest.
+        self._written = 0
+        self._estimated_at = self._read_by = self._heard_at
         if self.is_client:
             self.negotiated = self._websocket
 
@@ -51,6 +60,23 @@ class TcpConnection(HttpConnection):
     def wants_input(self) -> bool:
         """False asks for a pause in reading."""
         return True
+
+    @property
+    def stall_timeout(self) -> float:
+        """How long the peer may read nothing: the longest that any of its requests allows."""
+        timeouts = (each.stall_timeout for each in self.requests.values())
+        return max(timeouts, default=self.context.timeouts.stall)
+
+    def reading_time(self) -> float:
+        """How long a slow peer may still need for what we wrote, at most `timeouts.stall`.
+
+        Its kernel can hold megabytes that it has acknowledged, so we cannot see its progress.
+        """
+        now = self.context.scheduler.now()
+        read_by = max(self._read_by, self._estimated_at) + self._written / _SLOWEST_READER
+        self._read_by = min(read_by, now + self.context.timeouts.stall)
+        self._written, self._estimated_at = 0, now
+        return max(0, self._read_by - now)
 
     def on_connected(self) -> None:
         """TCP and TLS are up."""
@@ -96,6 +122,9 @@ class TcpConnection(HttpConnection):
     @abstractmethod
     def _send_error(self, code: int, reason: str) -> None: ...
 
+    @abstractmethod
+    def _send_ping(self) -> None: ...
+
     def _end(self, code: int, failure: Failure) -> None:
         if self.failure is None:
             self._on_closed(failure)
@@ -104,10 +133,22 @@ class TcpConnection(HttpConnection):
     def _last_heard(self) -> float:
         return self._heard_at
 
-    def _check_alive(self) -> bool:
-        if self.context.scheduler.now() - self._heard_at >= self._idle_timeout():
+    def _on_keep_alive(self) -> None:
+        self.reading_time()  # brings the estimate up to date
+        self.on_tick()
+        super()._on_keep_alive()
+
+    def _ping(self) -> None:
+        """Without sessions, TCP keep-alive finds a dead peer. gRPC servers refuse most pings."""
+        if not self.sessions:
+            self._heard_at = self.context.scheduler.now()  # it was not asked to speak
+            return
+        # A peer cannot answer a ping until it has read all that is ahead of it.
+        is_silent = self.context.scheduler.now() - self._heard_at >= self._idle_timeout()
+        if is_silent and not self.reading_time():
             self.close(Failure(Cause.READ_TIMEOUT, "nothing received within timeouts.idle"))
-        return self.failure is None
+        else:
+            self._send_ping()
 
     def _on_closed(self, failure: Failure) -> None:
         super()._on_closed(failure)

@@ -11,6 +11,8 @@ Fields = Sequence[Field]
 _NAME = re.compile(rb"[a-z0-9!#$%&'*+\-.^_`|~]+")
 _BAD_VALUE = re.compile(rb"[\x00\r\n]|\A[ \t]|[ \t]\Z")
 _BAD_PSEUDO_VALUE = re.compile(rb"[\x00-\x20\x7f]|\A\Z")
+#: ls-qpack, which we and many peers use, fails on a field of about 64 KiB.
+_LONGEST_QPACK_FIELD = 65_500
 CONNECTION_SPECIFIC = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
 )
@@ -38,6 +40,10 @@ def tokens(fields: Iterable[Field], name: bytes) -> list[bytes]:
 def size(fields: Iterable[Field]) -> int:
     """As HTTP/2 and HTTP/3 count it against a limit."""
     return sum(len(name) + len(value) + 32 for name, value in fields)
+
+
+def fit_qpack(fields: Iterable[Field]) -> bool:
+    return all(len(name) + len(value) <= _LONGEST_QPACK_FIELD for name, value in fields)
 
 
 def is_token(text: bytes) -> bool:

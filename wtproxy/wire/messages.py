@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass
+from email.utils import formatdate
+from functools import lru_cache
 
 from wtproxy.wire import subprotocols
 from wtproxy.wire.dialects import H3_DIALECTS, Dialect
@@ -15,6 +17,8 @@ _REQUEST_PSEUDO = frozenset({b":method", b":scheme", b":authority", b":path", b"
 _AUTHORITY = re.compile(rb"([A-Za-z0-9._~-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{0,5})?")
 _TOKENS = frozenset(dialect.token for dialect in H3_DIALECTS)
 
+#: The first field of a 101 that passes between two HTTP/1.1 hops.
+SWITCHING = (b":status", b"101")
 #: What each hop writes for itself. A session has no content, so no length describes it.
 HOP_FIELDS = frozenset(
     {INIT_FIELD, b"content-length", b"te", *subprotocols.FIELD_NAMES}
@@ -45,6 +49,8 @@ class HttpRequest:
     method: bytes = b"GET"
     #: The `:protocol` of an extended CONNECT, such as `websocket`.
     protocol: bytes | None = None
+    #: The protocols other than WebSocket that an HTTP/1.1 client offers in `Upgrade`.
+    upgrade: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,13 +69,14 @@ def read_request(block: Fields) -> Request | HttpRequest:
     method, protocol = pseudo.get(b":method", b""), pseudo.get(b":protocol")
     if not is_token(method) or (protocol is not None and method != b"CONNECT"):
         raise Violation(Code.MALFORMED, "a request needs :method, and :protocol needs CONNECT")
-    hosts = {*values(fields, b"host"), *values(pseudo.items(), b":authority")}
-    if len(hosts) != 1 or not _AUTHORITY.fullmatch(authority := hosts.pop()):
-        raise Violation(Code.MALFORMED, "a request needs one valid :authority or Host")
+    authority = _read_authority([*values(pseudo.items(), b":authority"), *values(fields, b"host")])
     fields, path = without(fields, {b"host"}), pseudo.get(b":path", b"")
     if method == b"CONNECT" and protocol is None:
         return HttpRequest(authority, path, fields, method)
-    if pseudo.get(b":scheme") != b"https" or not path.startswith(b"/"):
+    # A proxy ahead of us may pass on the scheme of its own client's request.
+    schemes = (b"https",) if protocol in _TOKENS else (b"https", b"http")
+    has_path = path.startswith(b"/") or (method, path) == (b"OPTIONS", b"*")
+    if pseudo.get(b":scheme", b"").lower() not in schemes or not has_path:
         raise Violation(Code.MALFORMED, "a request needs :scheme https and a :path from /")
     if protocol not in _TOKENS:
         content_length(fields)
@@ -79,6 +86,14 @@ def read_request(block: Fields) -> Request | HttpRequest:
     offers = subprotocols.read_offer(fields).values()
     offered = tuple(dict.fromkeys(name for names in offers for name in names))
     return Request(authority, path, without(fields, HOP_FIELDS), offered)
+
+
+def _read_authority(names: list[bytes]) -> bytes:
+    """Return the first. All must be the same once normalized (RFC 9113 §8.3.1, RFC 3986 §6.2.3)."""
+    normalized = {name.lower().removesuffix(b":443").removesuffix(b":") for name in names}
+    if len(normalized) != 1 or not all(map(_AUTHORITY.fullmatch, names)):
+        raise Violation(Code.MALFORMED, "a request needs one valid :authority or Host")
+    return names[0]
 
 
 def write_http_request(request: HttpRequest) -> list[Field]:
@@ -118,6 +133,16 @@ def read_response(block: Fields, offered: tuple[str, ...] = ()) -> Response:
 
 def write_http_response(response: Response) -> list[Field]:
     return [(b":status", b"%d" % response.status), *response.fields]
+
+
+def with_date(block: Fields, now: float) -> Fields:
+    """Add `Date` to a response that has none (RFC 9110 §6.6.1). `now` is a Unix time."""
+    return block if values(block, b"date") else [*block, (b"date", _format_date(int(now)))]
+
+
+@lru_cache(maxsize=1)
+def _format_date(seconds: int) -> bytes:
+    return formatdate(seconds, usegmt=True).encode()
 
 
 def write_response(

@@ -2,6 +2,7 @@
 
 import itertools
 from contextlib import suppress
+from dataclasses import replace
 
 import h11
 
@@ -15,6 +16,8 @@ from wtproxy.transports.tcp import TcpConnection
 from wtproxy.transports.websocket.session import WebSocketSession
 from wtproxy.wire.dialects import Version
 from wtproxy.wire.errors import Code, Violation
+from wtproxy.wire.fields import Fields
+from wtproxy.wire.messages import HttpRequest
 
 #: The status that a server sends when it aborts a request that it has not answered.
 _STATUS = {Code.MALFORMED: 400, Code.EXCESSIVE_LOAD: 431, Code.REFUSED: 503, Code.INCOMPLETE: 408}
@@ -27,8 +30,7 @@ class H1Connection(TcpConnection):
         self, context: Context, service: Service | None = None, *, websocket: bool = False
     ) -> None:
         super().__init__(context, service, websocket=websocket)
-        role = h11.CLIENT if self.is_client else h11.SERVER
-        self.parser = h11.Connection(role, max_incomplete_event_size=context.limits.header_size)
+        self.parser = self._new_parser()
         self.out = bytearray()
         self._ids = itertools.count()
         self._stream: H1Stream | None = None
@@ -41,6 +43,9 @@ class H1Connection(TcpConnection):
     @property
     def capacity(self) -> int:
         return 1
+
+    def can_carry(self, block: Fields) -> bool:
+        return heads.can_carry_fields(block)
 
     # For the socket.
 
@@ -67,6 +72,7 @@ class H1Connection(TcpConnection):
 
     def take_output(self) -> bytes:
         data, self.out = b"" if self.abrupt else bytes(self.out), bytearray()
+        self._written += len(data)
         if stream := self._stream:
             if data:
                 stream.report_drained()
@@ -114,11 +120,14 @@ class H1Connection(TcpConnection):
         while self.failure is None and (self._stream or not self.retired):
             if self.parser.their_state is h11.MUST_CLOSE:
                 return  # whatever follows its last message is ignored (RFC 9112 §9.6)
+            if self.parser.their_state is h11.IDLE and not self.is_client:
+                self._skip_empty_lines()
             event = self.parser.next_event()
             self._paused = event is h11.PAUSED
             if self._paused:
                 if self._stream and self._stream.is_tunnel:
                     self._tunnelling, self._paused, self._unparsed = True, False, 0
+                    self._stream.on_tunnel()
                     self._receive(self.parser.trailing_data[0])
                 return
             if event is h11.NEED_DATA or isinstance(event, h11.ConnectionClosed):
@@ -129,19 +138,38 @@ class H1Connection(TcpConnection):
             assert isinstance(event, h11.Event)
             self._on_event(event)
 
+    def _new_parser(self) -> h11.Connection:
+        role = h11.CLIENT if self.is_client else h11.SERVER
+        return h11.Connection(role, max_incomplete_event_size=self.context.limits.header_size)
+
+    def _skip_empty_lines(self) -> None:
+        """They may precede a request (RFC 9112 §2.2). h11 refuses them, and cannot drop input."""
+        buffered = self.parser.trailing_data[0]
+        if buffered.startswith((b"\r", b"\n")):
+            self.parser = self._new_parser()
+            if rest := buffered.lstrip(b"\r\n"):
+                self.parser.receive_data(rest)
+
     def _on_event(self, event: h11.Event) -> None:
         if isinstance(event, h11.Request):
             self._head_timer.cancel()
             if sum(len(a) + len(b) for a, b in event.headers) > self.context.limits.header_size:
                 raise h11.RemoteProtocolError("header fields too large", 431)
             block, websocket_key = heads.read_request(event)
-            self._open_request().websocket_key = websocket_key
-            assert self._stream is not None
-            self._on_request(self._stream, block)
+            opened = self._open_request()
+            opened.websocket_key = websocket_key
+            opened.upgrade = None if websocket_key else heads.offered_upgrade(event)
+            self._on_request(opened, block)
         elif (stream := self._stream) is None:
             raise Violation(Code.MALFORMED, "a response to no request")
         elif isinstance(event, h11.Response) and stream.websocket_key and event.status_code < 300:
             self.close(Failure(Cause.NO_WEBTRANSPORT, "it ignored the request for a WebSocket"))
+        elif (
+            isinstance(event, h11.InformationalResponse)
+            and event.status_code == 101
+            and stream.upgrade
+        ):
+            stream.pending_switch = heads.read_switch(event, stream.upgrade)
         elif isinstance(event, h11.Response | h11.InformationalResponse):
             stream.listener.on_headers(heads.read_response(event, stream.websocket_key))
         elif isinstance(event, h11.Data):
@@ -168,11 +196,15 @@ class H1Connection(TcpConnection):
         self.close(Failure(Cause.PROTOCOL, str(violation)))
 
     def _send_status(self, status: int) -> None:
-        block = [(b":status", b"%d" % status), (b"content-length", b"0")]
+        block = self._add_date(b"200", [(b":status", b"%d" % status), (b"content-length", b"0")])
         with suppress(h11.LocalProtocolError):  # a client has no status to send
             self.out += self.parser.send(heads.write_response(block, None, closing=True)) or b""
 
     # What the base classes ask for.
+
+    def _serve(self, stream: RequestStream, request: HttpRequest) -> None:
+        upgrade = self._stream.upgrade if self._stream else None
+        super()._serve(stream, replace(request, upgrade=upgrade) if upgrade else request)
 
     def _can_open_request(self) -> bool:
         return self._stream is None
@@ -200,9 +232,9 @@ class H1Connection(TcpConnection):
         self._pipeline_timer.cancel()
         super()._on_closed(failure)
 
-    def _ping(self) -> None:
+    def _send_ping(self) -> None:
         for session in list(self.sessions.values()):
-            if isinstance(session, WebSocketSession) and self._check_alive():
+            if isinstance(session, WebSocketSession):
                 session.ping()
 
     def _send_goaway(self) -> None:

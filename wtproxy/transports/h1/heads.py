@@ -11,14 +11,16 @@ from wsproto.utilities import generate_accept_token
 from wtproxy.wire import fields, messages
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Field, Fields
-from wtproxy.wire.messages import HttpRequest
+from wtproxy.wire.messages import SWITCHING, HttpRequest
 
 _KEY = b"sec-websocket-key"
 _ACCEPT = b"sec-websocket-accept"
 _UPGRADE = [(b"connection", b"Upgrade"), (b"upgrade", b"websocket")]
 _CHUNKED = (b"transfer-encoding", b"chunked")
-_ABSOLUTE = re.compile(rb"https?://([^/?]*)/?(.*)", re.IGNORECASE)
+_ABSOLUTE = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
 _TARGET, _BAD_VALUE = re.compile(rb"[!-~]+"), re.compile(rb"[\v\f]")
+#: After an upgrade to one of these, a client could send requests that no route has seen.
+_CARRY_HTTP = frozenset({b"h2c", b"h2", b"h3", b"http", b"tls"})
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
@@ -26,8 +28,11 @@ def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
     """Return the block, and the key if the request asks for a WebSocket."""
     headers = _check_framing(head)
     hosts, path = fields.values(headers, b"host"), head.target
+    if not head.http_version.startswith(b"1."):
+        raise Violation(Code.MALFORMED, "the version is not HTTP/1")
     if absolute := _ABSOLUTE.fullmatch(path):
-        hosts, path = [absolute[1]], b"/" + absolute[2]
+        is_asterisk = head.method == b"OPTIONS" and not absolute[2]  # RFC 9112 §3.2.4
+        hosts, path = [absolute[1]], b"*" if is_asterisk else b"/" + absolute[2].removeprefix(b"/")
     if not hosts:
         raise Violation(Code.MALFORMED, "a request needs Host")
     kept, key = end_to_end(headers), None
@@ -44,9 +49,27 @@ def read_request(head: h11.Request) -> tuple[list[Field], bytes | None]:
     return messages.write_http_request(request), key
 
 
+def offered_upgrade(head: h11.Request) -> bytes | None:
+    """Return the protocols in `Upgrade` that may be tunnelled (RFC 9110 §7.8)."""
+    headers = list(head.headers)
+    if head.http_version < b"1.1" or b"upgrade" not in _lowercase_tokens(headers, b"connection"):
+        return None
+    offers = [each for each in fields.tokens(headers, b"upgrade") if _can_tunnel(each)]
+    return b", ".join(offers) or None
+
+
+def _can_tunnel(protocol: bytes) -> bool:
+    parts = protocol.lower().split(b"/", 1)
+    return all(map(fields.is_token, parts)) and parts[0] not in _CARRY_HTTP
+
+
 def can_carry(path: bytes, headers: Fields) -> bool:
     """HTTP/2 and HTTP/3 allow bytes in a path and in a value that HTTP/1.1 does not."""
-    return bool(_TARGET.fullmatch(path)) and not any(_BAD_VALUE.search(v) for _, v in headers)
+    return bool(_TARGET.fullmatch(path)) and can_carry_fields(headers)
+
+
+def can_carry_fields(headers: Fields) -> bool:
+    return not any(_BAD_VALUE.search(value) for _, value in headers)
 
 
 def write_request(block: Fields, has_body: bool) -> tuple[h11.Request, bytes | None]:
@@ -62,8 +85,8 @@ def write_request(block: Fields, has_body: bool) -> tuple[h11.Request, bytes | N
         headers = [*fields.without(headers, {_KEY, b"content-length"}), *_UPGRADE, (_KEY, key)]
     elif has_body and (b"content-length" not in pseudo or b"trailer" in pseudo):
         headers = [*fields.without(headers, {b"content-length"}), _CHUNKED]
-    if b"te" in pseudo:
-        headers.append((b"connection", b"te"))
+    if options := [name for name in (b"upgrade", b"te") if name in pseudo]:
+        headers.append((b"connection", b", ".join(options)))
     return h11.Request(method=method, target=pseudo[b":path"], headers=headers), key
 
 
@@ -77,6 +100,16 @@ def read_response(head: h11.Response | h11.InformationalResponse, key: bytes | N
     return [(b":status", b"%d" % status), *end_to_end(headers)]
 
 
+def read_switch(head: h11.InformationalResponse, offered: bytes) -> list[Field]:
+    """Return the block of a 101 to anything but a WebSocket. It keeps its status and `Upgrade`."""
+    headers = _check_framing(head)
+    chosen = _lowercase_tokens(headers, b"upgrade")
+    if not chosen or not set(chosen) <= set(offered.lower().split(b", ")):
+        raise Violation(Code.MALFORMED, "it switched to a protocol that was not offered")
+    upgrade = b"upgrade", b", ".join(fields.tokens(headers, b"upgrade"))
+    return [SWITCHING, upgrade, *fields.without(end_to_end(headers), {b"content-length"})]
+
+
 def write_response(
     block: Fields, key: bytes | None, closing: bool
 ) -> h11.Response | h11.InformationalResponse:
@@ -84,6 +117,10 @@ def write_response(
     if key and 200 <= status < 300:
         status = HTTPStatus.SWITCHING_PROTOCOLS
         headers = [*end_to_end(headers), *_UPGRADE, (_ACCEPT, generate_accept_token(key))]
+    elif status == HTTPStatus.SWITCHING_PROTOCOLS:
+        headers.append(_UPGRADE[0])
+    elif key and status == HTTPStatus.UPGRADE_REQUIRED:
+        headers += _UPGRADE  # RFC 9110 §15.5.22
     elif fields.values(headers, b"trailer"):  # only chunks can be followed by trailers
         headers = list(fields.without(headers, {b"content-length"}))
     if status < 200:

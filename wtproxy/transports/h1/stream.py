@@ -11,7 +11,7 @@ from wtproxy.core.scheduler import Callback
 from wtproxy.transports.h1 import heads
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire.errors import Code, Violation
-from wtproxy.wire.fields import Fields, values
+from wtproxy.wire.fields import Fields, combined, values
 
 
 class Connection(Protocol):
@@ -40,6 +40,10 @@ class H1Stream(RequestStream):
         super().__init__(connection.context, stream_id, on_closed)
         #: The Sec-WebSocket-Key, if the request asks for a WebSocket.
         self.websocket_key: bytes | None = None
+        #: The protocols other than WebSocket that the request offers to switch to.
+        self.upgrade: bytes | None = None
+        #: A server's 101 to that offer, until the whole request has been sent.
+        self.pending_switch: Fields | None = None
         #: Bytes of body that the listener has not released.
         self.unreleased = 0
         self._connection = connection
@@ -60,6 +64,8 @@ class H1Stream(RequestStream):
         self._send(lambda: self._head(block, has_body=not end))
         if self.websocket_key and self._connection.is_client:
             self._send(h11.EndOfMessage)
+        if self.upgrade and self.is_tunnel:
+            self.received_end = False  # the request has ended, and now the tunnel begins
         self._connection.resume()
         if end:
             self.end()
@@ -69,6 +75,7 @@ class H1Stream(RequestStream):
         head: h11.Request | h11.Response | h11.InformationalResponse
         if connection.is_client:
             head, self.websocket_key = heads.write_request(block, has_body)
+            self.upgrade = combined(block, b"upgrade")
         else:
             # A client that is refused while it waits for 100 may or may not send its body.
             closing = connection.retired or connection.parser.they_are_waiting_for_100_continue
@@ -110,6 +117,8 @@ class H1Stream(RequestStream):
             self._timer.start(self.context.timeouts.linger, self.finish)
         if self._connection.parser.our_state is h11.SEND_BODY:
             self._send(h11.EndOfMessage)
+        if self.pending_switch:
+            self._connection.resume()
         self._connection.on_output()
 
     def _send_abort(self, code: Code) -> None:
@@ -131,6 +140,12 @@ class H1Stream(RequestStream):
 
     # For the connection.
 
+    def on_tunnel(self) -> None:
+        """Both ends have switched protocols, so our side is open again after the request's end."""
+        if block := self.pending_switch:
+            self.pending_switch, self.sent_end = None, False
+            self.listener.on_headers(block)
+
     def on_body(self, data: bytes) -> None:
         self.unreleased += len(data)
         self.listener.on_body(data)
@@ -142,7 +157,13 @@ class H1Stream(RequestStream):
 
     def check_closed(self) -> None:
         """TCP under TLS has no half-close, so either end of a tunnel ends it."""
-        received_all = self.received_end or (self.websocket_key and not self._lingering)
-        if self.sent_end and received_all and not (self.backlog or self.closed):
+        received_all = self.received_end or (
+            (self.websocket_key or self.is_tunnel) and not self._lingering
+        )
+        if (
+            self.sent_end
+            and received_all
+            and not (self.backlog or self.closed or self.pending_switch)
+        ):
             self._close()
             self.listener.on_drained()

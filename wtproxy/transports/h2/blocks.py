@@ -10,12 +10,13 @@ from wtproxy.wire.errors import ConnectionViolation, H2Error
 class HeaderBlocks:
     """`on_slow` is called when a block stays unfinished for `timeouts.request_head`."""
 
-    def __init__(self, context: Context, on_slow: Callback) -> None:
+    def __init__(self, context: Context, largest: int, on_slow: Callback) -> None:
         #: Whether a block has begun and not ended, so that the next frame must continue it.
         self.unfinished = False
         #: The session that the latest block names, if it came as WTHEADERS.
         self.connect_id: int | None = None
         self._context = context
+        self._largest = largest
         self._on_slow = on_slow
         self._size = 0
         self._timer = context.timer()
@@ -29,7 +30,7 @@ class HeaderBlocks:
                 self.connect_id = frames.read_id(payload, start, "WTHEADERS")
                 kind, payload = Frame.HEADERS, payload[:start] + payload[start + 4 :]
         self._size += len(payload)
-        if self._size > self._context.limits.header_size:
+        if self._size > self._largest:
             self._context.counters.limited["header_size"] += 1
             raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "header fields above the limit")
         self.unfinished = not flags & frames.END_HEADERS

@@ -58,7 +58,7 @@ class H2Connection(TcpConnection):
         )
         #: Why the server's SETTINGS so far allow no session.
         self._unsupported: str | None = None
-        self._blocks = HeaderBlocks(context, self._on_slow_block)
+        self._blocks = HeaderBlocks(context, self._h2.largest_block, self._on_slow_block)
         self._flood_check = FrameFloodCheck(self._streams)
         self._last_accepted: int | None = None
         if self.is_client:
@@ -90,7 +90,9 @@ class H2Connection(TcpConnection):
         return self._h2.pending
 
     def take_output(self) -> bytes:
-        return self._streams.take_output()
+        data = self._streams.take_output()
+        self._written += len(data)
+        return data
 
     # Frames.
 
@@ -116,6 +118,8 @@ class H2Connection(TcpConnection):
             if stream := self.requests.get(frames.read_id(payload, 0, "PRIORITY_UPDATE")):
                 stream.listener.on_priority(payload[4:])
         elif kind <= Frame.CONTINUATION:  # h2 fails on extensions that only hyperframe knows
+            if kind == Frame.RST_STREAM:
+                self._streams.find(stream_id)  # h2 ignores it on an idle stream (RFC 9113 §6.4)
             self._pass_to_h2(kind, flags, stream_id, payload)
 
     def _on_slow_block(self) -> None:
@@ -141,8 +145,9 @@ class H2Connection(TcpConnection):
         stream = self._streams.streams.get(event.stream_id)
         is_new, connect_id = stream is None, self._blocks.connect_id
         stream = stream or self._streams.add(event.stream_id, connect_id)
+        stream.check_open()
         if event.problem:
-            raise Violation(Code.MALFORMED, event.problem)
+            raise event.problem
         if not is_new:
             stream.on_headers(event.block, event.end_stream)
             return
@@ -166,6 +171,8 @@ class H2Connection(TcpConnection):
         else:
             reason = payload[8:208].decode(errors="replace")
             detail = f"connection closed with {describe(H2Error, code)} {reason}".rstrip()
+            if self.is_client:
+                self._fail_unprocessed(last_id + 1, detail)
             self._on_closed(Failure(Cause.TERMINATED, detail))
 
     # SETTINGS.
@@ -236,10 +243,9 @@ class H2Connection(TcpConnection):
         for stream in list(self._streams.streams.values()):
             stream.fail(failure)
 
-    def _ping(self) -> None:
-        if self._check_alive():
-            self._h2.ping(bytes(8))
-            self.on_output()
+    def _send_ping(self) -> None:
+        self._h2.ping(bytes(8))
+        self.on_output()
 
     def _send_goaway(self, code: int = H2Error.NO_ERROR, reason: str = "") -> None:
         self._settings.begin()  # RFC 9113 §3.4: SETTINGS must be the first frame

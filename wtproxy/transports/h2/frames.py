@@ -25,8 +25,10 @@ _SETTING = struct.Struct("!HI")
 class Frame(IntEnum):
     DATA = 0x0
     HEADERS = 0x1
+    PRIORITY = 0x2
     RST_STREAM = 0x3
     SETTINGS = 0x4
+    PING = 0x6
     GOAWAY = 0x7
     WINDOW_UPDATE = 0x8
     CONTINUATION = 0x9

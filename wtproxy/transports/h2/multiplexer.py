@@ -38,6 +38,8 @@ class Multiplexer:
         #: How many of those we opened.
         self.local_count = 0
         self.closed_count = 0
+        #: How often a stream has written DATA.
+        self.write_count = 0
         #: The most that the peer may have open.
         self.max_remote = context.limits.sessions_per_connection + context.limits.streams
         #: The latest requests that we ended while the peer was still sending.
@@ -173,6 +175,7 @@ class Multiplexer:
             turn = self._ready[stream]
             sent = stream.write_frames(out, min(self._send_window, turn))
             self._send_window -= sent
+            self.write_count += sent > 0
             if not stream.backlog or stream.send_window <= 0:
                 self._ready.pop(stream, None)
             elif sent < turn:

@@ -19,13 +19,16 @@ from hyperframe.frame import HeadersFrame, RstStreamFrame
 
 from wtproxy.core.context import Context
 from wtproxy.transports.h2 import frames
-from wtproxy.wire.errors import ConnectionViolation, H2Error
-from wtproxy.wire.fields import Field, Fields
+from wtproxy.wire.errors import Code, ConnectionViolation, H2Error, Violation
+from wtproxy.wire.fields import Field, Fields, size
 
 _COMPRESSION_ERROR = 0x9
 _KNOWN_SETTINGS = frozenset(SettingCodes)
 #: The default, which is also the most that we spend on a table for a peer.
 _HPACK_TABLE_SIZE = 4096
+#: A server's header block is decoded up to this many times `limits.header_size`. That keeps HPACK
+#: in step, so one large response does not end a connection that other clients share.
+_OVERSIZE_FACTOR = 4
 
 
 @dataclass
@@ -33,8 +36,8 @@ class HeadersReceived(Event):
     stream_id: int
     block: list[Field]
     end_stream: bool
-    #: Why the block is malformed, if it is. The stream must then be reset.
-    problem: str | None
+    #: Set if the block is malformed or too large. The stream must then be reset.
+    problem: Violation | None
 
 
 class H2StateMachine(H2Connection):
@@ -51,7 +54,10 @@ class H2StateMachine(H2Connection):
             )
         )
         self.local_settings = Settings(is_client, {SettingCodes.ENABLE_PUSH: 0})
-        self.decoder.max_header_list_size = context.limits.header_size
+        self._header_size = context.limits.header_size
+        #: A larger header block ends the connection.
+        self.largest_block = self._header_size * (_OVERSIZE_FACTOR if is_client else 1)
+        self.decoder.max_header_list_size = self.largest_block
         self._limited = context.counters.limited
         # Open from the start, since with WTHEADERS either end may send the first header block.
         self.state_machine.state = (
@@ -133,6 +139,9 @@ class H2StateMachine(H2Connection):
         try:
             stream.receive_headers(block, end_stream, None)
         except ProtocolError as error:
-            problem = str(error)[:200]
+            problem = Violation(Code.MALFORMED, str(error)[:200])
         fields = [(bytes(name), bytes(value)) for name, value in block]
+        if self.config.client_side and size(fields) > self._header_size:
+            self._limited["header_size"] += 1
+            problem = Violation(Code.EXCESSIVE_LOAD, "header fields above the limit")
         return [], [HeadersReceived(frame.stream_id, fields, end_stream, problem)]

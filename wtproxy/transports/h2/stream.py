@@ -54,6 +54,10 @@ class H2Stream(RequestStream):
         return len(self._out)
 
     @property
+    def head_backlog(self) -> int:
+        return self._multiplexer.h2.pending
+
+    @property
     def ending(self) -> bool:
         """Whether END_STREAM is queued and not yet written."""
         return self.sent_end and not self._end_written and not self.closed
@@ -142,7 +146,6 @@ class H2Stream(RequestStream):
             out += frames.header(Frame.DATA, frames.END_STREAM, self.id, 0)
 
     def on_headers(self, block: Fields, end_stream: bool) -> None:
-        self._check_open()
         self.listener.on_headers(block)
         if end_stream:
             self.on_end()
@@ -150,7 +153,7 @@ class H2Stream(RequestStream):
     def on_data(self, data: bytes, size: int, end_stream: bool) -> None:
         """`size` includes padding."""
         try:
-            self._check_open()
+            self.check_open()
             self.window.use(size)
         except Violation:
             self._multiplexer.release(size)
@@ -182,7 +185,7 @@ class H2Stream(RequestStream):
             raise Violation(Code.FLOW_CONTROL, "HTTP/2 stream window above 2^31 - 1")
         self._multiplexer.schedule(self)
 
-    def _check_open(self) -> None:
+    def check_open(self) -> None:
         if self.received_end:
             raise Violation(Code.STREAM_CLOSED, "a frame followed END_STREAM")
 

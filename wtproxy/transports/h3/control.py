@@ -26,6 +26,7 @@ _NO_TABLE = b"\x20"
 class ControlHandler(Protocol):
     context: Context
     is_client: bool
+    request_count: int
 
     def on_peer_settings(self, settings: dict[int, int]) -> None: ...
 
@@ -78,10 +79,16 @@ class ControlStream(CriticalStream):
         self._reader = RecordReader(self._should_buffer)
         self._has_settings = False
         self._flood = FloodDetector(handler.context, OVERHEAD_FRAME_RATE)
+        self._priority_updates = 0
         self._goaway_id = varint.MAX
 
     def _should_buffer(self, kind: int, length: int) -> bool:
-        if self._flood.exceeded():
+        if (
+            kind == Frame.PRIORITY_UPDATE
+            and self._priority_updates < 2 * self._handler.request_count
+        ):
+            self._priority_updates += 1  # a browser sends these in proportion to its requests
+        elif self._flood.exceeded():
             raise ConnectionViolation(H3Error.H3_EXCESSIVE_LOAD, "a flood of control frames")
         if not self._has_settings and kind != Frame.SETTINGS:
             raise ConnectionViolation(H3Error.H3_MISSING_SETTINGS, "SETTINGS did not come first")

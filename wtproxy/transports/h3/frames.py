@@ -13,6 +13,8 @@ from wtproxy.wire.fields import Field, Fields
 MAX_FIELD_SECTION_SIZE = 0x06
 #: Frames a second, on one stream, that carry no body.
 OVERHEAD_FRAME_RATE = 500
+#: From this size a field section can hold a field of 64 KiB, on which ls-qpack fails.
+_MAY_HOLD_LONG_FIELD = 40_000
 #: HTTP/2's settings, which HTTP/3 forbids.
 RESERVED_SETTINGS = frozenset({0x0, 0x2, 0x3, 0x4, 0x5})
 
@@ -55,9 +57,13 @@ def encode_fields(block: Fields) -> bytes:
 
 
 def decode_fields(data: bytes, limit: int) -> list[Field]:
+    if len(data) == 2 and data[0] == 0 and data[1] < 0x7F:
+        return []  # only the prefix (RFC 9204 §4.5.1), which ls-qpack takes for an error
     try:
         return pylsqpack.Decoder(0, 0, max_field_section_size=limit).feed_header(0, data)[1]
     except pylsqpack.FieldSectionTooLarge:
         raise Violation(Code.EXCESSIVE_LOAD, f"header fields above {limit} bytes") from None
     except (pylsqpack.DecompressionFailed, pylsqpack.StreamBlocked) as error:
+        if len(data) > _MAY_HOLD_LONG_FIELD:  # RFC 9204 §7.4
+            raise Violation(Code.EXCESSIVE_LOAD, "a field that is too long to decode") from None
         raise ConnectionViolation(H3Error.QPACK_DECOMPRESSION_FAILED, str(error)) from None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from wtproxy.core.account import BufferSize
 from wtproxy.core.context import Context
+from wtproxy.core.counters import Drop
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
 from wtproxy.core.token_bucket import FloodDetector
@@ -13,7 +14,7 @@ from wtproxy.transports.h3.frames import Frame
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire import records
 from wtproxy.wire.errors import Code, ConnectionViolation, H3Error, Violation, describe
-from wtproxy.wire.fields import Fields
+from wtproxy.wire.fields import Fields, fit_qpack
 
 
 class H3RequestStream(RequestStream):
@@ -29,6 +30,11 @@ class H3RequestStream(RequestStream):
         self._partial_frame = BufferSize(quic.held)
         self._reader = records.RecordReader(self._should_buffer)
         self._has_headers = False
+        #: For a request of ours: whether it is a CONNECT, and the final status once it has come.
+        self._is_connect = False
+        self._status: bytes | None = None
+        #: Whether what is written can no longer reach the peer.
+        self._is_stopped = False
         self._flood = FloodDetector(context, frames.OVERHEAD_FRAME_RATE)
         self._stop_timer = context.timer()
         #: Called once, when the peer has acknowledged our FIN or reset.
@@ -48,15 +54,39 @@ class H3RequestStream(RequestStream):
         return self._quic.delivered
 
     def _send_headers(self, block: Fields, end: bool) -> None:
-        self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
+        if not self._is_stopped and fit_qpack(block):
+            self._is_connect |= (b":method", b"CONNECT") in block[:1]
+            self._write_headers(block)
+        elif not self._is_stopped:
+            self._refuse_long_field(is_response=block[0][0] == b":status")
         if end:
             self.end()
+
+    def _write_headers(self, block: Fields) -> None:
+        self._quic.write(records.encode(Frame.HEADERS, frames.encode_fields(block)))
+
+    def _refuse_long_field(self, is_response: bool) -> None:
+        """For a caller that has not asked `can_carry`. A response is replaced by a 502."""
+        self.context.counters.limited["header_size"] += 1
+        failure = Failure(Cause.PROTOCOL, "a field is too long for HTTP/3")
+        if is_response:
+            self._write_headers([(b":status", b"502")])
+            self.end()
+            self._quic.stop(H3Error.H3_NO_ERROR)
+        else:
+            self._quic.abort(H3Error.H3_REQUEST_CANCELLED)
+        self._is_stopped = True
+        self._stop_timer.start(0, lambda: self.fail(failure))
 
     def send_trailers(self, block: Fields) -> None:
         self.send_headers(block, end=True)
 
     def send_body(self, data: bytes) -> None:
-        self._quic.write(records.encode(Frame.DATA, data))
+        if self._is_stopped:
+            self.context.counters.dropped_bytes[Drop.STOPPED] += len(data)
+            self.context.scheduler.soon(self.report_drained)
+        else:
+            self._quic.write(records.encode(Frame.DATA, data))
 
     def release(self, count: int) -> None:
         self._quic.consume(count)
@@ -78,8 +108,7 @@ class H3RequestStream(RequestStream):
         try:
             for kind, body, _ in () if self.closed else self._reader.feed(data):
                 if kind == Frame.HEADERS:
-                    self._has_headers = True
-                    self.listener.on_headers(self._decode(body))
+                    self._on_headers(self._decode(body))
                 elif kind == Frame.DATA and body:
                     passed += len(body)
                     self.listener.on_body(body)
@@ -93,12 +122,25 @@ class H3RequestStream(RequestStream):
             self._quic.consume(len(data) - passed)
             self._partial_frame.set(0 if self.closed else self._reader.held)
 
+    def _on_headers(self, block: Fields) -> None:
+        self._has_headers = True
+        if self._quic.local and self._status is None and block and block[0][1] >= b"200":
+            self._status = block[0][1]
+            if self._is_stopped and self._outlives_stop:
+                self._stop_timer.cancel()
+        self.listener.on_headers(block)
+
     def _decode(self, body: bytes) -> Fields:
         try:
             return frames.decode_fields(body, self.context.limits.header_size)
         except Violation:
             self.context.counters.limited["header_size"] += 1
             raise
+        except ConnectionViolation as violation:
+            if not self._quic.local:
+                raise
+            # Other clients share this connection, and without a dynamic table it can go on.
+            raise Violation(Code.MALFORMED, f"QPACK: {violation}") from None
 
     def _should_buffer(self, kind: int, length: int) -> bool:
         if (kind != Frame.DATA or not length) and self._flood.exceeded():
@@ -123,12 +165,23 @@ class H3RequestStream(RequestStream):
 
     def on_quic_stop(self, code: int) -> None:
         self._quic.reset(code)
-        # The response or the close that explains this may still be on its way (H3 §6).
-        if code in (H3Error.H3_NO_ERROR, H3Error.WT_SESSION_GONE) and not self.closed:
+        self._is_stopped = True
+        awaits_response = self._quic.local and self._status is None
+        if self.closed or (awaits_response and code == H3Error.H3_REQUEST_REJECTED):
+            self._on_peer_abort("stopped", code)
+        elif self._outlives_stop:
+            return
+        elif awaits_response or code in (H3Error.H3_NO_ERROR, H3Error.WT_SESSION_GONE):
+            # The refusal or the close that explains this may still be on its way (H3 §6).
             linger = self.context.timeouts.linger
             self._stop_timer.start(linger, lambda: self._on_peer_abort("stopped", code))
         else:
             self._on_peer_abort("stopped", code)
+
+    @property
+    def _outlives_stop(self) -> bool:
+        """A server may stop reading and still respond (RFC 9114 §4.1), but a tunnel needs both."""
+        return self._quic.local and (not self._is_connect or (self._status or b"") >= b"300")
 
     def _on_peer_abort(self, verb: str, code: int) -> None:
         self._quic.abort(H3Error.H3_REQUEST_CANCELLED)
