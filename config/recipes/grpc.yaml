@@ -9,7 +9,7 @@ routes:
     upstream: orders
   - path: /shop.Stock
     upstream: stock
-    timeouts: {response: 1h, stall: 1h}   # its calls may be quiet for this long
+    timeouts: {response: 1h, stall: 1h}   # it may take this long to begin an answer
 
 upstreams:
   orders:
