@@ -44,7 +44,7 @@ class Session(ABC):
         self.request = request
         self.is_client = is_client
         self.state = SessionState.PENDING
-        #: Whether the user may still send and receive: the phase is PENDING or OPEN.
+        #: Whether the user may still send and receive: the state is PENDING or OPEN.
         self.live = True
         #: Set this in the call that creates or hands over the session.
         self.handler: events.Handler | None = None
@@ -63,11 +63,11 @@ class Session(ABC):
         self._event_queue = EventQueue(context, account)
         #: Our streams that wait for the peer's limit: (bidirectional, unidirectional).
         self._unopened: tuple[deque[Stream], deque[Stream]] = (deque(), deque())
-        #: In the order in which they get it.
+        #: The streams that wait for the session to have room, in the order in which they get it.
         self._waiting_for_room: SendOrder[Stream] = SendOrder()
         self._drain_sent = self._drain_received = False
         self._early_close: events.Closed | None = None
-        self._own_close = events.Closed()
+        self._local_close = events.Closed()
         self._close_timer = context.timer()
 
     # For the user.
@@ -85,7 +85,7 @@ class Session(ABC):
         """Call back once it has ended, and its last bytes have left or have been dropped."""
 
     def set_extra_credit(self, amount: int) -> None:
-        """Lowering it takes no credit back, but withholds some of what returns."""
+        """Credit cannot be taken back, so a lower amount only reduces later grants."""
         if self.live:
             change, self.extra_credit = amount - self.extra_credit, amount
             self._resize_window(change)
@@ -102,7 +102,7 @@ class Session(ABC):
                 self._end(None, Code.NONE)
 
     def open_stream(self, *, unidirectional: bool = False) -> Stream:
-        """Return a new stream. At the peer's limit it waits its turn, with no capacity."""
+        """Return a new stream. At the peer's limit it is queued, with no capacity."""
         stream = self._new_stream(unidirectional)
         if self._may_send():
             self._unopened[unidirectional].append(stream)
@@ -143,11 +143,11 @@ class Session(ABC):
         if not self._may_send():
             return
         self.state, self.live = SessionState.CLOSING, False
-        self._own_close = events.Closed(code, message)
+        self._local_close = events.Closed(code, message)
         self._event_queue.clear()
         self._waiting_for_room.clear()
         self._close_timer.start_stall_timer(
-            self.context.timeouts.linger, self._ahead_of_close, self._finish_close
+            self.context.timeouts.linger, self._pending_before_close, self._finish_close
         )
         self.wake()
 
@@ -237,14 +237,14 @@ class Session(ABC):
             if self.unopened:
                 self._open_streams()
             for event in self._event_queue.take():
-                self._tell(event)
+                self._deliver(event)
             while self._waiting_for_room.streams and self.room() > 0:
                 self._waiting_for_room.remove(stream := self._waiting_for_room.first())
-                if stream.take_turn():
-                    self._tell(events.StreamWritable(stream))
+                if stream.clear_blocked():
+                    self._deliver(events.StreamWritable(stream))
             if self._waiting_for_room.streams:
                 self._report_blocked()
-            if self.state is SessionState.CLOSING and not self._ahead_of_close():
+            if self.state is SessionState.CLOSING and not self._pending_before_close():
                 self._finish_close()
         except Exception:
             log.bug("session")
@@ -254,7 +254,7 @@ class Session(ABC):
             if self.state is SessionState.ENDED and not self._event_queue.items:
                 self.handler = self.datagram_handler = None
 
-    def _tell(self, event: events.Event) -> None:
+    def _deliver(self, event: events.Event) -> None:
         if self.handler is None:
             raise Misuse("a session needs a handler")
         self.handler(event)
@@ -265,13 +265,13 @@ class Session(ABC):
                 self.unopened -= 1
                 waiting.popleft().begin()
 
-    def _ahead_of_close(self) -> int:
+    def _pending_before_close(self) -> int:
         return self.unopened + self._undelivered()
 
     def _finish_close(self) -> None:
         if abandoned := self._undelivered():
             self.context.counters.dropped_bytes[Drop.DEADLINE] += abandoned
-        self._send_close(self._own_close)
+        self._send_close(self._local_close)
         self._end(None, Code.NONE)
 
     def _end(self, last: events.Event | None, code: Code) -> None:
@@ -332,11 +332,11 @@ class Session(ABC):
 
     @abstractmethod
     def _undelivered(self) -> int:
-        """Roughly the bytes that a close would overtake if it went now; exactly 0 for none."""
+        """Roughly the bytes that would be lost if the close were sent now; exactly 0 for none."""
 
     @abstractmethod
     def _send_close(self, close: events.Closed) -> None: ...
 
     @abstractmethod
     def _shut(self, code: Code) -> None:
-        """End the session on the wire, cleanly for `Code.NONE`, and let go of its streams."""
+        """End the session on the wire, cleanly for `Code.NONE`, and release its streams."""

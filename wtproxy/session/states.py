@@ -22,7 +22,7 @@ class StreamState(Enum):
     ABSENT = auto()
 
 
-#: Writer's and reader's signals cross in flight, so each binds only the one that sent it.
+#: A writer's and a reader's signals can cross in flight, so each restricts only its own sender.
 TRANSITIONS: dict[StreamState, dict[Signal, StreamState]] = {
     StreamState.OPEN: {
         Signal.DATA: StreamState.OPEN,
@@ -46,7 +46,7 @@ TRANSITIONS: dict[StreamState, dict[Signal, StreamState]] = {
 
 
 class SessionState(Enum):
-    """The life of a session."""
+    """The states of a session, in order."""
 
     #: The request has no response yet.
     PENDING = auto()

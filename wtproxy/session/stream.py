@@ -17,7 +17,7 @@ from wtproxy.session.states import TRANSITIONS, Misuse, Signal, StreamState
 from wtproxy.session.window_tuning import GrowthBudget, WindowTuner
 
 _ARRIVING = (StreamState.OPEN, StreamState.STOPPED)
-_RANKS = itertools.count()
+_OPENING_ORDER = itertools.count()
 
 
 class Fin:
@@ -66,7 +66,7 @@ class Stream(ABC):
         #: None while the stream waits for the peer to allow another.
         self.id: int | None = None
         #: Lower for a stream that was opened earlier, by either end.
-        self.rank = next(_RANKS)
+        self.rank = next(_OPENING_ORDER)
         self.sending = StreamState.ABSENT if unidirectional and not local else StreamState.OPEN
         self.receiving = StreamState.ABSENT if unidirectional and local else StreamState.OPEN
         self.written = 0
@@ -76,11 +76,11 @@ class Stream(ABC):
         self._tuner = WindowTuner(session.growth_budget)
         self._unread: bytes | bytearray = b""
         self._unread_ending: Fin | Reset | None = None
-        #: What the last write left over, until the user is told to write again.
-        self._wanted_room = 0
+        #: The bytes that the last write did not take, until the user is told to write again.
+        self._blocked_bytes = 0
         self._all_sent = self.sending is StreamState.ABSENT
         self._released = False
-        #: Endings asked for before the stream had an id.
+        #: A FIN, reset or stop that was asked for before the stream had an id.
         self._deferred: list[Callable[[], None]] = []
 
     def __repr__(self) -> str:
@@ -104,7 +104,7 @@ class Stream(ABC):
             self.written += count
             self._send(bytes(data[:count]))
         if count < len(data):
-            self._wanted_room = len(data) - count
+            self._blocked_bytes = len(data) - count
             self.on_room()
         return count
 
@@ -128,14 +128,14 @@ class Stream(ABC):
             self._when_open(partial(self._send_stop, code))
 
     def consume(self, count: int) -> None:
-        """Give the peer credit for bytes that have left. Owed for each byte, even after the end."""
+        """Give the peer credit for forwarded bytes. Required for each byte, even after the end."""
         self.session.account.add(-count)
         if gain := self._tuner.on_consumed(count, self.received):
             self._widen(gain)
         self._return_data_credit(count)
 
     def discard(self, count: int, reason: Drop) -> None:
-        """Like `consume`, for bytes that went nowhere."""
+        """Like `consume`, for bytes that were dropped."""
         if count:
             self._counters.dropped_bytes[reason] += count
             self.consume(count)
@@ -187,21 +187,21 @@ class Stream(ABC):
 
     def on_room(self) -> None:
         """The stream's own room may have grown."""
-        if not self._wanted_room or self.id is None or self.sending is not StreamState.OPEN:
+        if not self._blocked_bytes or self.id is None or self.sending is not StreamState.OPEN:
             return
         if self._room() > 0:
-            self.session.await_room(self, self._wanted_room)
+            self.session.await_room(self, self._blocked_bytes)
         else:
             self._report_blocked()
 
     def on_all_sent(self) -> None:
-        """Our FIN or reset has gone as far as this carriage can tell."""
+        """Our FIN or reset has been sent, and acknowledged if this carriage can tell."""
         self._all_sent = True
         self._check_closed()
 
-    def take_turn(self) -> bool:
-        """Whether the user should be told now that it can write."""
-        wanted, self._wanted_room = self._wanted_room, 0
+    def clear_blocked(self) -> bool:
+        """Return whether a write was blocked, so that the user needs `StreamWritable`."""
+        wanted, self._blocked_bytes = self._blocked_bytes, 0
         return wanted > 0 and self.sending is StreamState.OPEN
 
     @property
@@ -279,7 +279,7 @@ class Stream(ABC):
     def _return_stream_credit(self) -> None: ...
 
     def _report_blocked(self) -> None:  # noqa: B027
-        """Tell the peer that its limit on this stream holds us up, if the carriage can."""
+        """Tell the peer that its limit on this stream blocks us, if the carriage can."""
 
     def _widen(self, amount: int) -> None:  # noqa: B027
         """Make the stream's receive window larger, if the carriage can."""

@@ -1,6 +1,6 @@
 """WebSocket frames (RFC 6455 §5.2), so that data need not pass through wsproto.
 
-It takes fifty calls to read one small message. It still reads and writes the control frames.
+wsproto makes some fifty function calls for one small message, so it handles only control frames.
 """
 
 import os

@@ -9,14 +9,16 @@ from wtproxy.wire.errors import Code, Violation
 class MessageReader:
     """Turns the fragments of messages into what `RecordReader` makes of a byte stream.
 
-    `collect` is asked once for each message, as soon as its answer cannot depend on what follows.
+    `collect` is called once for each message with its type and length: for a whole message, for
+    the start of stream data, or when a message has grown too long to buffer.
     """
 
     def __init__(self, collect: Callable[[int, int], bool]) -> None:
         self._collect = collect
         self._kind: int | None = None
         self._held = bytearray()
-        self._passing = False
+        #: Whether the rest of this message is passed on as it comes, and no longer buffered.
+        self._streaming = False
 
     @property
     def held(self) -> int:
@@ -27,20 +29,20 @@ class MessageReader:
         if last and self._kind is None and not self._held and (found := varint.decode(data)):
             self._collect(found[0], len(data) - found[1])  # a message that came whole
             return found[0], data[found[1] :], True
-        if not self._passing:
+        if not self._streaming:
             self._held += data
             if self._kind is None and not self._read_type(last):
                 return None
         kind = self._kind
         assert kind is not None
-        if not self._passing:
+        if not self._streaming:
             too_long = len(self._held) > capsules.MAX_UNKNOWN_SIZE
             if not (last or too_long or kind in capsules.STREAM_DATA):
                 return None
             self._collect(kind, len(self._held))
-            data, self._held, self._passing = bytes(self._held), bytearray(), True
+            data, self._held, self._streaming = bytes(self._held), bytearray(), True
         if last:
-            self._kind, self._passing = None, False
+            self._kind, self._streaming = None, False
         return (kind, data, last) if data or last else None
 
     def _read_type(self, last: bool) -> bool:
