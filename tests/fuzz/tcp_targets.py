@@ -6,6 +6,7 @@ from tests.fuzz.invariants import gateway_under_attack
 from tests.fuzz.registry import CUT, choose, pieces, target
 from tests.support import raw
 from tests.support.raw import capsule, h2
+from tests.websocket.raw import Upgrade
 
 RESET, STOP, STREAM, FIN, MAX_DATA, MAX_STREAM_DATA, MAX_STREAMS = range(0x190B4D39, 0x190B4D40)
 CAPSULES = (
@@ -58,6 +59,36 @@ def websocket_messages(data):
     hop, data = choose(data, ["websocket", "websocket/h2"])
     with gateway_under_attack(hop, "h2") as (sim, gateway, backend):
         feed(sim, busy_link(sim, gateway, backend, hop).client.session._stream.send_body, data)
+
+
+QMUX_RECORDS = (
+    b"\x0a\x04\x02hi\0\x0f\x04\x02\x01!" + CUT + b"\x31\x01a\x30b" + CUT + b"\x0d\x02\0uni",
+    b"\x04\x04\x07\x09\x24\x08\x07\x02\x01\x05\x01\x09" + CUT + b"\x1c\x0a\0\x02no",
+    b"\x10\x3f\x11\x01\x3f\x12\x3f\x13\x3f\x14\0\x15\x00\0\x16\0\x17\0" + CUT + b"\x1d\x2a\x03bye",
+    bytes.fromhex("f48c67529ef8c7bd01 f48c67529ef8c7be00"),
+)
+QMUX_PARAMETERS = (
+    b"\xffQS0\r\n\r\n\x11\x01\x01\x09\x04\x01\x3f\x06\x01\x3f\x08\x01\x02\x20\x01\x09\x1d\0"
+)
+
+
+@target(
+    *(bytes([n, n]) + seed for n, seed in enumerate(QMUX_RECORDS)),
+    b"\0\2" + QMUX_PARAMETERS + CUT + QMUX_RECORDS[0],
+)
+def qmux_records(data):
+    """Each piece is a record, from either end of a session or as a client's first."""
+    hop, data = choose(data, ["websocket/qmux-02", "websocket/qmux-01", "websocket/qmux-00"])
+    side, data = choose(data, ["client", "backend", "first"])
+    hops = ("h2", hop) if side == "backend" else (hop, "h2")
+    with gateway_under_attack(*hops) as (sim, gateway, backend):
+        if side == "first":
+            client = Upgrade(sim, gateway.address, "/", hop.partition("/")[2])
+            backend.apps[0].open(b"from the backend")
+            feed(sim, client.say, data)
+        else:
+            app = getattr(busy_link(sim, gateway, backend, hops[0]), side)
+            feed(sim, app.session.send_message, data)
 
 
 class Script:

@@ -59,8 +59,12 @@ def test_a_client_of_the_first_framing_is_answered_in_it(open_session):
     assert client.headers["sec-websocket-protocol"] == "webtransport_kDraft1"
 
 
-def test_another_websocket_version_is_refused(sim, ask):
-    assert not ask(version="8").accepted
+@pytest.mark.parametrize("offer", [raw.OFFER, "qmux-02"])
+def test_another_websocket_version_is_told_which_to_use(sim, ask, offer):
+    client = ask(offer=offer, version="8")
+
+    assert (client.status, client.headers["sec-websocket-version"]) == (426, "13")
+    assert client.headers.get("upgrade") == ("websocket" if client.alpn == "http/1.1" else None)
     assert sim.server.apps == []
 
 

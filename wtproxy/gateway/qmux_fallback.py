@@ -130,7 +130,8 @@ class _FirstAsSession(ProxiedSession):
     def refuse(self, refusal: Refusal) -> None:
         if refusal.cause == Cause.NO_WEBTRANSPORT:
             self._attempts.without_sessions.add(self._attempts.upstream)
-        if refusal.cause not in _NO_SESSION_CAUSES or not self._retry():
+        is_turned_down = refusal.side is Side.UPSTREAM and refusal.cause in _NO_SESSION_CAUSES
+        if not (is_turned_down and self._retry()):
             super().refuse(refusal)
 
     def _retry(self) -> bool:
