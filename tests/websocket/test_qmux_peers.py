@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.interop import runtimes
-from tests.interop.drivers import Driver, hops, url
+from tests.interop.drivers import Driver, drive, hops, url
 from tests.interop.pages import CHECK_TIMEOUT
 from tests.support.real import TIMEOUT, upstream
 
@@ -13,7 +13,10 @@ PEER = Path(__file__).parent / "qmux_peer.mjs"
 #: The checks of tests/interop/peers/checks.mjs, and what they return.
 CHECKS = {
     **dict.fromkeys(["ready", "bidi", "uni"]),
-    **{"protocol": "chat", "reset": 200, "uni_reset": 200, "stop": 100},
+    "protocol": "chat",
+    "reset": 200,
+    "uni_reset": 200,
+    "stop": 100,
 }
 
 
@@ -63,3 +66,18 @@ def test_its_client_is_tunnelled_to_its_server(deployment):
     assert server.event("closed") == {"code": 42, "reason": "bye"}
     assert gateway.event("request")["method"] == "CONNECT"
     assert gateway.metric("wtproxy_sessions_total") == 0
+
+
+def test_its_client_reaches_a_backend_that_has_only_the_ponyfills_framing(deployment):
+    keys = "--cert", deployment.cert, "--key", deployment.key
+    server = drive(deployment, runtimes.node("node_echo.mjs"), *keys)
+    gateway = deployment.gateway(upstreams={"app": upstream(server.port, protocol="websocket")})
+    options = "--cert", deployment.cert, "--timeout", str(CHECK_TIMEOUT)
+
+    client = start_peer(
+        deployment, "qmux-02", url(gateway), *options, "--checks", "ready,bidi,close"
+    )
+
+    assert client.event("result", TIMEOUT + CHECK_TIMEOUT)["errors"] == {}
+    sides = ("websocket", "qmux-02"), ("websocket", "fails-components")
+    assert hops(gateway.event("session")) == sides
