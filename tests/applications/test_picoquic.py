@@ -14,7 +14,6 @@ from tests.interop.drivers import hops, start_client, start_server, url
 from tests.interop.pages import CHECK_TIMEOUT
 from tests.support.programs import missing, on_path
 from tests.support.real import TIMEOUT, upstream, wait_until
-from wtproxy.wire.dialects import h3_dialects_named
 
 CHECKS = [*echo_checks(PICOQUIC_CLIENT), "uni_reset", "close"]
 RESET_CODES = [0, 77, 2**32 - 1]
@@ -56,20 +55,9 @@ def test_its_client_reaches_its_server_through_the_gateway(deployment, dialect):
     run_checks(deployment, gateway, CHECKS)
 
     session = gateway.event("session")
-    assert hops(session) == (("h3", "draft-15"), ("h3", dialect))
+    assert hops(session) == (("h3", PICOQUIC_CLIENT.dialect), ("h3", dialect))
     assert (session["outcome"], session["by"], session["code"]) == ("closed", "client", "42")
     assert backend.event("closed") == {"code": 42, "reason": "bye"}
-
-
-def test_its_client_speaks_draft_14_to_a_server_that_has_no_other(deployment, logged):
-    """A gateway's listener offers every draft, so the server is wtproxy's echo in this process."""
-    backend = deployment.backend(h3_dialects=h3_dialects_named("draft-14"))
-
-    client = run_checks(deployment, backend, CHECKS)
-
-    wait_until(lambda: "session" in dict(logged), client)
-    session = dict(logged)["session"]
-    assert (session["dialect"], session["code"], session["reason"]) == ("draft-14", 42, "bye")
 
 
 def test_reset_stream_at_crosses_an_http2_hop_and_comes_back(deployment):

@@ -160,9 +160,9 @@ PICOQUIC_CLIENT = Peer(
     runtime=runtimes.peers_python,
     driver="picoquic_client.py",
     carriage="h3",
-    dialect="draft-15",
+    dialect="draft-14",  # it announces draft 15 too, but asks with the older `:protocol`
 )
-PICOQUIC_SERVER = replace(PICOQUIC_CLIENT, driver="picoquic_echo.py")
+PICOQUIC_SERVER = replace(PICOQUIC_CLIENT, driver="picoquic_echo.py", dialect="draft-15")
 
 BROWSERS = (CHROMIUM, FIREFOX)
 PONYFILLS = (CHROMIUM_PONYFILL, FIREFOX_PONYFILL)
