@@ -166,7 +166,8 @@ class Model:
         if not self.setup.conditions.loss:
             for sender, sent in enumerate(self.datagrams):
                 self._await(lambda: len(self.apps[1 - sender].datagrams) == len(sent))  # noqa: B023
-        assert self.gateway.context.counters.buffered == 0
+        # Sent bytes count until they are acknowledged.
+        self._await(lambda: self.gateway.context.counters.buffered == 0)
         self.close(side, code)
 
     def close(self, side, code):

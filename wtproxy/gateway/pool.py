@@ -68,7 +68,7 @@ class Pool:
                 connection.go_away()
 
     def retire(self) -> None:
-        """Serve those who wait, and let each connection close when its requests have ended."""
+        """Serve the waiting requests, and close each connection when its requests have ended."""
         self._retired = True
         self._serve()
 

@@ -132,8 +132,7 @@ class ProxiedSession:
             self._transaction.end(ending)
 
     def _pass_on_connection_loss(self) -> None:
-        """Firefox shows a reset session to its streams' writers as a stop, and a closed connection
-        as the session's error."""
+        """Firefox gives writers the session's error for a lost connection, but not for a reset."""
         client, connection = self._client, self._upstream_connection
         is_lost = connection is not None and connection.failure is not None
         if is_lost and isinstance(client, HttpSession) and client.abort_connection:

@@ -12,7 +12,7 @@ _REMEMBER = 300.0
 
 
 class TokenFallback:
-    """Some servers announce draft 15 for Safari's sake, and speak only an older one.
+    """Some servers announce draft 15 so that Safari connects, and speak only an older one.
 
     A client can cause a 400 too, so a 400 alone proves nothing. The older token is remembered only
     if the same request is then accepted with it, and never once the newer one has been accepted.

@@ -1,1 +1,1 @@
-"""Two hops joined. Nothing here knows an HTTP version."""
+"""Forwards traffic between two hops, whatever their HTTP versions."""

@@ -1,17 +1,17 @@
-"""Session credit lent against the bytes of streams that cannot be opened onward yet."""
+"""Extra session credit for the bytes of streams that cannot be opened on the next hop yet."""
 
 from wtproxy.relay.stream_map import StreamMap
 from wtproxy.session.session import Session
 
 
 class ExtraCredit:
-    """Keeps one direction of a relay out of a deadlock that a direct connection does not have.
+    """Prevents a deadlock in one direction of a relay that a direct connection does not have.
 
     The source may open more streams than the sink allows. Their bytes wait here, and would in time
-    fill the source's session window. The open streams could then never finish and make way.
+    fill the source's session window. The open streams could then never finish.
 
-    At most a stream's window is lent for each. Nothing is lent for a reader that has
-    stopped, nor once the process holds half of `limits.buffered`.
+    At most a stream's window is added for each. Nothing is added while the reader is
+    stalled, nor once the process holds half of `limits.buffered`.
     """
 
     __slots__ = ("_sink", "_source", "_stream_map")
@@ -23,15 +23,15 @@ class ExtraCredit:
 
     def on_change(self) -> None:
         if self._sink.unopened or self._source.extra_credit:
-            self._source.context.scheduler.soon(self._review)
+            self._source.context.scheduler.soon(self._update)
 
-    def _review(self) -> None:
+    def _update(self) -> None:
         context = self._source.context
         half = context.limits.session_window // 2
         pipes = self._stream_map.into(self._sink)
         waiting = sum(pipe.held for pipe in pipes if pipe.sink.id is None)
-        most = self._sink.unopened * context.limits.stream_window
-        wanted = max(0, min(waiting, most) - half)
+        limit = self._sink.unopened * context.limits.stream_window
+        wanted = max(0, min(waiting, limit) - half)
         if wanted < self._source.extra_credit or (
             wanted > self._source.extra_credit
             and context.counters.buffered < context.limits.buffered // 2

@@ -12,12 +12,12 @@ from wtproxy.session.stream import Stream
 class Pipe:
     """The source gets credit only for bytes that the sink took, so its window bounds the buffer."""
 
-    __slots__ = ("_buffer", "_context", "_ending", "_flow", "_timer", "sink", "source")
+    __slots__ = ("_buffer", "_context", "_ending", "_timer", "_traffic", "sink", "source")
 
-    def __init__(self, source: Stream, sink: Stream, flow: Traffic) -> None:
+    def __init__(self, source: Stream, sink: Stream, traffic: Traffic) -> None:
         self.source = source
         self.sink = sink
-        self._flow = flow
+        self._traffic = traffic
         self._context = source.session.context
         self._buffer = ByteQueue()
         #: The FIN or reset that waits behind the buffer.
@@ -36,7 +36,7 @@ class Pipe:
             self.source.discard(len(data), Drop.NO_SESSION)
         elif (taken := self._write(data)) < len(data):
             self._buffer += data[taken:]
-            self._flow.settle(self._context.scheduler.now(), waiting=+1)
+            self._traffic.settle(self._context.scheduler.now(), waiting=+1)
 
     def on_writable(self) -> None:
         if self._buffer:
@@ -49,33 +49,33 @@ class Pipe:
 
     def on_reset(self, code: int, reliable_size: int) -> None:
         """The reliable bytes go first, for as long as the sink keeps taking them."""
-        self._flow.resets += 1
-        self._keep(max(0, reliable_size - self.sink.written), Drop.RESET)
+        self._traffic.resets += 1
+        self._truncate(max(0, reliable_size - self.sink.written), Drop.RESET)
         if self._buffer:
             self._timer.start_stall_timer(
                 self._context.timeouts.linger,
                 lambda: self.sink.written,
-                partial(self._keep, 0, Drop.DEADLINE),
+                partial(self._truncate, 0, Drop.DEADLINE),
             )
         self._end_with(lambda: self.sink.reset(code, min(reliable_size, self.sink.written)))
 
     def on_stop(self, code: int) -> None:
-        self._flow.stops += 1
+        self._traffic.stops += 1
         self.source.stop(code)
         self.abandon(Drop.STOPPED)
 
     def abandon(self, reason: Drop) -> None:
-        """Drop what is held. A FIN must not follow what is left."""
+        """Drop the buffer, and any FIN behind it, since the data is now incomplete."""
         self._ending = None
-        self._keep(0, reason)
+        self._truncate(0, reason)
 
     def _write(self, data: bytes | ByteQueue) -> int:
         if taken := self.sink.write(data):
-            self._flow.bytes += taken
+            self._traffic.bytes += taken
             self.source.consume(taken)
         return taken
 
-    def _keep(self, count: int, reason: Drop) -> None:
+    def _truncate(self, count: int, reason: Drop) -> None:
         if (excess := len(self._buffer) - count) > 0:
             del self._buffer[count:]
             self.source.discard(excess, reason)
@@ -90,7 +90,7 @@ class Pipe:
 
     def _on_empty(self) -> None:
         self._timer.cancel()
-        self._flow.settle(self._context.scheduler.now(), waiting=-1)
+        self._traffic.settle(self._context.scheduler.now(), waiting=-1)
         ending, self._ending = self._ending, None
         if ending:
             ending()

@@ -1,4 +1,4 @@
-"""Two open sessions joined, so that each end sees the other."""
+"""Forwards streams, datagrams and capsules between two open sessions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ Ending = events.Closed | events.Aborted
 
 
 class Relay:
-    """`on_end` is told once which session ended the relay, and how."""
+    """`on_end` is called once, with the session that ended the relay and its last event."""
 
     def __init__(
         self, client: Session, upstream: Session, on_end: Callable[[Session, Ending], None]
@@ -29,7 +29,7 @@ class Relay:
             ExtraCredit(client, upstream, self._stream_map),
             ExtraCredit(upstream, client, self._stream_map),
         )
-        #: A close that waits for the bytes ahead of it: who sent it, who is to get it, and it.
+        #: A close that waits for the bytes ahead of it: its source, its sink, and the event.
         self._closing: tuple[Session, Session, events.Closed] | None = None
         self._timer = client.context.timer()
         client.handler = partial(self._on_event, client, upstream, self.up, self.down)
@@ -50,52 +50,59 @@ class Relay:
         self._stream_map.clear(Drop.NO_SESSION)
 
     def _on_event(
-        self, near: Session, far: Session, forth: Traffic, back: Traffic, event: events.Event
+        self,
+        source: Session,
+        sink: Session,
+        forward: Traffic,
+        reverse: Traffic,
+        event: events.Event,
     ) -> None:
         if isinstance(event, events.StreamEvent):
             if isinstance(event, events.StreamOpened):
-                self._open_onward(event.stream, far, forth, back)
+                self._open_onward(event.stream, sink, forward, reverse)
             else:
                 self._stream_map.on_event(event)
             if self._closing:
-                near.context.scheduler.soon(self._close_if_drained)
-            if near.unopened or far.unopened or near.extra_credit or far.extra_credit:
-                for amount in self._extra_credit:
-                    amount.on_change()
+                source.context.scheduler.soon(self._close_if_drained)
+            if source.unopened or sink.unopened or source.extra_credit or sink.extra_credit:
+                for credit in self._extra_credit:
+                    credit.on_change()
             return
         match event:
             case events.Datagram():
-                _send_datagram(far, forth, event.payload)
+                _send_datagram(sink, forward, event.payload)
             case events.UnknownCapsule():
-                far.send_capsule(event.kind, event.body)
+                sink.send_capsule(event.kind, event.body)
             case events.Draining():
-                far.drain()
+                sink.drain()
             case events.Closed() | events.Aborted():
-                self._on_session_end(near, far, event)
+                self._on_session_end(source, sink, event)
 
-    def _open_onward(self, stream: Stream, far: Session, forth: Traffic, back: Traffic) -> None:
-        onward = far.open_stream(unidirectional=stream.unidirectional)
-        self._stream_map.join(stream, onward, forth)
-        if not far.live:
+    def _open_onward(
+        self, stream: Stream, sink: Session, forward: Traffic, reverse: Traffic
+    ) -> None:
+        onward = sink.open_stream(unidirectional=stream.unidirectional)
+        self._stream_map.join(stream, onward, forward)
+        if not sink.live:
             stream.release()
         if stream.unidirectional:
-            forth.unidirectional_streams += 1
+            forward.unidirectional_streams += 1
         else:
-            forth.bidirectional_streams += 1
-            self._stream_map.join(onward, stream, back)
+            forward.bidirectional_streams += 1
+            self._stream_map.join(onward, stream, reverse)
 
-    def _on_session_end(self, near: Session, far: Session, ending: Ending) -> None:
+    def _on_session_end(self, source: Session, sink: Session, ending: Ending) -> None:
         if self._closing:  # both have ended, and the first did so cleanly
             self._close(Drop.NO_SESSION)
         elif isinstance(ending, events.Aborted):
             self.abort()
-            self._on_end(near, ending)
+            self._on_end(source, ending)
         else:
-            self._closing = near, far, ending
-            self._stream_map.abandon(near, Drop.NO_SESSION)
+            self._closing = source, sink, ending
+            self._stream_map.abandon(source, Drop.NO_SESSION)
             self._timer.start_stall_timer(
-                near.context.timeouts.linger,
-                partial(self._stream_map.held, far),
+                source.context.timeouts.linger,
+                partial(self._stream_map.held, sink),
                 partial(self._close, Drop.DEADLINE),
             )
             self._close_if_drained()
@@ -107,13 +114,13 @@ class Relay:
     def _close(self, reason: Drop) -> None:
         """`reason` is why bytes that still wait for the open session never reach it."""
         assert self._closing is not None
-        (near, far, close), self._closing = self._closing, None
+        (source, sink, close), self._closing = self._closing, None
         self._timer.cancel()
-        far.close(close.code, close.message)
-        self._stream_map.abandon(far, reason)
+        sink.close(close.code, close.message)
+        self._stream_map.abandon(sink, reason)
         self._stream_map.clear(Drop.NO_SESSION)
-        self._on_end(near, close)
+        self._on_end(source, close)
 
 
-def _send_datagram(session: Session, flow: Traffic, payload: bytes) -> None:
-    flow.datagrams += session.send_datagram(payload)
+def _send_datagram(session: Session, traffic: Traffic, payload: bytes) -> None:
+    traffic.datagrams += session.send_datagram(payload)

@@ -13,8 +13,8 @@ class StreamMap:
         self._by_source: dict[Stream, Pipe] = {}
         self._by_sink: dict[Stream, Pipe] = {}
 
-    def join(self, source: Stream, sink: Stream, flow: Traffic) -> None:
-        self._by_source[source] = self._by_sink[sink] = Pipe(source, sink, flow)
+    def join(self, source: Stream, sink: Stream, traffic: Traffic) -> None:
+        self._by_source[source] = self._by_sink[sink] = Pipe(source, sink, traffic)
 
     def on_event(self, event: events.Event) -> None:
         match event:
@@ -43,7 +43,7 @@ class StreamMap:
         return sum(pipe.held for pipe in self.into(sink))
 
     def abandon(self, sink: Session | None, reason: Drop) -> None:
-        """Give up on one session, or on all. The sources' connections get their credit back."""
+        """Drop what waits for one session, or for all, and return the sources' credit."""
         for pipe in self.into(sink):
             pipe.abandon(reason)
             pipe.source.release()

@@ -1,4 +1,4 @@
-"""What has passed in one direction."""
+"""Counts the traffic of one direction."""
 
 from dataclasses import dataclass, fields
 

@@ -21,7 +21,7 @@ from wtproxy.wire.structured import DEFAULT_URGENCY, read_urgency
 
 
 class SessionOwner(Protocol):
-    """The connection, as its sessions see it."""
+    """The part of a connection that its sessions use."""
 
     context: Context
 
@@ -31,7 +31,7 @@ class SessionOwner(Protocol):
 class HttpSession(Session):
     """The listener of its CONNECT stream. `block` is the client's request, or None if ours."""
 
-    #: What is wrong with the client's request, if its draft wants 400 for that.
+    #: What is wrong with the client's request, if its draft requires 400 for that.
     request_error: str | None = None
     #: If set, it closes the connection after `abort`, unless that carries anything else.
     abort_connection: Callback | None = None

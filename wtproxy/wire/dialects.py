@@ -13,7 +13,7 @@ OLDER_TOKEN = b"webtransport"
 
 
 class Carriage(StrEnum):
-    """What carries a session. The values appear in the configuration, logs and metrics."""
+    """The transport of a session. The values appear in the configuration, logs and metrics."""
 
     H3 = "h3"
     H2 = "h2"
@@ -60,15 +60,15 @@ class Dialect:
     token: bytes = OLDER_TOKEN
     #: The status that says "no WebTransport at this path".
     no_route: int
-    #: The spellings in which subprotocols are offered; both where the peer's draft is uncertain.
+    #: The formats in which subprotocols are offered; both where the peer's draft is uncertain.
     offers: tuple[SubprotocolFormat, ...] = (STRINGS,)
     #: Whether a flow-control capsule that only repeats the limit is an error.
     limits_must_rise: bool = False
-    #: Whether limits that stand in SETTINGS are sent as capsules too when a session starts.
+    #: Whether the limits in SETTINGS are sent as capsules too when a session starts.
     repeats_limits: bool = False
     #: The STREAMS_BLOCKED types for bidirectional and for unidirectional streams.
     streams_blocked: tuple[int, int] = (Capsule.STREAMS_BLOCKED_BIDI, Capsule.STREAMS_BLOCKED_UNI)
-    #: Whether a capsule that lowers a limit or does not fit its stream's state is just ignored.
+    #: Whether a capsule that lowers a limit or is invalid in its stream's state is ignored.
     lenient: bool = False
     #: Whether it may be sent WT_DRAIN_SESSION. fails-components gives no more credit after one.
     drains: bool = True

@@ -182,7 +182,7 @@ def _guess_h2(peer: Settings, *, is_server: bool) -> H2Dialect | None:
     )
     # Clients of drafts 14 and 15 have the same SETTINGS. Servers differ by 0x2b60.
     fin_is_known = is_server or predates_14 or dialect.counts_sessions
-    # Drafts with either spelling of subprotocols have these SETTINGS.
+    # Drafts with either format of subprotocols have these SETTINGS.
     return replace(dialect, offers=(STRINGS, TOKENS), fin_is_known=fin_is_known)
 
 

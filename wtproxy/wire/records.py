@@ -1,4 +1,4 @@
-"""Type, length, value: the shape of capsules (RFC 9297 §3.2) and HTTP/3 frames (RFC 9114 §7.1)."""
+"""Type, length, value: the format of capsules (RFC 9297 §3.2) and HTTP/3 frames (RFC 9114 §7.1)."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,10 +10,10 @@ def encode(kind: int, body: bytes = b"") -> bytes:
 
 
 class RecordReader:
-    """Cuts a byte stream into records, wherever its chunks begin and end.
+    """Splits a byte stream into records, wherever its chunks begin and end.
 
-    `collect` is asked once for each record, with its type and length. If it says yes, the body
-    comes out whole; if no, in pieces as it arrives, and nothing is held. It may raise to refuse.
+    `collect` is called once for each record, with its type and length. If it returns True, the body
+    is buffered and yielded whole; otherwise in pieces as it arrives. It may raise to refuse.
     """
 
     def __init__(self, collect: Callable[[int, int], bool]) -> None:

@@ -1,4 +1,4 @@
-"""Subprotocol offers and choices, in each of their spellings (H2 §3.4, H3 §3.3)."""
+"""Subprotocol offers and choices, in each draft's format (H2 §3.4, H3 §3.3)."""
 
 import re
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ def read_offer(fields: Fields) -> dict[SubprotocolFormat, tuple[str, ...]]:
 
 def write_offer(names: Sequence[str], spelling: SubprotocolFormat) -> list[Field]:
     """Return the offer's field. A name that the spelling cannot hold is left out."""
-    items = [item for name in names if (item := _spell(name, spelling))]
+    items = [item for name in names if (item := _serialize(name, spelling))]
     return [(spelling.offer_field, b", ".join(items))] if items else []
 
 
@@ -72,10 +72,10 @@ def chose_unoffered(fields: Fields, offered: Sequence[str]) -> bool:
 def write_choice(name: str, spelling: SubprotocolFormat) -> Field:
     if isinstance(name, UnquotedChoice):
         return spelling.choice_field, name.encode()
-    return spelling.choice_field, _spell(name, spelling) or _quote(name)
+    return spelling.choice_field, _serialize(name, spelling) or _quote(name)
 
 
-def _spell(name: str, spelling: SubprotocolFormat) -> bytes | None:
+def _serialize(name: str, spelling: SubprotocolFormat) -> bytes | None:
     if spelling.quoted:
         return _quote(name)
     return name.encode() if _TOKEN.fullmatch(name) else None

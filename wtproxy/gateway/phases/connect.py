@@ -150,7 +150,7 @@ class _Attempt:
         self._transaction.fail(Side.UPSTREAM, failure)
 
     def _take_retry(self, sent: _Sent, failure: Failure) -> bool:
-        # If the port was closed to the only packets sent since, the server had died before them.
+        # If the only packets sent since got "port unreachable", the request never arrived.
         never_arrived = (
             failure.cause is Cause.REFUSED and _flights(sent.connection) <= sent.flights + 1
         )

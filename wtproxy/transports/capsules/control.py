@@ -1,4 +1,4 @@
-"""The capsules that every capsule carriage knows: close, drain, datagrams and session credit."""
+"""The capsules that every capsule carriage handles: close, drain, datagrams and session credit."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -26,11 +26,13 @@ COMMON_TYPES = capsules.SESSION_CREDIT | {
     Capsule.CLOSE_SESSION,
     Capsule.DRAIN_SESSION,
 }
-#: Capsules that we must send have no credit to wait for. A peer that makes us queue this many
-#: bytes of them is sending without reading.
+#: Flow control does not limit control capsules. A peer that makes us queue this many bytes of
+#: them is sending without reading.
 MAX_BACKLOG = 4 * CAPSULE_QUEUE
-#: Capsules a second with a body below `_TINY`: those of some 5,000 short streams.
-_TINY, _TINY_CAPSULES = 16, 25_000
+#: A body below this size is tiny.
+_TINY = 16
+#: The most tiny capsules a second. That is enough for about 5,000 short streams a second.
+_TINY_CAPSULES = 25_000
 
 
 class ControlSession(HttpSession):
@@ -52,9 +54,9 @@ class ControlSession(HttpSession):
         self._partial_capsule = BufferSize(self.account)
         self._skipping = False
         self._peer_closed = False
-        #: Bytes of the chunk being read that keep their place in HTTP's window for now.
+        #: Bytes of the chunk being read whose HTTP flow-control credit is not returned yet.
         self._withheld = 0
-        #: A server's capsules must follow its response.
+        #: Capsules that wait to be sent, because a server's must follow its response.
         self._held: list[tuple[int, bytes]] | None = None if self.is_client else []
 
     def emit(self, kind: int, body: bytes) -> None:
@@ -73,7 +75,7 @@ class ControlSession(HttpSession):
         return records.encode(kind, body)
 
     def _unframe(self, data: bytes) -> Iterator[tuple[int, bytes, bool]]:
-        """Yield (type, body or piece, whether the capsule ends with it), guided by `_collects`."""
+        """Yield (type, body or piece, whether the capsule ends with it), as `_collects` decides."""
         return self._reader.feed(data)
 
     def _on_overflow(self) -> None:
@@ -100,7 +102,7 @@ class ControlSession(HttpSession):
 
     @property
     def _partial_size(self) -> int:
-        """What is held of a capsule that has not come whole."""
+        """The buffered bytes of an incomplete capsule."""
         return self._reader.held
 
     def on_end(self) -> None:
@@ -124,7 +126,7 @@ class ControlSession(HttpSession):
             raise Violation(Code.MALFORMED, "a capsule followed the close")  # H3 §6
 
     def _collects(self, kind: int, length: int) -> bool:
-        """Decide what to do with a capsule, by its type and length."""
+        """Return whether to buffer a capsule's whole body. Raises if it is not allowed."""
         self._check_not_closed()
         if length < _TINY and self._tiny_capsules.exceeded():
             raise Violation(Code.EXCESSIVE_LOAD, "a flood of tiny capsules")

@@ -10,8 +10,8 @@ from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.negotiation import Negotiated
 
 _MAX_STREAMS = (Capsule.MAX_STREAMS_BIDI, Capsule.MAX_STREAMS_UNI)
-#: A peer that takes no credit may still not hold more than this many times our stream limit.
-UNCREDITED_SLACK = 4
+#: Without session flow control, a peer may have this many times our stream limit open.
+_STREAM_LIMIT_FACTOR = 4
 
 
 class SessionCredit:
@@ -37,7 +37,7 @@ class SessionCredit:
             SendCredit(n if self._enabled else varint.MAX) for n in negotiated.streams
         )
 
-    # What we give.
+    # Our limits on the peer.
 
     def announce(self) -> None:
         for kind, window in zip(_MAX_STREAMS, self._stream_windows, strict=True):
@@ -60,7 +60,7 @@ class SessionCredit:
     def use_streams(self, unidirectional: bool, count: int = 1) -> None:
         window = self._stream_windows[unidirectional]
         if not self._enabled:
-            window.limit = window.released + UNCREDITED_SLACK * window.size + 64
+            window.limit = window.released + _STREAM_LIMIT_FACTOR * window.size + 64
         if window.used + count > window.limit:
             self._limited["streams"] += 1
         window.use(count)
@@ -75,14 +75,14 @@ class SessionCredit:
         if self._enabled and window.grant():
             self._send(kind, varint.encode(window.limit))
 
-    # What we are given.
+    # The peer's limits on us.
 
     @property
     def available(self) -> int:
         return self._data.available
 
     def spend(self, count: int) -> None:
-        """A negative `count` takes back bytes that a reset kept off the wire."""
+        """A negative `count` returns the credit for bytes that were not sent because of a reset."""
         self._data.used += count
 
     def report_blocked(self) -> None:

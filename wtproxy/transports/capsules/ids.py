@@ -10,11 +10,11 @@ class StreamIds:
         self._parity = local_parity
         #: By an id's two low bits: how many such streams have been opened.
         self._counts = [0, 0, 0, 0]
-        #: Ids that the peer passed over. As in QUIC they are open, and count against its limit.
+        #: Ids that the peer skipped. As in QUIC they are open, and count against its limit.
         self._skipped: set[int] = set()
         #: The latest streams that the peer stopped, which often closes them at once.
         self._stopped: dict[int, None] = {}
-        self._memory = limits.streams
+        self._max_stopped = limits.streams
 
     def next_local(self, unidirectional: bool) -> int:
         kind = self._parity | unidirectional << 1
@@ -26,11 +26,11 @@ class StreamIds:
 
     def note_stop(self, stream_id: int) -> None:
         self._stopped[stream_id] = None
-        if len(self._stopped) > self._memory:
+        if len(self._stopped) > self._max_stopped:
             del self._stopped[next(iter(self._stopped))]
 
     def may_be_read(self, stream_id: int) -> bool:
-        """Whether the peer may still think itself the reader of a closed stream (H2 §6.3, §6.6)."""
+        """Whether a stop or credit for this closed stream may still be valid (H2 §6.3, §6.6)."""
         ours_to_write = self.is_local(stream_id) or not stream_id & 2
         return ours_to_write and stream_id not in self._stopped
 
@@ -39,7 +39,7 @@ class StreamIds:
         return max(0, (stream_id >> 2) + 1 - self._counts[stream_id & 3])
 
     def claim_remote(self, stream_id: int) -> bool:
-        """Note a peer's id, and return whether this is its first use. Check `opens` first."""
+        """Record a peer's id, and return whether this is its first use. Check `opens` first."""
         kind = stream_id & 3
         if self.opens(stream_id):
             self._skipped.update(range(self._counts[kind] << 2 | kind, stream_id, 4))

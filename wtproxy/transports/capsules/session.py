@@ -1,4 +1,4 @@
-"""A session that is all capsules: streams and datagrams share one ordered byte stream."""
+"""A session whose streams and datagrams are capsules on one ordered byte stream."""
 
 from wtproxy.core.counters import Drop
 from wtproxy.core.datagram_queue import DatagramQueue
@@ -62,12 +62,12 @@ class CapsuleSession(ControlSession):
         self._datagrams = DatagramQueue(self.context, self.account)
         self._expiry = self.context.timer()
         self._budget = budget
-        #: What streams may still frame before the backlog has drained, and likewise datagrams.
+        #: The bytes that streams, and datagrams, may still queue until the backlog has drained.
         #: So neither waits long behind the other, and sessions share a connection by weight.
         self._stream_round = self._datagram_round = self.weight * budget.share
         #: The WT_STREAM capsule being read: the start of its id, then its stream.
         self._partial_id: bytes | None = b""
-        self._target: CapsuleStream | None = None
+        self._current_stream: CapsuleStream | None = None
         self._got_stream_data = False
         #: None once it is known which WT_STREAM type is FIN.
         self._fin_detector: FinDetector | None = None
@@ -103,7 +103,7 @@ class CapsuleSession(ControlSession):
             self._stream.widen(change)
 
     def on_unexpected(self, kind: int, what: str) -> None:
-        """A capsule does not fit the state of its stream."""
+        """A capsule is invalid in the state of its stream."""
         if self.dialect.lenient:
             return
         if kind in capsules.STREAM_DATA and self.dialect.stream_type == Capsule.STREAM_3B:
@@ -141,10 +141,13 @@ class CapsuleSession(ControlSession):
                 self._partial_id = data
                 return
             self._partial_id, data = None, data[found[1] :]
-            self._target, self._got_stream_data = self._find(found[0], Signal.DATA, kind), True
-            if self._fin_detector and self._target and self._target.first_type:
-                self._on_data_type_proven(self._target.first_type)
-        stream = self._target
+            self._current_stream, self._got_stream_data = (
+                self._find(found[0], Signal.DATA, kind),
+                True,
+            )
+            if self._fin_detector and self._current_stream and self._current_stream.first_type:
+                self._on_data_type_proven(self._current_stream.first_type)
+        stream = self._current_stream
         if data:
             self.credit.use_data(len(data))
             if not self.negotiated.flow_control:
@@ -155,7 +158,7 @@ class CapsuleSession(ControlSession):
                 self.context.counters.dropped_bytes[Drop.STOPPED] += len(data)
                 self.release_data(len(data))
         if last:
-            self._partial_id, self._target = b"", None
+            self._partial_id, self._current_stream = b"", None
             if stream and (detector := self._fin_detector):
                 detector.on_first_capsule(stream, kind)
                 if detector.presumed_type:
@@ -207,7 +210,7 @@ class CapsuleSession(ControlSession):
                     if self._fin_detector:
                         self._fin_detector.on_new_stream()
         if stream is None:
-            # A reader's capsule may have crossed the end that closed the stream (H2 §6.14).
+            # A reader's capsule may have been sent before our FIN or reset arrived (H2 §6.14).
             if signal not in (Signal.CREDIT, Signal.STOP) or not self.ids.may_be_read(stream_id):
                 self.on_unexpected(kind, f"stream {stream_id}, which is closed")
             return None
@@ -284,7 +287,7 @@ class CapsuleSession(ControlSession):
         self._expiry.cancel()
         self._datagrams.expire(self.context.scheduler.now())
         self._datagrams.clear()
-        if self._starved_of_stream_credit():
+        if self._gave_no_stream_credit():
             self.suggested_dialect = self.suggested_dialect or "webtransport-py"
         if detector := self._fin_detector:
             if detector.is_waiting:
@@ -292,7 +295,7 @@ class CapsuleSession(ControlSession):
             detector.cancel()
         super()._shut(code)
 
-    def _starved_of_stream_credit(self) -> bool:
+    def _gave_no_stream_credit(self) -> bool:
         """Whether the peer has sent on a stream but never let us send a byte on any."""
         limits = self.stream_limits
         return (

@@ -22,7 +22,7 @@ _MAX_CHUNK = 16 * KIB - 16
 
 
 class Owner(StreamOwner, Protocol):
-    """`CapsuleSession`, as its streams see it."""
+    """The part of `CapsuleSession` that its streams use."""
 
     dialect: H2Dialect
     negotiated: Negotiated

@@ -14,7 +14,7 @@ _WEBTRANSPORT = frozenset(Setting)
 
 
 class SettingsExchange:
-    """A client sends first. A server answers, so that it can speak the client's dialect."""
+    """A client sends first. A server waits for that, so that it can use the client's dialect."""
 
     def __init__(
         self, streams: Multiplexer, dialect: str | None, offer: Offer, *, is_client: bool
@@ -29,7 +29,7 @@ class SettingsExchange:
         self._negotiated: Negotiated | None = None
 
     def begin(self) -> None:
-        """Send ours now, unless they have gone."""
+        """Send our SETTINGS, unless they have been sent."""
         if not self._own:
             self._send(None if self._is_client else {})
 
@@ -56,7 +56,7 @@ class SettingsExchange:
         return self._negotiated
 
     def _send(self, client: dict[int, int] | None) -> None:
-        """Send what the peer has not been told yet."""
+        """Send the settings that are new or have changed."""
         limits = self._streams.context.limits
         settings: dict[int, int] = {
             SettingCodes.MAX_CONCURRENT_STREAMS: self._streams.max_remote,
@@ -68,8 +68,10 @@ class SettingsExchange:
         settings[Setting.ENABLE_CONNECT_PROTOCOL] = 1
         if self._dialect is not None:
             settings |= negotiation.h2_settings(self._dialect, self._offer, client)
-        if news := {key: value for key, value in settings.items() if self._own.get(key) != value}:
-            self._streams.send_raw(frames.encode_settings(news))
+        if changes := {
+            key: value for key, value in settings.items() if self._own.get(key) != value
+        }:
+            self._streams.send_raw(frames.encode_settings(changes))
             if not self._own:
                 self._streams.widen(limits.session_window)
-            self._own |= news
+            self._own |= changes

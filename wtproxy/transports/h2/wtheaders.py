@@ -27,18 +27,21 @@ _OK = [(b":status", b"200")]
 
 
 def route_stream(
-    multiplexer: Multiplexer, sessions: Mapping[int, HttpSession], carrier: H2Stream, block: Fields
+    multiplexer: Multiplexer,
+    sessions: Mapping[int, HttpSession],
+    h2_stream: H2Stream,
+    block: Fields,
 ) -> None:
     """Hand a new stream to the session that its WTHEADERS frame names."""
-    connect_id = carrier.connect_id
+    connect_id = h2_stream.connect_id
     assert connect_id is not None
     session, request = sessions.get(connect_id), multiplexer.streams.get(connect_id)
-    listening = request is not None and request.connect_id is None and not request.received_end
-    if isinstance(session, WtHeadersSession) and listening:
-        session.on_stream(carrier, block)
-    elif (listening and request and request.sent_end) or connect_id in multiplexer.abandoned:
-        # The peer cannot have heard yet that we ended or refused the session.
-        carrier.reset(H2Error.WTHEADERS_STREAM_ERROR)
+    is_open = request is not None and request.connect_id is None and not request.received_end
+    if isinstance(session, WtHeadersSession) and is_open:
+        session.on_stream(h2_stream, block)
+    elif (is_open and request and request.sent_end) or connect_id in multiplexer.abandoned:
+        # The peer may not know yet that we ended or refused the session.
+        h2_stream.reset(H2Error.WTHEADERS_STREAM_ERROR)
     else:
         raise ConnectionViolation(  # the draft's §3.5
             H2Error.WTHEADERS_STREAM_ERROR, f"WTHEADERS for {connect_id}, which is no session"
@@ -56,7 +59,7 @@ class WtHeadersSession(HttpSession):
         block: Fields | None,
     ) -> None:
         super().__init__(connection, negotiated, stream, request, block)
-        #: It sends nothing, but bounds the streams that the peer has left with us.
+        #: It sends nothing, but limits the streams that the peer has open.
         self.credit = SessionCredit(self.context, negotiated, lambda kind, body: None)
         self._multiplexer = multiplexer
         self._unused_ids = itertools.count(-1, -1)
@@ -64,28 +67,28 @@ class WtHeadersSession(HttpSession):
         self.queued = 0
 
     def on_windows_changed(self) -> None:
-        """A backlog may now lie beyond its stream's window, and must not hold up the others."""
+        """A stream's backlog may now exceed its window, and must not block other streams."""
         for stream in self._own_streams() if self.queued else ():
-            if stream.carrier and stream.carrier.backlog > stream.carrier.send_window:
+            if stream.h2_stream and stream.h2_stream.backlog > stream.h2_stream.send_window:
                 stream.clear_queued()
 
-    def on_stream(self, carrier: H2Stream, block: Fields) -> None:
+    def on_stream(self, h2_stream: H2Stream, block: Fields) -> None:
         split(block, {b":method", b":scheme", b":authority", b":path"})
         try:
             self.credit.use_streams(unidirectional=False)
         except Violation as violation:
             raise Violation(Code.REFUSED, str(violation)) from None
         stream = WtHeadersStream(self, unidirectional=False, local=False)
-        stream.attach(carrier)
-        self.adopt(stream, carrier.id)
+        stream.attach(h2_stream)
+        self.adopt(stream, h2_stream.id)
         if self._answered:
-            carrier.send_headers(_OK)
+            h2_stream.send_headers(_OK)
 
-    def open_carrier(self) -> H2Stream:
-        carrier = self._multiplexer.open(self._stream.id)
+    def open_h2_stream(self) -> H2Stream:
+        h2_stream = self._multiplexer.open(self._stream.id)
         pseudo = {b":method": b"GET", b":scheme": b"https", b":path": b"/"}
-        carrier.send_headers([*pseudo.items(), (b":authority", self.request.authority)])
-        return carrier
+        h2_stream.send_headers([*pseudo.items(), (b":authority", self.request.authority)])
+        return h2_stream
 
     def unused_id(self) -> int:
         return next(self._unused_ids)
@@ -108,13 +111,13 @@ class WtHeadersSession(HttpSession):
     def _own_streams(self) -> list["WtHeadersStream"]:
         return [stream for stream in self.streams.values() if isinstance(stream, WtHeadersStream)]
 
-    def _carriers(self) -> list[H2Stream]:
-        return [stream.carrier for stream in self._own_streams() if stream.carrier]
+    def _h2_streams(self) -> list[H2Stream]:
+        return [stream.h2_stream for stream in self._own_streams() if stream.h2_stream]
 
     def _on_accepted(self, block: Fields | None) -> None:
-        for carrier in self._carriers():
-            if carrier.id % 2 != self.is_client:
-                carrier.send_headers(_OK)
+        for h2_stream in self._h2_streams():
+            if h2_stream.id % 2 != self.is_client:
+                h2_stream.send_headers(_OK)
 
     def _report_blocked(self) -> None:
         pass
@@ -143,21 +146,21 @@ class WtHeadersSession(HttpSession):
 
     def _shut(self, code: Code) -> None:
         # The CONNECT stream ends first, so that these resets are not taken for the application's.
-        carriers = self._carriers()
+        h2_streams = self._h2_streams()
         super()._shut(code)
         self._multiplexer.flush_stream(self._stream.id)
-        for carrier in carriers:
-            carrier.abort(Code.CANCELLED)
+        for h2_stream in h2_streams:
+            h2_stream.abort(Code.CANCELLED)
 
 
 class WtHeadersStream(Stream):
     """The listener of the HTTP/2 stream that carries it."""
 
     session: WtHeadersSession
-    carrier: H2Stream | None = None
+    h2_stream: H2Stream | None = None
     #: The code of a reset that waits for the backlog.
-    _due_reset: int | None = None
-    #: What it has taken of the session's round since its backlog last drained.
+    _pending_reset: int | None = None
+    #: The bytes that it has queued since its backlog last drained. They count against `room`.
     queued = 0
 
     def clear_queued(self) -> None:
@@ -165,14 +168,14 @@ class WtHeadersStream(Stream):
         self.queued = 0
         self.session.wake()
 
-    def attach(self, carrier: H2Stream) -> None:
-        self.carrier, carrier.listener = carrier, self
+    def attach(self, h2_stream: H2Stream) -> None:
+        self.h2_stream, h2_stream.listener = h2_stream, self
 
     @property
     def undelivered(self) -> int:
-        if self.carrier is None:
+        if self.h2_stream is None:
             return 0
-        return self.carrier.backlog + self.carrier.ending + (self._due_reset is not None)
+        return self.h2_stream.backlog + self.h2_stream.ending + (self._pending_reset is not None)
 
     # From the peer.
 
@@ -191,10 +194,10 @@ class WtHeadersStream(Stream):
         self._on_both_ended(code or 0)
 
     def on_drained(self) -> None:
-        assert self.carrier is not None
-        if self._due_reset is not None:
+        assert self.h2_stream is not None
+        if self._pending_reset is not None:
             self._reset_now()
-        elif self.carrier.sent_end:
+        elif self.h2_stream.sent_end:
             self.on_all_sent()
         self.on_room()
         self.clear_queued()
@@ -215,46 +218,46 @@ class WtHeadersStream(Stream):
             self.session.context.counters.dropped_streams[Drop.UNSUPPORTED] += 1
             self.session.context.scheduler.soon(lambda: self._on_both_ended(H2Error.NO_ERROR))
             return self.session.unused_id()
-        carrier = self.session.open_carrier()
-        self.attach(carrier)
-        return carrier.id
+        h2_stream = self.session.open_h2_stream()
+        self.attach(h2_stream)
+        return h2_stream.id
 
     def _room(self) -> int:
-        if self.carrier is None:
+        if self.h2_stream is None:
             return 0
-        return self.carrier.send_window - self.carrier.backlog
+        return self.h2_stream.send_window - self.h2_stream.backlog
 
     def _send(self, data: bytes) -> None:
-        assert self.carrier is not None
+        assert self.h2_stream is not None
         self.queued += len(data)
         self.session.queued += len(data)
-        self.carrier.send_body(data)
+        self.h2_stream.send_body(data)
 
     def _send_fin(self) -> None:
-        if self.carrier:
-            self.carrier.end()
+        if self.h2_stream:
+            self.h2_stream.end()
 
     def _send_reset(self, code: int, reliable_size: int) -> None:
         self._send_stop(code)
 
     def _send_stop(self, code: int) -> None:
-        # What was written lies within the peer's window, so it may as well go first.
-        if self.carrier and not self.carrier.closed and self._due_reset is None:
-            self._due_reset = code
-            self.carrier.after_backlog(self._reset_now)
+        # What was written fits the peer's window, so it is sent before the reset.
+        if self.h2_stream and not self.h2_stream.closed and self._pending_reset is None:
+            self._pending_reset = code
+            self.h2_stream.after_backlog(self._reset_now)
 
     def _reset_now(self) -> None:
-        if self.carrier and self._due_reset is not None:
-            self.carrier.reset(self._due_reset)
-            self._on_both_ended(self._due_reset)
+        if self.h2_stream and self._pending_reset is not None:
+            self.h2_stream.reset(self._pending_reset)
+            self._on_both_ended(self._pending_reset)
 
     def _widen(self, amount: int) -> None:
-        assert self.carrier is not None
-        self.carrier.window.size += amount
+        assert self.h2_stream is not None
+        self.h2_stream.window.size += amount
 
     def _return_data_credit(self, count: int) -> None:
-        assert self.carrier is not None
-        self.carrier.release(count)
+        assert self.h2_stream is not None
+        self.h2_stream.release(count)
 
     def _return_stream_credit(self) -> None:
         self.session.credit.release_streams(unidirectional=False)

@@ -57,11 +57,11 @@ class H3Connection(HttpConnection):
         self._older_token: Negotiated | None = None
         self._session_count = 0
         self._close_code = H3Error.H3_NO_ERROR
-        #: Requests that are not in `requests` yet, because their headers are on their way.
-        self._headless: dict[int, RequestStream] = {}
-        #: Sessions that we have closed, until the peer has the capsule.
+        #: Requests that are not in `requests` yet, because their headers have not arrived.
+        self._awaiting_headers: dict[int, RequestStream] = {}
+        #: Sessions that we have closed, until the peer has acknowledged the capsule.
         self._closing: dict[int, H3Session] = {}
-        #: Requests that we have reset, until the peer has heard.
+        #: Requests that we have reset, until the peer has acknowledged that.
         self._resetting: set[int] = set()
 
     @property
@@ -75,7 +75,7 @@ class H3Connection(HttpConnection):
     def abort_if_unshared(self) -> None:
         """Close with an error if one session, which has ended, is all that it has carried."""
         is_for_one = self.negotiated and not self.negotiated.flow_control
-        if is_for_one and self.request_count == 1 and not (self.requests or self._headless):
+        if is_for_one and self.request_count == 1 and not (self.requests or self._awaiting_headers):
             self._close_code = H3Error.H3_CONNECT_ERROR
             self.close()
 
@@ -113,7 +113,7 @@ class H3Connection(HttpConnection):
 
     def _on_closed(self, failure: Failure) -> None:
         super()._on_closed(failure)
-        for stream in list(self._headless.values()):
+        for stream in list(self._awaiting_headers.values()):
             stream.fail(failure)
         self._demultiplexer.clear()
 
@@ -152,19 +152,19 @@ class H3Connection(HttpConnection):
 
     def _on_request_stream(self, pending: PendingStream) -> None:
         stream = H3RequestStream(self.context, pending.stream, self._on_request_closed)
-        self._headless[stream.id] = stream
+        self._awaiting_headers[stream.id] = stream
         _AwaitHeaders(stream, self)
         pending.hand_to(stream)
 
     def on_request_headers(self, stream: RequestStream, block: Fields) -> None:
-        del self._headless[stream.id]
+        del self._awaiting_headers[stream.id]
         try:
             self._on_request(stream, block)
         finally:
             self._demultiplexer.decide(stream.id)
 
     def _on_request_closed(self, stream: RequestStream) -> None:
-        self._headless.pop(stream.id, None)
+        self._awaiting_headers.pop(stream.id, None)
         self._end_streams(stream.id)
         self._reserve(-1)
         assert isinstance(stream, H3RequestStream)
@@ -197,7 +197,7 @@ class H3Connection(HttpConnection):
             session.end_streams()
         self._demultiplexer.decide(session_id)
 
-    # What the base class asks for.
+    # The base class's abstract methods.
 
     def _can_open_request(self) -> bool:
         return self.quic.can_open(unidirectional=False)
@@ -209,7 +209,7 @@ class H3Connection(HttpConnection):
         return stream
 
     def _reserve(self, sign: int) -> None:
-        """Each response brings its own credit, so that an unread one stalls no other client's."""
+        """Widen QUIC's window for each response, so that an unread one stalls no other."""
         if self.is_client and self.negotiated is None:
             self.quic.widen(sign * self.context.limits.stream_window, 0)
 

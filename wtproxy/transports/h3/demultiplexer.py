@@ -1,4 +1,4 @@
-"""Finds out what each of the peer's streams and datagrams is, and hands it to its owner."""
+"""Routes each of the peer's streams and datagrams to its session or HTTP/3 handler."""
 
 from collections.abc import Callable, Mapping
 
@@ -22,7 +22,7 @@ from wtproxy.wire.errors import ConnectionViolation, H3Error
 
 
 class Demultiplexer:
-    """`on_request` takes a request stream. Call `decide` once its headers are in or lost."""
+    """`on_request` takes a request stream. Call `decide` once its headers arrive or it ends."""
 
     def __init__(
         self,
@@ -50,13 +50,13 @@ class Demultiplexer:
     def on_settings(self) -> None:
         waiting, self._before_settings = self._before_settings or {}, None
         for pending in waiting:
-            self._sort(pending)
+            self._classify(pending)
 
     def on_stream(self, stream: Stream) -> None:
         if stream.id % 4 == 0:
             self._undecided.add(stream.id)
             self.next_request_id = stream.id + 4
-        PendingStream(stream, self._sort)
+        PendingStream(stream, self._classify)
 
     def on_datagram(self, datagram: bytes) -> None:
         found = varint.decode(datagram)
@@ -65,24 +65,24 @@ class Demultiplexer:
         session_id = 4 * found[0]
         if session := self._sessions.get(session_id):
             session.on_datagram(datagram[found[1] :])
-        elif self._may_come(session_id):
+        elif self._may_become_session(session_id):
             self._early.datagrams.push(datagram)
         else:
             self._counters.dropped_datagrams[Drop.NO_SESSION] += 1
 
     def postpone(self, session_id: int) -> None:
-        """Hold what comes for a session that has ended, as if it were early, until `decide`."""
+        """Buffer what arrives for a session that has ended, until `decide`."""
         self._undecided.add(session_id)
 
     def decide(self, stream_id: int) -> None:
         """It is now known whether this request is a session."""
         if stream_id in self._undecided:
-            self._hand_over_streams(stream_id)
+            self._route_early_streams(stream_id)
             for datagram in self._early.take_datagrams():
                 self.on_datagram(datagram)
 
-    def _hand_over_streams(self, stream_id: int) -> None:
-        """Enough for a stream that is no request: sorting all datagrams again for each is slow."""
+    def _route_early_streams(self, stream_id: int) -> None:
+        """Like `decide` without the datagrams, which would be slow to route for every stream."""
         if stream_id in self._undecided:
             self._undecided.remove(stream_id)
             for pending, size in self._early.take_streams(stream_id, self._session(stream_id)):
@@ -95,11 +95,11 @@ class Demultiplexer:
         session = self._sessions.get(session_id)
         return session if isinstance(session, H3Session) else None
 
-    def _may_come(self, session_id: int) -> bool:
+    def _may_become_session(self, session_id: int) -> bool:
         unseen = session_id >= self.next_request_id and not self._control.is_client
         return unseen or session_id in self._undecided
 
-    def _sort(self, pending: PendingStream) -> None:
+    def _classify(self, pending: PendingStream) -> None:
         stream, found = pending.stream, varint.decode(pending.data)
         signal = StreamType.WEBTRANSPORT if stream.unidirectional else Frame.WT_STREAM
         if found and stream.unidirectional and found[0] != signal:
@@ -114,10 +114,10 @@ class Demultiplexer:
             _, session_id, size = header
             if session_id % 4:
                 raise ConnectionViolation(H3Error.H3_ID_ERROR, f"session id {session_id}")  # H3 §4
-            self._hand_over_streams(stream.id)
+            self._route_early_streams(stream.id)
             self._to_session(session_id, pending, size)
         elif pending.ended:
-            self._hand_over_streams(stream.id)
+            self._route_early_streams(stream.id)
             self._on_end_before_header(pending)
 
     def _on_end_before_header(self, pending: PendingStream) -> None:
@@ -132,7 +132,7 @@ class Demultiplexer:
     def _to_session(self, session_id: int, pending: PendingStream, header_size: int) -> None:
         if session := self._session(session_id):
             session.on_stream(pending, header_size)
-        elif self._may_come(session_id):
+        elif self._may_become_session(session_id):
             self._early.hold(session_id, pending, header_size)
         else:
             self._counters.dropped_streams[Drop.NO_SESSION] += 1

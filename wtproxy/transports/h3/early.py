@@ -9,8 +9,8 @@ from wtproxy.transports.h3.session import H3Session
 from wtproxy.wire.errors import H3Error
 
 
-class _Refusals:
-    """The credit that a client spent on streams that we turned away, owed back by its session."""
+class _RejectedCredit:
+    """The credit that a client used for early streams that we rejected. Its session returns it."""
 
     def __init__(self) -> None:
         self._session: H3Session | None = None
@@ -26,7 +26,7 @@ class _Refusals:
         else:
             self._bytes += count
 
-    def settle(self, session: H3Session) -> None:
+    def refund_to(self, session: H3Session) -> None:
         self._session = session
         session.refund_streams(*self._streams)
         session.refund_data(self._bytes)
@@ -38,8 +38,8 @@ class EarlyBuffer:
         self._counters = context.counters
         #: (session id, stream, size of its header), in the order of arrival.
         self._streams: list[tuple[int, PendingStream, int]] = []
-        self._refusals: dict[int, _Refusals] = {}
-        #: As they came, each with its session's id in front.
+        self._rejected: dict[int, _RejectedCredit] = {}
+        #: Unparsed, each with its session's id in front.
         self.datagrams = DatagramQueue(context, account)
 
     def hold(self, session_id: int, pending: PendingStream, header_size: int) -> None:
@@ -47,21 +47,21 @@ class EarlyBuffer:
             pending.on_change = lambda _: None
             self._streams.append((session_id, pending, header_size))
             return
-        refusals = self._refusals.get(session_id) or _Refusals()
-        if len(self._refusals) < self._limit:
-            self._refusals[session_id] = refusals
-        refusals.add_stream(pending.stream.unidirectional)
+        rejected = self._rejected.get(session_id) or _RejectedCredit()
+        if len(self._rejected) < self._limit:
+            self._rejected[session_id] = rejected
+        rejected.add_stream(pending.stream.unidirectional)
         self._counters.limited["early_streams"] += 1
         self._counters.dropped_streams[Drop.QUEUE_FULL] += 1
-        pending.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, refusals.add_bytes)
+        pending.discard(H3Error.WT_BUFFERED_STREAM_REJECTED, header_size, rejected.add_bytes)
 
     def take_streams(
         self, session_id: int, session: H3Session | None
     ) -> list[tuple[PendingStream, int]]:
-        """Return what waited for a request that has now turned out to be `session`, or none."""
-        refusals = self._refusals.pop(session_id, None)
-        if refusals and session:
-            refusals.settle(session)
+        """Return the streams buffered for this request. `session` is None if it is no session."""
+        rejected = self._rejected.pop(session_id, None)
+        if rejected and session:
+            rejected.refund_to(session)
         taken = [(stream, size) for key, stream, size in self._streams if key == session_id]
         self._streams = [entry for entry in self._streams if entry[0] != session_id]
         return taken

@@ -1,4 +1,4 @@
-"""Streams from the peer that have no owner: not yet, or never."""
+"""Streams from the peer that wait for a handler, or are discarded."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,12 @@ from wtproxy.core.account import BufferSize
 from wtproxy.quic.stream import Stream, StreamHandler
 from wtproxy.wire.errors import ConnectionViolation, H3Error, is_application_code
 
-#: What a stream may keep waiting even when the process is short of memory.
+#: The bytes that a stream may buffer even when the process is short of memory.
 _ALWAYS_KEPT = 1024
 
 
 class PendingStream:
-    """Keeps all that happens to a stream, within its QUIC credit, to replay it to its owner."""
+    """Buffers a stream's data and events, within its QUIC credit, to replay them to its handler."""
 
     def __init__(self, stream: Stream, on_change: Callable[["PendingStream"], None]) -> None:
         self.stream = stream
@@ -46,7 +46,7 @@ class PendingStream:
     def discard(
         self, code: int, header_size: int = 0, on_bytes: Callable[[int], None] = lambda count: None
     ) -> None:
-        """Turn the stream away. `on_bytes` hears of all that it carries after its header."""
+        """Reject the stream. `on_bytes` is called with the sizes of its data after the header."""
         self.stream.abort(code)
         self.stream.release()
         self.hand_to(_Discard(self.stream, header_size, on_bytes), header_size)

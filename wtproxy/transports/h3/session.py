@@ -35,18 +35,18 @@ class H3Session(ControlSession):
         self.id = stream.id
         self.quic = quic
         self._datagram_prefix = varint.encode(self.id // 4)
-        #: Resets and stops that said the session was gone, held until we see that it is.
-        self._premature: list[Callback] = []
-        self._premature_timer = self.context.timer()
+        #: Resets and stops with WT_SESSION_GONE, delayed until the session's own end arrives.
+        self._delayed_reports: list[Callback] = []
+        self._delay_timer = self.context.timer()
         #: Whether our close capsule has been written.
         self.sent_close = False
-        self._remains: list[H3Stream] = []
+        self._streams_to_reset: list[H3Stream] = []
         self._widen(+1)
 
     def _widen(self, sign: int) -> None:
-        """With flow control of its own, a session brings its own share of QUIC's credit.
+        """Change QUIC's limits by the session's own, if it has flow control.
 
-        So it can stall without stalling the others. Without, it has the connection to itself.
+        It can then stall without stalling the others. Otherwise it is the only session.
         """
         if self.negotiated.flow_control:
             limits = self.context.limits
@@ -91,17 +91,17 @@ class H3Session(ControlSession):
         except Violation as violation:
             self.violate(violation)
 
-    def unless_gone(self, code: int, report: Callback) -> None:
-        """Report a reset or stop, unless it is just the close of the session overtaking itself."""
+    def report_or_delay(self, code: int, report: Callback) -> None:
+        """Report a reset or stop. WT_SESSION_GONE waits, as it may have overtaken the close."""
         if code != H3Error.WT_SESSION_GONE or self.state is SessionState.ENDED:
             report()
             return
-        self._premature.append(report)
-        if not self._premature_timer.running:
-            self._premature_timer.start(self.context.timeouts.linger, self._report_premature)
+        self._delayed_reports.append(report)
+        if not self._delay_timer.running:
+            self._delay_timer.start(self.context.timeouts.linger, self._report_delayed)
 
-    def _report_premature(self) -> None:
-        reports, self._premature = self._premature, []
+    def _report_delayed(self) -> None:
+        reports, self._delayed_reports = self._delayed_reports, []
         for report in reports:
             report()
 
@@ -150,16 +150,16 @@ class H3Session(ControlSession):
         self.sent_close = True
 
     def end_streams(self) -> None:
-        """After our own close the connection calls this, once that has arrived or never will."""
-        while self._remains:
-            self._remains.pop().on_session_gone()
+        """Reset the open streams. After our close, that waits until it is acknowledged or lost."""
+        while self._streams_to_reset:
+            self._streams_to_reset.pop().on_session_gone()
 
     def _shut(self, code: Code) -> None:
         super()._shut(code)
-        self._premature_timer.cancel()
-        self._premature.clear()
+        self._delay_timer.cancel()
+        self._delayed_reports.clear()
         self.queue.datagrams.clear()
-        self._remains = self._native_streams()
+        self._streams_to_reset = self._native_streams()
         if not self.sent_close or self._stream.closed:
             self.end_streams()
         self._widen(-1)

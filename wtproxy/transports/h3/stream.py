@@ -1,4 +1,4 @@
-"""A WebTransport stream that is a QUIC stream behind a short header (H3 §4.2 to §4.4)."""
+"""A WebTransport stream that is a QUIC stream with a short prefix (H3 §4.2 to §4.4)."""
 
 from functools import partial
 from typing import Protocol
@@ -15,7 +15,7 @@ from wtproxy.wire.errors import H3Error, application_from_h3, application_to_h3
 
 
 class Owner(StreamOwner, Protocol):
-    """`H3Session`, as its streams see it."""
+    """The part of `H3Session` that its streams use."""
 
     id: int
     quic: Connection
@@ -26,7 +26,7 @@ class Owner(StreamOwner, Protocol):
 
     def refund_data(self, count: int) -> None: ...
 
-    def unless_gone(self, code: int, report: Callback) -> None: ...
+    def report_or_delay(self, code: int, report: Callback) -> None: ...
 
     def on_progress(self) -> None: ...
 
@@ -55,12 +55,12 @@ class H3Stream(Stream):
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
         self.session.refund_data(final_size - self.header_in - self.received)  # H3 §5.4
         reliable_size = max(0, reliable_size - self.header_in)
-        self.session.unless_gone(
+        self.session.report_or_delay(
             code, partial(self.on_reset, application_from_h3(code), reliable_size)
         )
 
     def on_quic_stop(self, code: int) -> None:
-        self.session.unless_gone(code, partial(self._on_stopped, code))
+        self.session.report_or_delay(code, partial(self._on_stopped, code))
 
     def _on_stopped(self, code: int) -> None:
         # Also after our FIN or reset: the bytes ahead of those are no longer wanted.
@@ -69,7 +69,7 @@ class H3Stream(Stream):
 
     def on_quic_progress(self) -> None:
         if self.quic.delivered and not self._all_sent:
-            # Bytes that a reset kept off the wire never counted against the peer's limit.
+            # Bytes that were not sent because of a reset do not count against the peer's limit.
             sent = max(0, self.quic.sent - self._header_out)
             self.session.credit.spend(sent - self.written)
             self.on_all_sent()
@@ -105,7 +105,7 @@ class H3Stream(Stream):
         self.quic.write(b"", fin=True)
 
     def _send_reset(self, code: int, reliable_size: int) -> None:
-        # The header is always reliable, or the peer could not tell whose stream this was.
+        # The header is always reliable, or the peer could not find the stream's session.
         self.quic.reset(application_to_h3(code), self._header_out + reliable_size)
 
     def _send_stop(self, code: int) -> None:
