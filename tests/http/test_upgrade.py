@@ -60,9 +60,8 @@ def test_a_switch_to_what_was_not_offered_is_a_502(sim):
     assert client.statuses == [502]
 
 
-@pytest.mark.parametrize("version", ["h2", "h3"])
-def test_a_later_version_gets_the_request_without_the_offer(version):
-    sim = Simulation("http1", version, sessions=False)
+def test_an_http3_upstream_gets_the_request_without_the_offer():
+    sim = Simulation("http1", "h3", sessions=False)
     client, origin = sim.begin_request(fields=TCP)
     origin.answer(200, b"plain")
     assert_clean(sim)

@@ -227,4 +227,4 @@ def test_and_of_a_server_that_hangs_up_on_our_first_stream(logged, dialect, spok
     sim.backend.disconnect()
     sim.settle()
     [line] = [fields for event, fields in logged if event == "session"]
-    assert line["hint"] == (None if spoke else f"try h2_dialect: {dialect} on the upstream")
+    assert line.get("hint") == (None if spoke else f"try h2_dialect: {dialect} on the upstream")

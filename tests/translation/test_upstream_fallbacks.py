@@ -130,7 +130,25 @@ def test_a_websocket_goes_over_http1_to_a_server_without_extended_connect(protoc
     ]
 
 
-def test_but_not_if_the_upstream_is_only_http3():
+@pytest.mark.parametrize("protocol", ["h2", "auto"])
+def test_any_other_upgrade_goes_over_http1_even_if_the_server_has_it(protocol):
+    sim, tcp = Simulation("http1", protocol, sessions=False), [(b"upgrade", b"tcp")]
+    client, server = sim.begin_request(fields=tcp)
+    server.answer(101, b"down", tcp, end=False)
+    sim.settle()
+    assert (server.request.upgrade, client.statuses, client.body) == (b"tcp", [101], b"down")
+
+
+def test_a_server_without_http1_gets_that_request_without_the_offer():
+    sim = Simulation("http1", "h2", sessions=False)
+    refuse_alpn(sim, "http1", Failure(Cause.TLS, "TLS failed"))
+    client, server = sim.begin_request(fields=[(b"upgrade", b"tcp")])
+    server.answer(200)
+    sim.settle()
+    assert (server.request.upgrade, client.statuses) == (None, [200])
+
+
+def test_a_websocket_gets_502_if_the_upstream_is_only_http3():
     sim = Simulation("h2", raw_h3(settings={}), sessions=False)
     client = sim.send_request(b"CONNECT", protocol=b"websocket")
     sim.settle()

@@ -29,7 +29,7 @@ class PoolKind(Enum):
     """What a pool's connections are for. A server may serve each kind differently."""
 
     REQUESTS = auto()
-    #: Upgrades, such as WebSockets, to a server that has no extended CONNECT.
+    #: HTTP/1.1, for `Upgrade`, and for WebSockets to a server that has no extended CONNECT.
     UPGRADES = auto()
     SESSIONS = auto()
     #: Sessions to a server that rejects `webtransport-h3`. The connections do not announce the

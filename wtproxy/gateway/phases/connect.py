@@ -55,6 +55,8 @@ class _Attempt:
         self._last_failure: Failure | None = None
         #: The server that may have rejected just the session's token, and its response.
         self._rejection: tuple[Endpoint, Response] | None = None
+        #: Set when a server turns out to have no HTTP/1.1 for an optional upgrade.
+        self._ignores_upgrade = False
         self._retries = _RETRIES
         self._may_repeat = True
         self._is_over = False
@@ -77,9 +79,7 @@ class _Attempt:
     def on_connection(self, pool: Pool, connection: HttpConnection) -> None:
         transaction, (endpoint, load) = self._transaction, self._waiting.pop(pool)
         self._stop_waiting()
-        request = transaction.request
-        is_upgrade = isinstance(request, HttpRequest) and request.protocol
-        if is_upgrade and not connection.peer_takes_protocol and endpoint.may_use_tcp:
+        if endpoint.may_use_tcp and self._needs_http1(connection):
             self._enter(endpoint, PoolKind.UPGRADES, load)
             return
         ahead = len(connection.requests)
@@ -101,6 +101,10 @@ class _Attempt:
             if self._rejection is None:  # the server may now have only the newest draft
                 self._enter(endpoint, PoolKind.SESSIONS, load)
                 return
+        elif pool is endpoint.pools[PoolKind.UPGRADES] and self._upgrade_is_optional:
+            self._ignores_upgrade = True
+            self._enter(endpoint, PoolKind.REQUESTS, load)
+            return
         load.release()
         if self._rejection:
             self._respond(self._rejection[1])
@@ -109,6 +113,19 @@ class _Attempt:
         if failure.cause is Cause.CONNECT_TIMEOUT and pool.timeout < self._context.timeouts.connect:
             self._tried.discard(endpoint)  # the route allows more time than one dial takes
         self._try_next()
+
+    @property
+    def _upgrade_is_optional(self) -> bool:
+        """Whether the request also has a meaning without its `Upgrade` (RFC 9110 §7.8)."""
+        request = self._transaction.request
+        return isinstance(request, HttpRequest) and request.upgrade is not None
+
+    def _needs_http1(self, connection: HttpConnection) -> bool:
+        request = self._transaction.request
+        if isinstance(request, HttpRequest) and request.protocol:
+            return not connection.peer_takes_protocol
+        is_http1 = connection.version is Version.HTTP1
+        return self._upgrade_is_optional and not (is_http1 or self._ignores_upgrade)
 
     # From the request that was sent.
 
