@@ -82,5 +82,5 @@ def test_a_server_that_dies_fails_its_call_and_is_then_unavailable(deployment, s
     server.stop()
 
     # The call's status was to come in trailers, and the gateway can only reset its stream.
-    assert client.event("wait")["code"] == "CANCELLED"
+    assert client.event("wait")["code"] == "INTERNAL"
     assert call("refusal").event("refusal")["code"] == "UNAVAILABLE"

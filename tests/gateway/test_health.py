@@ -127,3 +127,14 @@ def test_it_is_tried_only_once_more():
             connection.close()
         sim.settle()
     assert (client.statuses, len(sim.server.requests)) == ([502], 3)
+
+
+def test_a_server_that_takes_only_requests_has_its_path_checked_with_a_get(logged):
+    sim = Simulation(backend="h2", sessions=False, upstream={"health": Health(1, path="/up")})
+    sim.serve(lambda _: sim.server, address=sim.server.address, protocols=(Carriage.WEBSOCKET,))
+    assert sim.new_client().response.status == 502
+    sim.settle()
+    [check] = sim.server.requests
+    check.answer()
+    sim.run(10)
+    assert (check.request.path, ejections(logged)) == (b"/up", [])

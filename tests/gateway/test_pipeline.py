@@ -46,9 +46,16 @@ class Scene:
         self.transactions.add(transaction)
 
     def _pause(self, transaction):
-        transaction.leases.append(self.taken.take())
-        transaction.pause(self._on_cancel)
-        self._waiting = transaction
+        def start(done):
+            self._waiting = done
+            return self._on_cancel
+
+        def then(failure):
+            if failure:
+                raise Refusal(Outcome.UNAVAILABLE, failure.detail)
+
+        transaction.hold(self.taken.take())
+        transaction.wait_for(start, then)
 
     def _on_cancel(self):
         self.cancelled += 1
@@ -59,9 +66,10 @@ class Scene:
         return ends[-1] if ends else None
 
     def resume(self):
-        waiting, self._waiting = self._waiting, None
-        if waiting:
-            waiting.resume()
+        """It may come late, or twice."""
+        if self._waiting:
+            self.transaction.hold(self.taken.take())
+            self._waiting(None)
 
     def refuse(self):
         self.transaction.refuse(Refusal(Outcome.FORBIDDEN, "a phase says no"))

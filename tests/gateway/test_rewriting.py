@@ -16,6 +16,7 @@ FORWARDING += ["x-forwarded-prefix", "x-forwarded-user", "x_forwarded_client_cer
 
 def onward(fields=(), *, host="192.0.2.1", trusted=False, route=PLAIN, instance=b"me"):
     client = Client(Address(host, 5), Version.H3, LISTENER, trusted)
+    fields = rewriting.from_client(fields, route, trusted)
     return rewriting.upstream_request(
         Request(b"a.test:8443", b"/a", tuple(fields)), route, client, instance
     )
@@ -88,5 +89,7 @@ def test_alt_svc_is_the_gateway_s_own(protocols, authority, expected):
 @pytest.mark.parametrize(("origins", "kept"), [(None, False), (("https://a.test",), True)])
 def test_a_websocket_keeps_its_cookies_only_where_its_origin_was_checked(origins, kept):
     request = Request(b"a", fields=((b"origin", b"https://a.test"), (b"cookie", b"1")))
-    passed = rewriting.without_browser_credentials(request, Route("app", origins=origins))
+    passed = rewriting.without_browser_credentials(
+        request, request.fields, Route("app", origins=origins)
+    )
     assert (b"cookie" in dict(passed.fields)) is kept

@@ -62,7 +62,3 @@ install_node_peers() {
 # Each copies its pins last, so an install that was cut short is done again.
 install_python_peers
 install_node_peers
-
-if [ -e "$here/../applications/moq/setup.sh" ]; then
-  sh "$here/../applications/moq/setup.sh"
-fi

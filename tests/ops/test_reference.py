@@ -1,6 +1,7 @@
 """docs/metrics.md and docs/operations.md say what the code does."""
 
 import ast
+import itertools
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -42,8 +43,20 @@ def test_every_value_of_a_label_is_listed():
 
 
 def test_every_admin_route_is_listed():
-    routes = {node.value.value for node in nodes("ops/admin", ast.MatchValue)}
-    assert {route.encode() for route in table("Admin routes")} == routes
+    def spellings(pattern):
+        if isinstance(pattern, ast.MatchValue):
+            return [pattern.value.value]
+        inner = getattr(pattern, "pattern", None)
+        return [each.value.value for each in inner.patterns] if inner else ["*"]
+
+    patterns = [each.pattern for each in nodes("ops/admin", ast.match_case)]
+    routes = {
+        "/" + "/".join(parts)
+        for each in patterns
+        if isinstance(each, ast.MatchSequence)
+        for parts in itertools.product(*map(spellings, each.patterns))
+    }
+    assert {re.sub("[A-Z]+", "*", route) for route in table("Admin routes")} == routes
 
 
 def test_every_event_is_listed_with_its_level():
@@ -72,7 +85,7 @@ def test_every_field_of_a_session_and_a_request_is_listed():
         listed = {
             name for name, cell in table("Log fields").items() if cell.strip() in (event, "both")
         }
-        assert listed == keys("phases/record") | keys(f"proxied_{event}") | ending - others
+        assert listed == keys("view") | keys(f"proxied_{event}") | ending - others
 
 
 def test_the_guide_s_configuration_loads(deployment):

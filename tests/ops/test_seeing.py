@@ -53,6 +53,11 @@ async def test_a_session_is_listed_while_open_and_then_has_one_line(local, gatew
     assert listed.pop("duration") <= float(line.pop("duration"))
     assert listed == known
     assert line.pop("reason").endswith('forged a="b" \x1b[2J')
+    for side in "client", "upstream":
+        assert (float(line.pop(f"{side}_rtt")) >= 0, float(line.pop(f"{side}_loss")) < 1) == (
+            True,
+            True,
+        )
     ending = {"outcome": "closed", "by": "client", "code": "42"}
     assert line == {key: str(value) for key, value in known.items()} | ending
     assert not events(gateway, "forged")

@@ -2,10 +2,13 @@
 
 import ast
 import inspect
+from unittest.mock import patch
 
 import pytest
 from h2.connection import H2Connection
 
+from tests.support.memory import Simulation, raw_h2
+from tests.support.memory.scripted import SimulatedH2
 from wtproxy.transports.h2 import state_machine
 
 
@@ -29,3 +32,11 @@ def test_h2_still_has_the_private_name(name):
 def test_h2_still_dispatches_headers_to_the_method_that_we_override():
     connection = H2Connection()
     assert connection._receive_headers_frame in connection._frame_dispatch_table.values()
+
+
+def test_fields_are_not_huffman_coded():
+    sim = Simulation("h3", raw_h2())
+    sent, receive = bytearray(), SimulatedH2.receive
+    with patch.object(SimulatedH2, "receive", lambda peer, b: (sent.extend(b), receive(peer, b))):
+        sim.ask(("x-long", "a" * 5000))
+    assert b"a" * 5000 in sent

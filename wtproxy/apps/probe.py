@@ -99,7 +99,7 @@ async def _connect(
             report.fallback = {way: finished.failures[way].detail for way in earlier}
             return result
         errors.append(f"{target.address}: {result.detail}")
-        if result.cause is Cause.CERTIFICATE:
+        if result.cause is Cause.CERTIFICATE and not plan.tls.certificate_hashes:
             report.hint = "if its issuer is private, pass the issuer's certificate with --ca"
     raise CheckFailed("; ".join(errors))
 

@@ -5,13 +5,23 @@ import sys
 from collections.abc import Sequence
 
 from wtproxy import __version__
-from wtproxy.cli import cert, check, demo, echo, probe, run
+from wtproxy.cli import cert, check, demo, echo, probe, run, sessions, upstreams
+from wtproxy.cli.admin_client import AdminError
 from wtproxy.cli.arguments import UsageError
 from wtproxy.config import ConfigError, PemError
 from wtproxy.net.sockets import BindError
 from wtproxy.ops.supervisor import StartError
 
-COMMANDS = {"demo": demo, "run": run, "check": check, "probe": probe, "echo": echo, "cert": cert}
+COMMANDS = {
+    "demo": demo,
+    "run": run,
+    "check": check,
+    "probe": probe,
+    "echo": echo,
+    "cert": cert,
+    "sessions": sessions,
+    "upstreams": upstreams,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,9 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ConfigError as error:
         print(error, file=sys.stderr)
         return 2
-    except (UsageError, PemError, BindError, StartError) as error:
+    except (UsageError, PemError, BindError, StartError, AdminError) as error:
         print(f"wtproxy {arguments.command}: {error}", file=sys.stderr)
-        return 1 if isinstance(error, BindError | StartError) else 2
+        return 2 if isinstance(error, UsageError | PemError) else 1
     except KeyboardInterrupt:
         return 130
     return status

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from wtproxy.config.access import Auth, HttpsUrl
 from wtproxy.config.address import Address
 from wtproxy.config.model import Balance, UpstreamProtocol
 from wtproxy.config.problems import Problem
@@ -22,6 +23,8 @@ def find_conflicts(root: Setting) -> Iterator[Problem]:
     yield from _unknown_upstreams(root)
     yield from _inverted_windows(root)
     yield from _untrusted_proxy_protocol(root)
+    for route in root["routes"]:
+        yield from _auth_conflicts(route["auth"])
     for upstream in root["upstreams"]:
         yield from _upstream_conflicts(upstream)
 
@@ -64,11 +67,22 @@ def _repeated_routes(root: Setting) -> Iterator[Problem]:
 def _unknown_upstreams(root: Setting) -> Iterator[Problem]:
     names = dict.fromkeys(map(str, root["upstreams"].parts))
     for route in root["routes"]:
-        name = route["upstream"]
-        if names and name.valid and name.value not in names:
-            yield name.problem(
-                f"unknown upstream {quote(name.value)}; {suggest(name.value, names)}"
-            )
+        for name in route["upstream"], route["auth"]["forward"]["upstream"]:
+            if names and name.valid and name.value not in names:
+                yield name.problem(
+                    f"unknown upstream {quote(name.value)}; {suggest(name.value, names)}"
+                )
+
+
+def _auth_conflicts(auth: Setting) -> Iterator[Problem]:
+    if auth.parts and auth.value == Auth():
+        yield auth.problem("is empty, so it would admit everyone; add jwt or forward")
+    jwt = auth["jwt"]
+    keys, secret, ca = jwt["keys"], jwt["secret"], jwt["ca"]
+    if keys.valid and secret.valid and bool(keys.value) == bool(secret.value):
+        yield jwt.problem("needs exactly one of keys and secret; add or remove one")
+    elif keys.valid and ca.valid and ca.value and not isinstance(keys.value, HttpsUrl):
+        yield ca.problem("has no effect unless keys is a URL; remove it")
 
 
 def _inverted_windows(root: Setting) -> Iterator[Problem]:

@@ -6,9 +6,19 @@ A new key takes a line here, a field with its default, and a row in docs/configu
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from wtproxy.config import headers, pem
+from wtproxy.config.access import (
+    Auth,
+    ForwardAuth,
+    HttpsUrl,
+    Jwt,
+    RouteLimits,
+    TokenSource,
+    parse_admin_token,
+)
 from wtproxy.config.address import Address, parse_host, parse_network
 from wtproxy.config.files import writable_directory
 from wtproxy.config.hashes import parse_certificate_hash
@@ -34,18 +44,23 @@ from wtproxy.config.patterns import (
     parse_origin,
     parse_path,
     parse_route_path,
+    parse_target,
 )
+from wtproxy.config.policies import find_policy
 from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
 from wtproxy.config.schema import (
     Choice,
     File,
     ListOf,
     Named,
+    Reference,
     RootSection,
     Scalar,
+    Secret,
     Section,
     ShortSection,
 )
+from wtproxy.config.token_keys import load_keys, parse_secret
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, H3_DIALECTS, Carriage
@@ -59,6 +74,10 @@ def _named_route(**values: Any) -> Route:
 def _weighted_upstream(servers: tuple[ServerEntry, ...], **values: Any) -> Upstream:
     weights = {each.address: each.weight for each in servers if each.weight != 1}
     return Upstream(tuple(each.address for each in servers), weights=weights, **values)
+
+
+def _parse_keys(text: str, directory: Path) -> object:
+    return HttpsUrl.parse(text) if "://" in text else load_keys(directory / text)
 
 
 def _words(words: Iterable[str]) -> dict[str, object]:
@@ -96,6 +115,30 @@ _HEADER_EDITS = Section(
     remove=ListOf(Scalar(headers.parse_editable_name), unique=True),
 )
 
+_FIELD_NAME = Scalar(headers.parse_editable_name)
+
+_AUTH = Section(
+    Auth,
+    jwt=Section(
+        Jwt,
+        keys=Reference(_parse_keys),
+        secret=Secret(parse_secret),
+        ca=File(pem.load_authorities),
+        issuer=_NAME,
+        audience=_NAME,
+        claims_to_headers=Named(_FIELD_NAME),
+        close_at_expiry=_FLAG,
+        **{"from": ListOf(Scalar(TokenSource.parse), unique=True)},
+    ),
+    forward=Section(
+        ForwardAuth,
+        upstream=_NAME,
+        path=Scalar(parse_target),
+        copy_headers=ListOf(_FIELD_NAME, unique=True),
+        user_header=_FIELD_NAME,
+    ),
+)
+
 _ROUTE = Section(
     Route,
     _named_route,
@@ -110,6 +153,15 @@ _ROUTE = Section(
     response_headers=_HEADER_EDITS,
     match=Choice(_words(Match)),
     timeouts=Section(RouteTimeouts, connect=_DURATION, response=_DURATION, stall=_DURATION),
+    auth=_AUTH,
+    policy=Reference(find_policy),
+    limits=Section(
+        RouteLimits,
+        sessions=_COUNT,
+        sessions_per_user=_COUNT,
+        bytes_per_second=_SIZE,
+        datagrams_per_second=_COUNT,
+    ),
 )
 
 _SERVER = ShortSection(
@@ -192,7 +244,7 @@ CONFIG = RootSection(
     routes=ListOf(_ROUTE),
     upstreams=Named(_UPSTREAM),
     trusted_proxies=ListOf(Scalar(parse_network), unique=True),
-    admin=Section(Admin, address=_LOCAL_ADDRESS),
+    admin=Section(Admin, address=_LOCAL_ADDRESS, token=Secret(parse_admin_token)),
     workers=Scalar(parse_workers),
     log=_LOG,
     timeouts=_TIMEOUTS,

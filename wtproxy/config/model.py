@@ -7,8 +7,10 @@ from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Literal
 
+from wtproxy.config.access import Auth, RouteLimits
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
+from wtproxy.config.policies import PolicySource
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, Carriage
@@ -66,6 +68,15 @@ class Route:
     #: None takes both.
     match: Match | None = None
     timeouts: RouteTimeouts = field(default_factory=RouteTimeouts)
+    auth: Auth = field(default_factory=Auth)
+    policy: PolicySource | None = None
+    limits: RouteLimits = field(default_factory=RouteLimits)
+    #: No key sets this. They are the identity fields of all routes, which no client may send.
+    reserved_fields: frozenset[bytes] = frozenset()
+
+    @property
+    def is_guarded(self) -> bool:
+        return bool(self.auth.jwt or self.auth.forward or self.policy)
 
 
 class UpstreamProtocol(StrEnum):
@@ -143,6 +154,8 @@ class Upstream:
 @dataclass(frozen=True, slots=True)
 class Admin:
     address: Address
+    #: Without it, nothing can be changed through the endpoint.
+    token: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,7 +177,7 @@ class Config:
     routes: tuple[Route, ...]
     upstreams: Mapping[str, Upstream]
     trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
-    #: Off unless set, because it has no authentication.
+    #: Off unless set, because anyone may read it.
     admin: Admin | None = None
     #: None is `auto`: one for each CPU.
     workers: int | None = 1

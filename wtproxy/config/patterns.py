@@ -46,6 +46,13 @@ def parse_path(text: str) -> str:
     return urllib.parse.quote(path, safe=_PATH_PUNCTUATION) or "/"
 
 
+def parse_target(text: str) -> str:
+    """A path to ask for, which may have a query."""
+    if not text.startswith("/") or "#" in text:
+        raise ValueError(f"{quote(text)} is not a path; write one such as /verify")
+    return urllib.parse.quote(text, safe=_PATH_PUNCTUATION + "?*")
+
+
 def parse_route_path(text: str) -> str:
     path = parse_path(text)
     if re.search(r";|%2f|%3b|%5c", path, re.IGNORECASE):

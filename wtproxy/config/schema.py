@@ -7,6 +7,7 @@ and goes on, so that one run lists everything.
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
+from keyword import iskeyword
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -139,6 +140,25 @@ class File(Kind):
         return "name one file"
 
 
+class Reference(Scalar):
+    """A value that may name a file. `parse` is also given the directory of the file being read."""
+
+    def __init__(self, parse: Callable[[str, Path], object]) -> None:
+        self._parse_beside = parse
+
+    def _convert(self, content: str, setting: Setting) -> object:
+        return self._parse_beside(_clean(content), setting.source.path.parent)
+
+
+class Secret(Scalar):
+    """A value that no message may quote."""
+
+    def _convert(self, content: str, setting: Setting) -> object:
+        if _CONTROL.search(content.strip()):
+            raise ValueError("has a control character or several lines; remove them")
+        return super()._convert(content, setting)
+
+
 class ListOf(Kind):
     """At least one item. With `unique`, a repeated item is a mistake."""
 
@@ -219,7 +239,11 @@ class Section(Kind):
             setting.parts[name] = setting.part(name, setting.line, default)
             if name not in misspelt and name not in self.defaults:
                 setting[name].report("is required; add it")
-        return _assemble(setting, lambda values: self._build(**values))
+        return _assemble(setting, self._call_build)
+
+    def _call_build(self, values: dict[str, object]) -> object:
+        """The field for a key that is a word of Python's, such as `from`, ends in an underscore."""
+        return self._build(**{name + "_" * iskeyword(name): v for name, v in values.items()})
 
     def _advice(self) -> str:
         return f'write "key: value" lines, such as "{next(iter(self.keys))}: ..."'
@@ -235,7 +259,7 @@ class ShortSection(Section):
         name, kind = next(iter(self.keys.items()))
         kind.read(node, part := Setting(setting.source, setting.key, setting.line))
         setting.parts[name] = part
-        setting.value = _assemble(setting, lambda values: self._build(**values))
+        setting.value = _assemble(setting, self._call_build)
 
 
 class RootSection(Section):
@@ -265,8 +289,9 @@ def _assemble(setting: Setting, build: Callable[[dict[Any, Any]], object]) -> ob
 def _defaults(model: type) -> dict[str, object]:
     defaults = {}
     for each in fields(model):
+        name = each.name.removesuffix("_")
         if each.default_factory is not MISSING:
-            defaults[each.name] = each.default_factory()
+            defaults[name] = each.default_factory()
         elif each.default is not MISSING:
-            defaults[each.name] = each.default
+            defaults[name] = each.default
     return defaults

@@ -12,6 +12,8 @@ class Drop(StrEnum):
     QUEUE_FULL = "queue_full"
     #: A datagram that waited `timeouts.datagram` for the next hop.
     EXPIRED = "expired"
+    #: It was over a route's `limits.datagrams_per_second` or `limits.bytes_per_second`.
+    RATE_LIMITED = "rate_limited"
     #: Its session had ended, was refused, or never came.
     NO_SESSION = "no_session"
     #: The next hop's dialect cannot carry it.
@@ -36,6 +38,8 @@ LIMITS = (
     "handshakes",
     "sessions",
     "session_rate",
+    "route_sessions",
+    "sessions_per_user",
     "buffered",
     "handshake",
     "request_head",

@@ -19,7 +19,6 @@ from wtproxy.gateway.token_fallback import TokenFallback
 from wtproxy.net.network import Network
 from wtproxy.transports.connection import HttpConnection
 from wtproxy.wire.dialects import h3_dialects_named, with_older_token
-from wtproxy.wire.messages import Response
 
 #: How long `auto` goes on preferring a protocol that worked when its first choice did not.
 REMEMBER = 300.0
@@ -164,6 +163,9 @@ class Endpoint:
             connection, response = check.connection, check.response
             if connection is None and kind is PoolKind.OLDER_SESSIONS:
                 self.token.forget()
+            elif check.lacks_sessions and failure and kind is PoolKind.SESSIONS:
+                self._check(done, PoolKind.REQUESTS)  # its path is then asked with a GET
+                return
             if connection and response:
                 self.token.on_response(connection, response, is_retry=is_retry)
                 if self.token.may_be_rejected(connection, response):
@@ -171,20 +173,5 @@ class Endpoint:
                     return
             done(failure)
 
-        check = _RecordingCheck(self._context, authority, settings.health.path, on_checked)
+        check = HealthCheck(self._context, authority, settings.health.path, on_checked)
         self._dial(kind, check.on_dialled, is_check=True)
-
-
-class _RecordingCheck(HealthCheck):
-    """Keeps the connection and the response, which may show that the older token is needed."""
-
-    connection: HttpConnection | None = None
-    response: Response | None = None
-
-    def on_dialled(self, dial: Dial, result: HttpConnection | Failure) -> None:
-        self.connection = None if isinstance(result, Failure) else result
-        super().on_dialled(dial, result)
-
-    def on_response(self, response: Response) -> None:
-        self.response = response
-        super().on_response(response)

@@ -2,23 +2,24 @@
 
 import itertools
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 from functools import partial
 
 from wtproxy.config import Config
 from wtproxy.core.context import Context
+from wtproxy.gateway.auth.key_server import KeyServers
 from wtproxy.gateway.endpoint import DialContext
 from wtproxy.gateway.memory_limit import MemoryLimit
-from wtproxy.gateway.phases.admit import Occupancy
-from wtproxy.gateway.phases.record import describe
-from wtproxy.gateway.pipeline import build_pipeline
+from wtproxy.gateway.pipeline import Resources, build_pipeline
+from wtproxy.gateway.places import LocalPlaces, Places
 from wtproxy.gateway.proxied_request import ProxiedRequest
 from wtproxy.gateway.proxied_session import ProxiedSession
 from wtproxy.gateway.qmux_fallback import Begin, QmuxRouter
 from wtproxy.gateway.stats import Stats
 from wtproxy.gateway.transaction import Pipeline, Proxied, Transaction
 from wtproxy.gateway.upstream import Upstream
+from wtproxy.gateway.view import View
 from wtproxy.net.acceptor import Acceptor, Client
 from wtproxy.net.network import Network
 from wtproxy.session.session import Session
@@ -36,25 +37,40 @@ class Gateway:
     """The limits and timeouts of `context` give way to those of the configuration."""
 
     def __init__(
-        self, network: Network, context: Context, config: Config, instance: bytes | None = None
+        self,
+        network: Network,
+        context: Context,
+        config: Config,
+        instance: bytes | None = None,
+        places: Places | None = None,
     ) -> None:
         self.context = context
-        self.instance = instance or new_instance()
         self.stats = Stats()
-        self.occupancy = Occupancy()
         self.upstreams: dict[str, Upstream] = {}
         #: All that have not been recorded, the oldest first.
         self.transactions: dict[Transaction, None] = {}
         self.acceptor = Acceptor(context, config.certificates, self._serve)
-        self._dial_context = DialContext(network, context, self.stats)
-        self._memory_limit = MemoryLimit(self.transactions, self.acceptor)
+        self._dial_context = shared = DialContext(network, context, self.stats)
+        self._resources = Resources(
+            instance or new_instance(),
+            network,
+            self.stats,
+            KeyServers(shared),
+            places or LocalPlaces(),
+        )
+        self.occupancy = self._resources.occupancy
+        self._drained: Set[tuple[str, str]] = frozenset()
+        self._memory_limit = MemoryLimit(self.transactions, self.acceptor, shared.connections)
         self._id_prefix, self._ids = secrets.token_hex(3), itertools.count(1)
         self.configure(config)
 
     def configure(self, config: Config) -> None:
         """What is open goes on under the settings that it began with."""
         context = replace(self.context, limits=config.limits, timeouts=config.timeouts)
-        # First, as only this can fail.
+        # First, as only these can fail.
+        for route in config.routes:
+            if route.policy:
+                route.policy.load()
         self.acceptor.configure(context, config.certificates, config.trusted_proxies)
         self.context, self.config = context, config
         self._dial_context.context = context
@@ -65,17 +81,24 @@ class Gateway:
                 self.upstreams[name].configure(settings)
             else:
                 self.upstreams[name] = Upstream(self._dial_context, name, settings)
-        self.pipeline = build_pipeline(
-            config, dict(self.upstreams), self.occupancy, self.stats, self.instance
-        )
+        self.set_drained(self._drained)
+        self._resources.key_servers.configure(config.routes)
+        self.pipeline = build_pipeline(config, dict(self.upstreams), self._resources)
         self.qmux_router = QmuxRouter(config, self.pipeline)
+        self.view = View(config)
+
+    def set_drained(self, servers: Set[tuple[str, str]]) -> None:
+        """These take nothing new. Each is an upstream's name, and a server's name or address."""
+        self._drained = servers
+        for name, upstream in self.upstreams.items():
+            upstream.drained = {address for owner, address in servers if owner == name}
 
     @property
     def upstream_connections(self) -> set[HttpConnection]:
         return self._dial_context.connections
 
     def sessions(self) -> list[dict[str, object]]:
-        return [describe(each, self.config.log) for each in self.transactions if each.is_session]
+        return [self.view.describe(each) for each in self.transactions if each.is_session]
 
     def drain(self) -> None:
         """Take nothing new, and ask the clients to leave."""
@@ -90,6 +113,7 @@ class Gateway:
             connection.close()
         for upstream in self.upstreams.values():
             upstream.retire()
+        self._resources.key_servers.configure(())
 
     def _serve(self, client: Client) -> "_Service":
         self._memory_limit.watch()

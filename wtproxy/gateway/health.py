@@ -96,7 +96,7 @@ class Health:
     def _on_checked(self, failure: Failure | None) -> None:
         self._is_checking, self._checked_at = False, self._scheduler.now()
         if failure:
-            self._failed_check = True
+            self._failed_check |= failure.cause not in _NO_EVIDENCE
             self.on_server_failure(failure)
         else:
             self._on_success()

@@ -26,16 +26,19 @@ class HealthCheck:
         self._authority = authority.encode()
         self._path = path
         self._done: Verdict | None = done
-        self._connection: HttpConnection | None = None
+        self.connection: HttpConnection | None = None
+        self.response: Response | None = None
+        #: Whether the server answered, but offers no WebTransport.
+        self.lacks_sessions = False
         self._session: Session | None = None
         self._timer = context.timer()
 
     def on_dialled(self, dial: Dial, result: HttpConnection | Failure) -> None:
         if isinstance(result, Failure):
-            serves_requests = dial.reached_server and result.cause is Cause.NO_WEBTRANSPORT
-            self.finish(None if serves_requests and self._path is None else result)
+            self.lacks_sessions = dial.reached_server and result.cause is Cause.NO_WEBTRANSPORT
+            self.finish(None if self.lacks_sessions and self._path is None else result)
             return
-        self._connection = result
+        self.connection = result
         if self._path is None:
             self.finish(None)
             return
@@ -51,6 +54,7 @@ class HealthCheck:
             stream.send_headers(messages.write_http_request(get), end=True)
 
     def on_response(self, response: Response) -> None:
+        self.response = response
         failure = Failure(Cause.UNAVAILABLE, f"a health check got status {response.status}")
         self.finish(None if response.accepts else failure)
 
@@ -59,7 +63,7 @@ class HealthCheck:
         if done is None:
             return
         self._timer.cancel()
-        if connection := self._connection:
+        if connection := self.connection:
             if self._session:
                 self._session.close()
             connection.go_away()

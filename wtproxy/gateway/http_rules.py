@@ -2,26 +2,12 @@
 
 from dataclasses import replace
 
-from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
-from wtproxy.wire.fields import Field, combined, without
+from wtproxy.gateway.outcomes import ALLOW, Ending, Outcome, Refusal, Side
+from wtproxy.wire.fields import combined, without
 from wtproxy.wire.messages import HttpRequest, Response
 
-#: The usual methods. Any other is forwarded too, but `Allow` has no way to say so.
-_ALLOW = (b"allow", b"GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
 _MAX_FORWARDS = b"max-forwards"
 _WEBSOCKET_VERSION = (b"sec-websocket-version", b"13")
-
-
-class _RefusalWithField(Refusal):
-    """A refusal whose status requires a field."""
-
-    def __init__(self, detail: str, status: int, field: Field) -> None:
-        super().__init__(Outcome.BAD_REQUEST, detail, status)
-        self._field = field
-
-    @property
-    def response(self) -> Response:
-        return Response(self.status, (*super().response.fields, self._field))
 
 
 class _OptionsAnswer(Refusal):
@@ -36,7 +22,7 @@ class _OptionsAnswer(Refusal):
 
     @property
     def response(self) -> Response:
-        return Response(self.status, (_ALLOW,))
+        return Response(self.status, (ALLOW,))
 
 
 def apply_http_rules(request: HttpRequest) -> HttpRequest:
@@ -55,7 +41,9 @@ def _check_tunnel(request: HttpRequest) -> None:
         raise Refusal(Outcome.BAD_REQUEST, "only WebTransport and WebSocket tunnel here", 501)
     name, supported = _WEBSOCKET_VERSION
     if combined(request.fields, name) not in (supported, None):  # RFC 6455 §4.2.2
-        raise _RefusalWithField("Sec-WebSocket-Version is not 13", 426, _WEBSOCKET_VERSION)
+        raise Refusal(
+            Outcome.BAD_REQUEST, "Sec-WebSocket-Version is not 13", 426, fields=[_WEBSOCKET_VERSION]
+        )
 
 
 def _count_forward(request: HttpRequest) -> HttpRequest:
@@ -72,4 +60,4 @@ def _count_forward(request: HttpRequest) -> HttpRequest:
         return replace(request, fields=(*without(request.fields, {_MAX_FORWARDS}), field))
     if request.method == b"OPTIONS":
         raise _OptionsAnswer
-    raise _RefusalWithField("the gateway does not echo a TRACE", 405, _ALLOW)
+    raise Refusal(Outcome.BAD_REQUEST, "the gateway does not echo a TRACE", 405)

@@ -8,6 +8,7 @@ from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
 from wtproxy.gateway.transaction import Transaction
 from wtproxy.net.acceptor import Acceptor
+from wtproxy.transports.connection import HttpConnection
 
 #: Between looks at the total.
 _INTERVAL = 0.25
@@ -15,7 +16,13 @@ _WHY = "it held the most when limits.buffered was exceeded"
 
 
 class MemoryLimit:
-    def __init__(self, transactions: Collection[Transaction], acceptor: Acceptor) -> None:
+    def __init__(
+        self,
+        transactions: Collection[Transaction],
+        acceptor: Acceptor,
+        upstream: Collection[HttpConnection],
+    ) -> None:
+        self._upstream_connections = upstream
         self._transactions = transactions
         self._acceptor = acceptor
         self._timer = acceptor.context.timer()
@@ -33,7 +40,7 @@ class MemoryLimit:
             ]
             holders += [
                 (each.account.held, partial(each.abort, Failure(Cause.BUSY, _WHY)))
-                for each in self._acceptor.connections
+                for each in (*self._acceptor.connections, *self._upstream_connections)
             ]
             for held, abort in sorted(holders, key=itemgetter(0), reverse=True):
                 if excess > 0 and held:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.wire.fields import Fields, values
 from wtproxy.wire.messages import Response
 
 
@@ -17,7 +18,9 @@ class Outcome(StrEnum):
     #: The client left before there was an answer.
     CANCELLED = "cancelled"
     NO_ROUTE = "no_route"
+    UNAUTHORIZED = "unauthorized"
     FORBIDDEN = "forbidden"
+    POLICY_ERROR = "policy_error"
     BAD_REQUEST = "bad_request"
     LOOP = "loop"
     RATE_LIMITED = "rate_limited"
@@ -25,6 +28,11 @@ class Outcome(StrEnum):
     UNAVAILABLE = "unavailable"
     UPSTREAM_ERROR = "upstream_error"
     UPSTREAM_TIMEOUT = "upstream_timeout"
+
+    @classmethod
+    def of_denial(cls, status: int) -> "Outcome":
+        """For a status that a verifier or a policy chose."""
+        return {401: cls.UNAUTHORIZED, 429: cls.RATE_LIMITED}.get(status, cls.FORBIDDEN)
 
 
 class Side(StrEnum):
@@ -45,10 +53,14 @@ class Ending:
     reason: str | None = None
 
 
+#: The usual methods. Any other is forwarded too, but `Allow` has no way to say so.
+ALLOW = (b"allow", b"GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
 #: The status and the proxy error type.
 _ANSWERS = {
     Outcome.NO_ROUTE: (404, "destination_not_found"),
     Outcome.FORBIDDEN: (403, "http_request_denied"),
+    Outcome.UNAUTHORIZED: (401, "http_request_denied"),
+    Outcome.POLICY_ERROR: (500, "proxy_internal_error"),
     Outcome.BAD_REQUEST: (400, "http_request_error"),
     Outcome.LOOP: (502, "proxy_loop_detected"),
     Outcome.RATE_LIMITED: (429, "http_request_denied"),
@@ -68,12 +80,26 @@ _OUTCOMES = {
 
 
 class Refusal(Exception):
-    """`detail` is for the log. The client learns only the status and the error type."""
+    """`detail` is for the log. The client learns the status, the error type and `fields`."""
 
-    def __init__(self, outcome: Outcome, detail: str, status: int | None = None) -> None:
+    def __init__(
+        self,
+        outcome: Outcome,
+        detail: str,
+        status: int | None = None,
+        *,
+        fields: Fields = (),
+        body: bytes | None = None,
+        auth: tuple[str, str] | None = None,
+    ) -> None:
         super().__init__(detail)
         self.outcome = outcome
         self.detail = detail
+        self.fields = fields
+        #: For an ordinary request. None stands for a line of text with the status.
+        self.body = body
+        #: The step that refused and its reason, as labels of `wtproxy_auth_refusals_total`.
+        self.auth = auth
         self.side = Side.GATEWAY
         usual, self.cause = _ANSWERS[outcome]
         self.status = status or usual
@@ -91,7 +117,10 @@ class Refusal(Exception):
 
     @property
     def response(self) -> Response:
-        fields = [(b"proxy-status", b"wtproxy; error=" + self.cause.encode())]
-        if self.outcome in (Outcome.RATE_LIMITED, Outcome.OVERLOADED):
+        fields = [*self.fields, (b"proxy-status", b"wtproxy; error=" + self.cause.encode())]
+        is_passing = self.outcome in (Outcome.RATE_LIMITED, Outcome.OVERLOADED)
+        if is_passing and not values(fields, b"retry-after"):
             fields.append((b"retry-after", b"1"))
+        if self.status == 405 and not values(fields, ALLOW[0]):  # RFC 9110 §15.5.6
+            fields.append(ALLOW)
         return Response(self.status, tuple(fields))

@@ -1,38 +1,68 @@
 """The phases that every session and every ordinary request passes through, in order."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
-from wtproxy.config import Config
+from wtproxy.config import Config, Route
+from wtproxy.gateway.auth.key_server import KeyServers
 from wtproxy.gateway.phases.admit import Admit, Occupancy
 from wtproxy.gateway.phases.authorize import authorize
 from wtproxy.gateway.phases.connect import connect
+from wtproxy.gateway.phases.forward_auth import AskVerifier
+from wtproxy.gateway.phases.limit import LimitSessions
+from wtproxy.gateway.phases.policy import RunPolicy
 from wtproxy.gateway.phases.record import Record
-from wtproxy.gateway.phases.relay import Relay
+from wtproxy.gateway.phases.relay import RelayTraffic
 from wtproxy.gateway.phases.respond import respond
 from wtproxy.gateway.phases.rewrite import Rewrite
 from wtproxy.gateway.phases.route import FindRoute
+from wtproxy.gateway.phases.verify_token import VerifyToken
+from wtproxy.gateway.places import Places
+from wtproxy.gateway.rewriting import BROWSER_CREDENTIALS
 from wtproxy.gateway.stats import Stats
-from wtproxy.gateway.transaction import Pipeline
+from wtproxy.gateway.transaction import Phase, Pipeline
 from wtproxy.gateway.upstream import Upstream
+from wtproxy.gateway.view import View
+from wtproxy.net.network import Network
 
 
-def build_pipeline(
-    config: Config,
-    upstreams: Mapping[str, Upstream],
-    occupancy: Occupancy,
-    stats: Stats,
-    instance: bytes,
-) -> Pipeline:
+@dataclass(frozen=True, slots=True)
+class Resources:
+    """What phases use that outlasts a reload."""
+
+    #: The gateway's name in `Via`.
+    instance: bytes
+    network: Network
+    stats: Stats
+    key_servers: KeyServers
+    places: Places
+    occupancy: Occupancy = field(default_factory=Occupancy)
+
+
+def build_pipeline(config: Config, upstreams: Mapping[str, Upstream], kept: Resources) -> Pipeline:
     """Each configuration gets its own, and a transaction keeps the one that it began with."""
+    routes = _with_reserved_fields(config.routes)
+    # A phase that no route uses is left out.
+    phases: list[tuple[Phase, bool]] = [
+        (Admit(kept.occupancy), True),
+        (FindRoute(routes, upstreams, kept.instance), True),
+        (authorize, True),
+        (VerifyToken(routes, kept.key_servers), any(each.auth.jwt for each in routes)),
+        (AskVerifier(upstreams, kept.instance), any(each.auth.forward for each in routes)),
+        (RunPolicy(routes, upstreams, kept.network), any(each.policy for each in routes)),
+        (LimitSessions(kept.places), any(each.limits.counts_sessions for each in routes)),
+        (Rewrite(kept.instance), True),
+        (connect, True),
+        (respond, True),
+        (RelayTraffic(kept.stats), True),
+    ]
     return Pipeline(
-        phases=(
-            Admit(occupancy),
-            FindRoute(config.routes, upstreams, instance),
-            authorize,
-            Rewrite(instance),
-            connect,
-            respond,
-            Relay(stats),
-        ),
-        record=Record(stats, config.log),
+        [phase for phase, is_used in phases if is_used], Record(kept.stats, View(config))
     )
+
+
+def _with_reserved_fields(routes: tuple[Route, ...]) -> tuple[Route, ...]:
+    """An open route may lead to the same servers as a guarded one, so all routes remove them."""
+    names = frozenset(name for route in routes for name in route.auth.identity_fields)
+    names -= BROWSER_CREDENTIALS  # those are read first, and replaced only on their own route
+    return tuple(replace(route, reserved_fields=names) for route in routes) if names else routes

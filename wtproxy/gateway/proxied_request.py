@@ -25,6 +25,7 @@ class ProxiedRequest:
 
     no_route_status = 404
     _handler: ResponseHandler
+    _abort_code = Code.CANCELLED
 
     def __init__(self, client: RequestStream, transaction: Transaction) -> None:
         self.client_protocol: str = transaction.client.version
@@ -85,8 +86,10 @@ class ProxiedRequest:
     def refuse(self, refusal: Refusal) -> None:
         self._exchange.abandon()
         response, transaction = refusal.response, self._transaction
-        body = b"" if response.accepts else f"{refusal.status} {refusal.cause}\n".encode()
-        text = [(b"content-type", b"text/plain; charset=utf-8")] if body else []
+        body, text = refusal.body, []
+        if body is None:
+            body = b"" if response.accepts else f"{refusal.status} {refusal.cause}\n".encode()
+            text = [(b"content-type", b"text/plain; charset=utf-8")] if body else []
         alt_svc = rewriting.alt_svc(transaction.client, transaction.original.authority)
         response = replace(response, fields=(*response.fields, *text, *alt_svc))
         respond(self._client, self._request, response, body)
@@ -97,10 +100,13 @@ class ProxiedRequest:
     def drain(self) -> None:
         """A request ends by itself."""
 
+    def close(self, code: int, reason: str) -> bool:
+        return False
+
     def abort(self) -> None:
         self._exchange.abandon()
         for stream in self.hops:
-            stream.abort(Code.CANCELLED)
+            stream.abort(self._abort_code if stream is self._client else Code.CANCELLED)
 
     def describe(self) -> dict[str, object]:
         exchange = self._exchange
@@ -138,4 +144,5 @@ class ProxiedRequest:
         self._transaction.fail(Side.CLIENT, failure)
 
     def on_upstream_failure(self, failure: Failure) -> None:
+        self._abort_code = Code.INTERNAL  # or gRPC's clients would take it for their own doing
         self._handler.on_failure(failure)

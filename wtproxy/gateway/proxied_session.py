@@ -1,9 +1,13 @@
 """The part of a transaction that is particular to a WebTransport session."""
 
+from dataclasses import fields
+
+from wtproxy.core.path_stats import PathStats
 from wtproxy.core.scheduler import Callback
+from wtproxy.core.throttle import Throttle
 from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
-from wtproxy.gateway.stats import Stats
-from wtproxy.gateway.transaction import ResponseHandler, Transaction
+from wtproxy.gateway.stats import SIDES, Stats
+from wtproxy.gateway.transaction import ResponseHandler, State, Transaction
 from wtproxy.relay.relay import Relay
 from wtproxy.session import events
 from wtproxy.session.session import Session
@@ -76,6 +80,11 @@ class ProxiedSession:
     def relay(self) -> None:
         assert self._upstream is not None
         self.running_relay = Relay(self._client, self._upstream, self._on_end)
+        transaction, upstream = self._transaction, self._upstream
+        assert transaction.route is not None
+        limits = transaction.route.limits
+        if any(rates := (limits.bytes_per_second, limits.datagrams_per_second)):
+            upstream.throttle = Throttle(transaction.context, *rates, upstream.wake)
         for session in self.hops:
             session.resume()
         if self._is_draining:
@@ -86,11 +95,18 @@ class ProxiedSession:
         if self.running_relay:
             self._client.drain()
 
+    def close(self, code: int, reason: str) -> bool:
+        if self.running_relay:
+            self.running_relay.close(code, reason)
+        return self.running_relay is not None
+
     def abort(self) -> None:
         if self.running_relay:
             self.running_relay.abort()
         for session in self.hops:
             session.abort()
+            if self._transaction.state is State.FLUSHING:
+                session.drop_last_bytes()
 
     def describe(self) -> dict[str, object]:
         relay = self.running_relay
@@ -102,14 +118,42 @@ class ProxiedSession:
             "bytes_up": relay.up.bytes if relay else 0,
             "bytes_down": relay.down.bytes if relay else 0,
             **self._hint(),
+            **(self._paths() if self._transaction.state is State.RECORDED else {}),
         }
+
+    def describe_hops(self) -> dict[str, object]:
+        described: dict[str, object] = dict.fromkeys(SIDES)
+        for side, hop in zip(SIDES, self.hops, strict=False):
+            waiting = self.running_relay.waiting_for(hop) if self.running_relay else 0
+            path = hop.path_stats()
+            described[side] = {
+                **{
+                    each.name: path and round(getattr(path, each.name), 6)
+                    for each in fields(PathStats)
+                },
+                "queued": waiting + hop.unsent,
+                "streams": len(hop.streams),
+                "blocked_on": hop.blocked_on,
+            }
+        return described
 
     def count(self, stats: Stats, route: str) -> None:
         upstream, outcome = self.upstream_protocol or "none", self._transaction.ending.outcome
         stats.sessions[route, self.client_protocol, upstream, outcome] += 1
         if self.running_relay:
+            transaction = self._transaction
+            stats.duration.observe(transaction.context.scheduler.now() - transaction.began)
             stats.up.add(self.running_relay.up)
             stats.down.add(self.running_relay.down)
+
+    def _paths(self) -> dict[str, object]:
+        client, upstream = self._client.path_stats(), self._upstream and self._upstream.path_stats()
+        return {
+            "client_rtt": client and round(client.rtt, 4),
+            "client_loss": client and round(client.loss, 4),
+            "upstream_rtt": upstream and round(upstream.rtt, 4),
+            "upstream_loss": upstream and round(upstream.loss, 4),
+        }
 
     def _hint(self) -> dict[str, str]:
         for where, hop in zip(("listener", "upstream"), self.hops, strict=False):

@@ -1,12 +1,12 @@
 """What the gateway changes in a request and in a response."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 from wtproxy.config import HeaderEdits, Route
 from wtproxy.gateway.routing import strip_prefix
 from wtproxy.net.acceptor import Client
 from wtproxy.wire.dialects import Carriage, Version
+from wtproxy.wire.edits import hyphenated, without_alike
 from wtproxy.wire.fields import Field, Fields, combined, tokens, values, without
 from wtproxy.wire.messages import HttpRequest, Request, Response
 
@@ -14,6 +14,7 @@ AnyRequest = Request | HttpRequest
 
 #: Only a trusted proxy may bring these, or any field that begins with the prefix.
 _FORWARDING, _FORWARDING_PREFIX = {b"forwarded", b"via", b"x-real-ip"}, b"x-forwarded-"
+BROWSER_CREDENTIALS = {b"cookie", b"authorization"}
 #: RFC 8586. Unlike `Via` it is kept from anyone, so a loop shows whoever is trusted.
 _LOOP = b"cdn-loop"
 _VIA_VERSIONS = {Version.H3: b"3", Version.H2: b"2", Version.HTTP1: b"1.1"}
@@ -24,13 +25,31 @@ def has_looped(fields: Fields, instance: bytes) -> bool:
     return any(instance in hop.split() for hop in hops)
 
 
+def from_client(fields: Fields, route: Route, is_trusted: bool) -> tuple[Field, ...]:
+    """Return the fields without those that this client could use to pass for someone else."""
+    kept = without_alike(fields, route.reserved_fields) if route.reserved_fields else tuple(fields)
+    return kept if is_trusted else _without_forwarding(kept)
+
+
 def upstream_request(
     request: AnyRequest, route: Route, client: Client, instance: bytes
 ) -> AnyRequest:
-    fields: tuple[Field, ...] = request.fields
-    edits = route.request_headers
-    if not client.trusted:
-        fields = _without_forwarding(fields)
+    fields, edits = (
+        with_forwarding(request.fields, request, client, instance),
+        route.request_headers,
+    )
+    return replace(
+        request,
+        authority=route.authority.encode() if route.authority else request.authority,
+        path=strip_prefix(route, request.path) if route.strip_prefix else request.path,
+        fields=(*without_alike(fields, _edited(edits)), *_set_by(edits)),
+    )
+
+
+def with_forwarding(
+    fields: tuple[Field, ...], request: AnyRequest, client: Client, instance: bytes
+) -> tuple[Field, ...]:
+    """Add the fields that name the client and the gateway."""
     host = client.address.host.partition("%")[0].encode()
     node = b'"[%s]"' % host if b":" in host else host
     ours: tuple[Field, ...] = (
@@ -44,24 +63,23 @@ def upstream_request(
     for field in (b"x-forwarded-proto", b"https"), (b"x-forwarded-host", request.authority):
         if not values(fields, field[0]):
             fields += (field,)
-    return replace(
-        request,
-        authority=route.authority.encode() if route.authority else request.authority,
-        path=strip_prefix(route, request.path) if route.strip_prefix else request.path,
-        fields=(*_without_alike(fields, _edited(edits)), *_set_by(edits)),
-    )
+    return fields
 
 
 def request_trailers(trailers: Fields, route: Route) -> Fields:
     """Some servers add a request's trailers to its head, past all that was done to that."""
-    return _without_alike(_without_forwarding(trailers), _edited(route.request_headers))
+    return without_alike(
+        from_client(trailers, route, False),
+        _edited(route.request_headers) | route.auth.identity_fields,
+    )
 
 
-def without_browser_credentials(request: AnyRequest, route: Route) -> AnyRequest:
-    """For a WebSocket, on which a browser sends them unasked, even for another site's page."""
-    if route.origins and values(request.fields, b"origin"):  # `authorize` has checked it
+def without_browser_credentials(request: AnyRequest, original: Fields, route: Route) -> AnyRequest:
+    """For a session's WebSocket, on which a browser sends them unasked. Ours stay."""
+    if route.origins and values(original, b"origin"):  # `authorize` has checked it
         return request
-    return replace(request, fields=without(request.fields, {b"cookie", b"authorization"}))
+    theirs = {field for field in original if field[0] in BROWSER_CREDENTIALS}
+    return replace(request, fields=tuple(each for each in request.fields if each not in theirs))
 
 
 def client_response(response: Response, route: Route, ours: Fields) -> Response:
@@ -85,18 +103,8 @@ def alt_svc(client: Client, authority: bytes) -> Fields:
 
 
 def _without_forwarding(fields: Fields) -> tuple[Field, ...]:
-    kept = _without_alike(fields, _FORWARDING)
-    return tuple(each for each in kept if not _hyphenated(each[0]).startswith(_FORWARDING_PREFIX))
-
-
-def _without_alike(fields: Fields, names: Iterable[bytes]) -> tuple[Field, ...]:
-    unwanted = set(map(_hyphenated, names))
-    return tuple(field for field in fields if _hyphenated(field[0]) not in unwanted)
-
-
-def _hyphenated(name: bytes) -> bytes:
-    """CGI and the frameworks that follow it read an underscore as a hyphen."""
-    return name.replace(b"_", b"-")
+    kept = without_alike(fields, _FORWARDING)
+    return tuple(each for each in kept if not hyphenated(each[0]).startswith(_FORWARDING_PREFIX))
 
 
 def _append(fields: Fields, name: bytes, value: bytes) -> tuple[Field, ...]:

@@ -1,15 +1,17 @@
 """One session or ordinary request, from its arrival until its log line."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 from wtproxy import log
 from wtproxy.config import Address, Route
 from wtproxy.core.account import Account
 from wtproxy.core.context import Context
-from wtproxy.core.failure import INTERNAL_ERROR, Failure
+from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.core.lease import Lease
 from wtproxy.core.scheduler import Callback
 from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
@@ -20,8 +22,9 @@ from wtproxy.transports.connection import HttpConnection
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Request, Response
 
-#: A phase returns to let the next one run, raises `Refusal`, or calls `Transaction.pause`.
+#: A phase returns to let the next one run, raises `Refusal`, or calls `Transaction.wait_for`.
 Phase = Callable[["Transaction"], None]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +97,9 @@ class Proxied(Protocol):
     def drain(self) -> None:
         """Ask the client to leave soon."""
 
+    def close(self, code: int, reason: str) -> bool:
+        """Close both hops cleanly, and return True, if that is possible."""
+
     def abort(self) -> None: ...
 
     def describe(self) -> dict[str, object]:
@@ -142,10 +148,13 @@ class Transaction:
         self.server: Address | None = None
         #: What the client was answered.
         self.status: int | None = None
-        #: These are released when it is recorded, or at once if it is refused.
-        self.leases: list[Lease] = []
+        self.refusal: Refusal | None = None
+        #: Who the client is, and the claims of its token, if a phase has found out.
+        self.user: str | None = None
+        self.claims: dict[str, Any] | None = None
+        self._leases: list[Lease] = []
         self.state = State.RUNNING
-        self._phases = iter(pipeline.phases)
+        self._phases = deque(pipeline.phases)
         self._record = pipeline.record
         self._is_in_phase = False
         self._cancel: Callback | None = None
@@ -161,26 +170,57 @@ class Transaction:
     def run(self) -> None:
         """Run phases until one pauses or ends the transaction."""
         self._is_in_phase = True
+        while self.state is State.RUNNING:
+            self.guarded(partial(self._phases.popleft(), self))
+        self._is_in_phase = False
+
+    def guarded(self, step: Callback) -> None:
+        """Run a step of a phase, so that whatever it raises ends this transaction and no more."""
         try:
-            while self.state is State.RUNNING:
-                next(self._phases)(self)
+            step()
         except Refusal as refusal:
             self.refuse(refusal)
         except Exception:
             log.bug("pipeline")
             self.fail(Side.GATEWAY, INTERNAL_ERROR)
-        finally:
-            self._is_in_phase = False
 
-    def pause(self, cancel: Callback | None = None, *, timed: bool = True) -> None:
-        """Run no further phase until `resume`. Call `cancel` if the transaction ends before that.
+    def hold(self, lease: Lease) -> None:
+        """It is released when the transaction is refused or recorded: now, if that has happened."""
+        self._leases.append(lease)
+        if self.refusal or self.state is State.RECORDED:
+            self._release()
 
-        A `timed` pause that lasts for `timeouts.connect` gets the client 503.
+    def wait_for(
+        self, start: Callable[[Callable[[T], None]], Callback], then: Callable[[T | Failure], None]
+    ) -> None:
+        """Pause for something that takes time, and go on with `then` as if it were a phase.
+
+        `start` is given what to call with the result, and returns what cancels the work. That is
+        called if the transaction ends first, or after `timeouts.connect`: `then` gets a failure.
         """
+        cancels: list[Callback] = []
+
+        def cancel() -> None:
+            while cancels:
+                cancels.pop()()
+
+        def finish(result: T | Failure) -> None:
+            if self._cancel is cancel:
+                self._phases.appendleft(lambda _: then(result))
+                self.resume()
+
+        def give_up() -> None:
+            cancel()
+            finish(Failure(Cause.RESPONSE_TIMEOUT, "no answer within timeouts.connect"))
+
+        self.pause(cancel)
+        self._timer.start(self.context.timeouts.connect, give_up)
+        cancels.append(start(finish))
+
+    def pause(self, cancel: Callback | None = None) -> None:
+        """Like `wait_for`, for a phase that keeps its own deadlines and calls `resume` once."""
+        assert self.state is State.RUNNING
         self.state, self._cancel = State.PAUSED, cancel
-        if timed:
-            refusal = Refusal(Outcome.UNAVAILABLE, "not admitted within timeouts.connect")
-            self._timer.start(self.context.timeouts.connect, lambda: self.refuse(refusal))
 
     def resume(self) -> None:
         """Go on with the next phase. Like the calls below, it does nothing after the end."""
@@ -195,7 +235,7 @@ class Transaction:
         if self._is_live and self.status is not None:
             self.abort(refusal.detail)
         elif self._is_live:
-            self.status = refusal.status
+            self.refusal, self.status = refusal, refusal.status
             self.proxied.refuse(refusal)
             self.end(refusal.ending)
             self._release()
@@ -210,6 +250,13 @@ class Transaction:
             self.proxied.abort()
             self.end(Ending(outcome, side, failure.cause, failure.detail))
 
+    def close(self, code: int, reason: str) -> None:
+        """End it by the gateway's own decision: cleanly, if it is a session that is open."""
+        if self._is_live and self.proxied.close(code, reason):
+            self.end(Ending(Outcome.CLOSED, Side.GATEWAY, code=code, reason=reason))
+        else:
+            self.refuse(Refusal(Outcome.FORBIDDEN, reason))
+
     def abort(self, why: str) -> None:
         """End both hops now, by the gateway's own decision, and drop what they hold."""
         ending = Ending(Outcome.ABORTED, Side.GATEWAY, error=why)
@@ -223,8 +270,9 @@ class Transaction:
         if self._is_live:
             self.state, self.ending = State.FLUSHING, ending
             self._timer.cancel()
-            if self._cancel:
-                self._cancel()
+            cancel, self._cancel = self._cancel, None
+            if cancel:
+                self.guarded(cancel)
             self._flush(*self.proxied.hops)
 
     @property
@@ -241,5 +289,5 @@ class Transaction:
             callback(self)
 
     def _release(self) -> None:
-        while self.leases:
-            self.leases.pop().release()
+        while self._leases:
+            self.guarded(self._leases.pop().release)

@@ -29,6 +29,8 @@ class Upstream:
         self._unresolved: set[Address] = set()
         self._looking_up: set[Address] = set()
         self._timer = dial_context.context.timer()
+        #: The names and addresses of the servers that the operator has taken out.
+        self.drained: set[str] = set()
         self.balancer = Balancer()
         self.configure(settings)
 
@@ -65,8 +67,14 @@ class Upstream:
             endpoint.retire()
         self._looking_up.clear()
 
+    def is_drained(self, endpoint: Endpoint) -> bool:
+        return bool(self.drained and self.drained & {str(endpoint.name), str(endpoint.address)})
+
+    def takes_new(self, endpoint: Endpoint) -> bool:
+        return endpoint.weight > 0 and not self.is_drained(endpoint)
+
     def choose(self, key: bytes | None, tried: Container[Endpoint]) -> Endpoint | None:
-        untried = [each for each in self.endpoints if each.weight and each not in tried]
+        untried = [each for each in self.endpoints if self.takes_new(each) and each not in tried]
         candidates = [each for each in untried if not each.health.ejected]
         if not candidates:  # they may be back already, and trying costs the client nothing
             candidates = [each for each in untried if not each.health.known_down]

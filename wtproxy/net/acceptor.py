@@ -46,6 +46,8 @@ class Acceptor:
         self.limiter = ConnectionLimiter()
         self.certificates = Certificates(context.tracing)
         self.draining = False
+        #: For the `Date` of responses over QUIC. Whoever owns the sockets sets it.
+        self.wall_clock: Callable[[], float] | None = None
         self.accepted: Counter[Version] = Counter()
         self.failures: Counter[Cause] = Counter()
         self._serve = serve
@@ -104,6 +106,7 @@ class Acceptor:
         slot.register(address)
         service = self._service(listener, address, Version.H3)
         connection = H3Connection(quic, self._h3_dialects, service)
+        connection.wall_clock = self.wall_clock
         slot.on_eviction = lambda: connection.close(EVICTED)
         self._watch(slot, connection, address)
 

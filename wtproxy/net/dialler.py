@@ -26,6 +26,7 @@ from wtproxy.transports.tcp import TcpConnection
 class Dialler:
     def __init__(self, loop: Loop) -> None:
         self.udp_drops = DropCounter()
+        self.run_task = loop.run_task
         self._loop = loop
         self._tcp_sessions = SessionCache()
 

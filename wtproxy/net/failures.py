@@ -12,9 +12,12 @@ _CAUSES = {
     errno.ENOENT: Cause.REFUSED,  # of a Unix socket
     errno.EHOSTUNREACH: Cause.UNREACHABLE,
     errno.ENETUNREACH: Cause.UNREACHABLE,
-    errno.EADDRNOTAVAIL: Cause.UNREACHABLE,
     errno.EAFNOSUPPORT: Cause.UNREACHABLE,
     errno.ETIMEDOUT: Cause.READ_TIMEOUT,
+    # These are shortages at our end, and say nothing of the peer.
+    errno.EADDRNOTAVAIL: Cause.BUSY,
+    errno.ENOBUFS: Cause.BUSY,
+    errno.ENOMEM: Cause.BUSY,
     errno.EMFILE: Cause.BUSY,
     errno.ENFILE: Cause.BUSY,
 }

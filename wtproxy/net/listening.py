@@ -1,6 +1,7 @@
 """Serves one listener's sockets."""
 
 import socket
+import time
 
 from wtproxy.net.acceptor import Acceptor, QuicAcceptPolicy
 from wtproxy.net.loop import Loop
@@ -17,6 +18,7 @@ class ListenerSockets:
     def __init__(
         self, loop: Loop, acceptor: Acceptor, bound: Bound, ids: ConnectionIds | None = None
     ) -> None:
+        acceptor.wall_clock = time.time
         self._loop = loop
         self._acceptor = acceptor
         self._listener = bound.listener

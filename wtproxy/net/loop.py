@@ -9,6 +9,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 
 import trio
 
@@ -18,6 +19,8 @@ from wtproxy.net.poller import READ, WRITE, Poller
 
 #: How long trio's own sockets and deadlines, such as the admin endpoint's, may be kept waiting.
 _TIME_SLICE = 0.05
+#: The same while a client waits for a task, which may be waiting for one of those.
+_SHORT_SLICE = 0.002
 
 
 class Loop:
@@ -39,6 +42,7 @@ class Loop:
         self._watchers: dict[int, tuple[Callback | None, Callback | None]] = {}
         self._sleep: trio.CancelScope | None = None
         self._trio_has_work = False
+        self._foreign_tasks = 0
 
     def __enter__(self) -> None:
         pass
@@ -57,6 +61,28 @@ class Loop:
                 log.bug("task")
 
         self._nursery.start_soon(guarded)
+
+    def run_task(
+        self, task: Callable[[], Awaitable[object]], done: Callable[[BaseException | None], None]
+    ) -> Callback:
+        """Run someone else's code, and report what it raised. Return what cancels it."""
+        scope = trio.CancelScope()
+
+        async def run() -> None:
+            error = None
+            self._foreign_tasks += 1
+            try:
+                with scope:
+                    await task()
+            except BaseException as raised:  # even SystemExit is only that task's failure
+                error = raised
+            self._foreign_tasks -= 1
+            await trio.lowlevel.checkpoint_if_cancelled()
+            if not scope.cancel_called:
+                self.scheduler.soon(partial(done, error))
+
+        self._nursery.start_soon(run)
+        return scope.cancel
 
     def watch(
         self,
@@ -102,7 +128,7 @@ class Loop:
         self._trio_has_work = trio.lowlevel.current_statistics().tasks_runnable > 0
         ready = poll(0)
         had_traffic, began = bool(ready), clock()
-        end = began + _TIME_SLICE
+        end = began + (_SHORT_SLICE if self._foreign_tasks else _TIME_SLICE)
         while True:
             self.turn += 1
             for number, events in ready:

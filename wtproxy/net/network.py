@@ -1,6 +1,6 @@
-"""The network operations that dialling needs. Tests put a simulation in its place."""
+"""What the gateway needs from the world. Tests put a simulation in its place."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from aioquic.quic.configuration import QuicConfiguration
@@ -8,6 +8,7 @@ from aioquic.quic.configuration import QuicConfiguration
 from wtproxy.config import Address, UpstreamTls
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Failure
+from wtproxy.core.scheduler import Callback
 from wtproxy.quic.connection import Connection
 from wtproxy.transports.tcp import TcpConnection
 
@@ -25,3 +26,8 @@ class Network(Protocol):
 
     def connect_tcp(self, connection: TcpConnection, address: Address, tls: UpstreamTls) -> None:
         """Start carrying `connection` to an IP address. `tls` has its `server_name`."""
+
+    def run_task(
+        self, task: Callable[[], Awaitable[object]], done: Callable[[BaseException | None], None]
+    ) -> Callback:
+        """Run an async function, and report what it raised. Return what cancels it."""

@@ -12,6 +12,7 @@ from wtproxy.core.scheduler import Callback
 from wtproxy.net import tcp_options
 from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
+from wtproxy.net.tcp_info import read_path_stats
 from wtproxy.net.tls import Tls
 from wtproxy.transports.tcp import TcpConnection
 
@@ -63,6 +64,7 @@ class TcpLink:
         self._update_keep_alive()
         connection.wall_clock, connection.on_tick = time.time, self._update_keep_alive
         connection.on_output = partial(self._loop.scheduler.last, self._flush)
+        connection.read_path_stats = partial(read_path_stats, self._sock)
         connection.on_connected()
         connection.on_output()
         self._deliver(b"")  # the handshake's last read may have held more
@@ -74,6 +76,8 @@ class TcpLink:
             self._loop.undelivered.remove(self._undelivered)
             self._loop.closers.remove(self.close)
             self._loop.watch(self._sock)
+            last = read_path_stats(self._sock)
+            self._connection.read_path_stats = lambda: last
             self._sock.close()
             self._held.set(0)
             self._connection.on_output = self._connection.on_tick = lambda: None

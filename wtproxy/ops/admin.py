@@ -1,84 +1,174 @@
-"""The admin endpoint: plain HTTP/1.1, one request a connection."""
+"""The routes of the admin endpoint."""
 
+import hmac
 import json
-import socket
-from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
-from typing import Protocol
+from typing import Any, Protocol
+from urllib.parse import parse_qsl, unquote
 
-import h11
 import trio
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from wtproxy.net.loop import Loop
-from wtproxy.ops import metrics
+from wtproxy import log
+from wtproxy.config import Config
+from wtproxy.ops import metrics, queries
+from wtproxy.ops.admin_server import Answer, Call
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.queries import Row
+from wtproxy.ops.workers import Workers
 
-_MOST_CLIENTS = 64
-#: For a whole request and its response.
-_DEADLINE = 10.0
-_TEXT = "text/plain; charset=utf-8"
+#: Of a close's code and its message (H3 §6).
+_LARGEST_CODE, _LONGEST_REASON = 2**32 - 1, 1024
+_JSON = "application/json"
 
 
 class AdminSource(Protocol):
+    ready: bool
+    workers: Workers
+
     @property
-    def ready(self) -> bool: ...
+    def config(self) -> Config: ...
 
     async def snapshot(self) -> Snapshot: ...
 
-    async def sessions(self) -> list[dict[str, object]]: ...
+
+class _Error(Exception):
+    def __init__(self, status: HTTPStatus, text: str, *fields: tuple[str, str]) -> None:
+        self.answer = Answer(status, f"{text}\n".encode(), fields=fields)
 
 
-async def serve(loop: Loop, sock: socket.socket, observed: AdminSource) -> None:
-    places = trio.Semaphore(_MOST_CLIENTS)
+@dataclass(frozen=True, slots=True)
+class Admin:
+    source: AdminSource
 
-    async def serve_one(stream: trio.SocketStream) -> None:
+    async def answer(self, call: Call) -> Answer:
+        path, _, query = call.target.partition("?")
         try:
-            async with stream:
-                with trio.move_on_after(_DEADLINE), suppress(trio.BrokenResourceError):
-                    await _converse(stream, observed)
-        finally:
-            places.release()
+            return await self._route(call, [unquote(each) for each in path.split("/")[1:]], query)
+        except _Error as error:
+            return error.answer
 
-    async with trio.SocketListener(trio.socket.from_stdlib_socket(sock)) as listener:
-        while True:
-            await places.acquire()
-            try:
-                loop.spawn(partial(serve_one, await listener.accept()))
-            except OSError:  # out of descriptors
-                places.release()
-                await trio.sleep(0.1)
+    async def _route(self, call: Call, path: list[str], query: str) -> Answer:
+        source, token = self.source, self.source.config.admin and self.source.config.admin.token
+        match path:
+            case ["sessions", session_id, "close"] if token:
+                _authorize(call, token)
+                return await self._close(session_id, call)
+            case ["upstreams", name, "servers", address, "drain" | "enable" as verb] if token:
+                _authorize(call, token)
+                return await self._drain(name, address, verb, call)
+            case ["sessions", _, "close"] | ["upstreams", _, "servers", _, "drain" | "enable"]:
+                raise _Error(HTTPStatus.NOT_FOUND, "nothing can be changed without admin.token")
+            case _ if call.method not in ("GET", "HEAD"):
+                allow = "allow", "GET, HEAD"
+                raise _Error(HTTPStatus.METHOD_NOT_ALLOWED, "only GET and HEAD", allow)
+            case ["metrics"]:
+                text = metrics.render(await source.snapshot())
+                return Answer(HTTPStatus.OK, text, CONTENT_TYPE_LATEST)
+            case ["healthz"]:
+                return Answer(HTTPStatus.OK, b"ok\n")
+            case ["readyz"] if source.ready:
+                return Answer(HTTPStatus.OK, b"ready\n")
+            case ["readyz"]:
+                return Answer(HTTPStatus.SERVICE_UNAVAILABLE, b"not ready\n")
+            case ["sessions"]:
+                return await self._list_sessions(query)
+            case ["sessions", session_id]:
+                return await self._one_session(partial(queries.show_session, session_id))
+            case ["upstreams"]:
+                return _json(await self._servers())
+        raise _Error(
+            HTTPStatus.NOT_FOUND, "try /metrics, /healthz, /readyz, /sessions or /upstreams"
+        )
+
+    async def _list_sessions(self, query: str) -> Answer:
+        given = dict(parse_qsl(query))
+        filters = {name: given[name] for name in queries.FILTERS if name in given}
+        text = given.get("limit")
+        if text is not None and not (text.isascii() and text.isdecimal() and len(text) < 10):
+            raise _Error(HTTPStatus.BAD_REQUEST, "limit must be a whole number")
+        limit = None if text is None else int(text)
+        answers = await self.source.workers.ask(partial(queries.list_sessions, filters, limit))
+        rows = [(worker, row) for worker, each in answers.items() for row in each][:limit]
+        pieces = []
+        for start in range(0, len(rows), queries.BATCH):  # one worker's traffic shares this process
+            batch = [_with_worker(*each) for each in rows[start : start + queries.BATCH]]
+            pieces.append(json.dumps(batch)[1:-1].encode())
+            await trio.lowlevel.checkpoint()
+        return Answer(HTTPStatus.OK, b"[%s]" % b", ".join(pieces), _JSON)
+
+    async def _one_session(self, query: queries.Query[Row | None]) -> Answer:
+        for worker, row in (await self.source.workers.ask(query)).items():
+            if row:
+                return _json(_with_worker(worker, row))
+        raise _Error(HTTPStatus.NOT_FOUND, "no open session has this id")
+
+    async def _close(self, session_id: str, call: Call) -> Answer:
+        code, reason = _read_close(call.body)
+        answer = await self._one_session(partial(queries.close_session, session_id, code, reason))
+        log.always("admin_action", action="close", id=session_id, code=code, caller=call.caller)
+        return answer
+
+    async def _servers(self) -> list[Row]:
+        """A server is healthy if every worker finds it so."""
+        merged: dict[object, dict[str, Any]] = {}
+        for rows in (await self.source.workers.ask(queries.list_servers)).values():
+            for row in rows:
+                first = merged.setdefault((row["upstream"], row["name"], row["address"]), row)
+                if first is not row:
+                    first["load"] += row["load"]
+                    first["healthy"] &= row["healthy"]
+        return list(merged.values())
+
+    async def _drain(self, name: str, address: str, verb: str, call: Call) -> Answer:
+        def chosen(rows: list[Row]) -> list[Row]:
+            return [
+                r for r in rows if r["upstream"] == name and address in (r["name"], r["address"])
+            ]
+
+        workers, rows = self.source.workers, chosen(await self._servers())
+        if not rows and not (verb == "enable" and (name, address) in workers.drained):
+            raise _Error(HTTPStatus.NOT_FOUND, "no such upstream and server; see /upstreams")
+        if verb == "drain":
+            workers.drained.add((name, address))
+        else:  # under whichever of its name and its address it was drained
+            aliases = {address, *(row[key] for row in rows for key in ("name", "address"))}
+            workers.drained -= {(name, alias) for alias in aliases}
+        await workers.ask(partial(queries.set_drained, frozenset(workers.drained)))
+        log.always("admin_action", action=verb, upstream=name, server=address, caller=call.caller)
+        return _json(chosen(await self._servers()))
 
 
-async def _converse(stream: trio.SocketStream, observed: AdminSource) -> None:
-    parser = h11.Connection(h11.SERVER, max_incomplete_event_size=16384)
+def _authorize(call: Call, token: str) -> None:
+    if call.method != "POST":
+        raise _Error(HTTPStatus.METHOD_NOT_ALLOWED, "only POST", ("allow", "POST"))
+    scheme, _, given = call.authorization.partition(b" ")
+    if not (hmac.compare_digest(given.strip(), token.encode()) and scheme.lower() == b"bearer"):
+        log.warning("admin_refused", caller=call.caller)
+        challenge = "www-authenticate", "Bearer"
+        raise _Error(HTTPStatus.UNAUTHORIZED, "send admin.token as a Bearer token", challenge)
+
+
+def _read_close(body: bytes) -> tuple[int, str]:
     try:
-        while (request := parser.next_event()) is h11.NEED_DATA:
-            parser.receive_data(await stream.receive_some())
-    except h11.RemoteProtocolError:
-        request = h11.ConnectionClosed()
-    if not isinstance(request, h11.Request):
-        return
-    status, kind, body = await _answer(request, observed)
-    headers = [("content-type", kind), ("content-length", str(len(body))), ("connection", "close")]
-    headers.append(("allow", "GET, HEAD"))
-    head = h11.Response(status_code=status, headers=headers, reason=status.phrase)
-    await stream.send_all((parser.send(head) or b"") + (b"" if request.method == b"HEAD" else body))
+        given = json.loads(body or b"{}")
+        code, reason = given.pop("code", 0), given.pop("reason", "")
+        is_code = type(code) is int and 0 <= code <= _LARGEST_CODE
+        if is_code and len(reason.encode()) <= _LONGEST_REASON and not given:
+            return code, reason
+    except (ValueError, AttributeError, TypeError, RecursionError):
+        pass
+    raise _Error(
+        HTTPStatus.BAD_REQUEST,
+        'send such as {"code": 7, "reason": "bye"}, with a code of 32 bits and at most 1024 bytes',
+    )
 
 
-async def _answer(request: h11.Request, observed: AdminSource) -> tuple[HTTPStatus, str, bytes]:
-    if request.method not in (b"GET", b"HEAD"):
-        return HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"only GET and HEAD\n"
-    match request.target.partition(b"?")[0]:
-        case b"/metrics":
-            return HTTPStatus.OK, CONTENT_TYPE_LATEST, metrics.render(await observed.snapshot())
-        case b"/healthz":
-            return HTTPStatus.OK, _TEXT, b"ok\n"
-        case b"/readyz" if observed.ready:
-            return HTTPStatus.OK, _TEXT, b"ready\n"
-        case b"/readyz":
-            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"not ready\n"
-        case b"/sessions":
-            return HTTPStatus.OK, "application/json", json.dumps(await observed.sessions()).encode()
-    return HTTPStatus.NOT_FOUND, _TEXT, b"try /metrics, /healthz, /readyz or /sessions\n"
+def _with_worker(worker: int | None, row: Row) -> Row:
+    return row if worker is None else row | {"worker": worker}
+
+
+def _json(value: object) -> Answer:
+    return Answer(HTTPStatus.OK, json.dumps(value).encode(), _JSON)

@@ -21,7 +21,8 @@ class Command(Enum):
     #: Its reply is None, or why nothing was changed.
     CONFIGURE = auto()
     SNAPSHOT = auto()
-    SESSIONS = auto()
+    #: Its argument is a `Query`, and its reply a list of the one answer.
+    ASK = auto()
     DRAIN = auto()
     STOP = auto()
 
@@ -33,6 +34,9 @@ class WorkerSetup:
     sockets: list[tuple[Address, int | None, int | None]]
     instance: bytes
     ids: ConnectionIds
+    drained: frozenset[tuple[str, str]]
+    #: The descriptor of the socket for `RemotePlaces`.
+    places: int
 
 
 class ChannelClosed(Exception):

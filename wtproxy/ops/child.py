@@ -12,6 +12,7 @@ from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import logs
 from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
+from wtproxy.ops.places_link import RemotePlaces
 from wtproxy.ops.worker import Worker
 
 
@@ -24,7 +25,9 @@ async def _main(descriptor: int) -> None:
     ]
     writer = logs.install(start.config.log)
     async with open_loop() as loop:
-        worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids)
+        places = RemotePlaces(loop, socket.socket(fileno=start.places))
+        worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids, places)
+        worker.gateway.set_drained(start.drained)
         with trio.CancelScope() as serving, suppress(ChannelClosed):
 
             async def drain() -> None:
@@ -49,12 +52,13 @@ async def _execute(worker: Worker, command: Command, argument: object) -> object
             assert isinstance(argument, Config)
             try:
                 await worker.configure(argument)
-            except OSError as error:
+            except (OSError, ValueError) as error:
                 return str(error)
         case Command.SNAPSHOT:
             return await worker.snapshot()
-        case Command.SESSIONS:
-            return await worker.sessions()
+        case Command.ASK:
+            assert callable(argument)
+            return [await argument(worker.gateway)]
         case Command.STOP:
             worker.stop()
     return None

@@ -12,7 +12,7 @@ from wtproxy.core.limits import MIB
 #: What may wait for the reader: the default `log.rate`'s burst of ordinary lines fits.
 _MOST_HELD = 4 * MIB
 #: How long `flush` waits for a reader that takes nothing.
-_PATIENCE = 1.0
+_FLUSH_TIMEOUT = 1.0
 #: Lines that come this soon after a write go together, as waking a thread costs more than a line.
 _REST = 0.02
 
@@ -38,7 +38,7 @@ class LogWriter:
 
     def flush(self) -> None:
         with self._changed:
-            while self._held and self._changed.wait(_PATIENCE):
+            while self._held and self._changed.wait(_FLUSH_TIMEOUT):
                 pass
 
     def _run(self) -> None:

@@ -10,18 +10,25 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
-from wtproxy.gateway.stats import SETUP_BOUNDS
+from wtproxy.gateway.stats import DURATION_BOUNDS, LOSS_BOUNDS, RTT_BOUNDS, SETUP_BOUNDS
 
 Labels = tuple[str, ...]
 #: Values by a metric's name and then by its labels. Plain data, which a worker can send.
 Snapshot = dict[str, dict[Labels, float]]
 
-SETUP = "wtproxy_session_setup_seconds"
+#: In a snapshot, a histogram has one more label: a bucket's index, or `SUM`.
+HISTOGRAMS = {
+    "wtproxy_session_setup_seconds": SETUP_BOUNDS,
+    "wtproxy_session_duration_seconds": DURATION_BOUNDS,
+    "wtproxy_rtt_seconds": RTT_BOUNDS,
+    "wtproxy_loss_ratio": LOSS_BOUNDS,
+}
+SUM = "sum"
 
 
 @dataclass(frozen=True, slots=True)
 class Metric:
-    """A counter if its name ends in `_total`; else a gauge, but for `SETUP`."""
+    """A counter if its name ends in `_total`; else a gauge, unless `HISTOGRAMS` has it."""
 
     name: str
     labels: Labels
@@ -36,7 +43,12 @@ def _metrics(*rows: tuple[str, str, str]) -> dict[str, Metric]:
 METRICS = _metrics(
     ("wtproxy_sessions_total", "route client upstream outcome", "Sessions that have ended."),
     ("wtproxy_sessions_active", "", "Sessions that are open or opening."),
-    (SETUP, "", "From a client's request until the upstream accepted it."),
+    ("wtproxy_session_setup_seconds", "", "From a client's request until it was accepted."),
+    ("wtproxy_session_duration_seconds", "", "How long accepted sessions lasted."),
+    ("wtproxy_rtt_seconds", "side", "The round trips of open sessions, sampled."),
+    ("wtproxy_loss_ratio", "side", "The share of their packets that was lost, sampled."),
+    ("wtproxy_auth_refusals_total", "route step reason", "Refusals by jwt, forward or policy."),
+    ("wtproxy_key_fetches_total", "result", "Fetches of a JWKS URL."),
     ("wtproxy_stream_bytes_total", "direction", "Application bytes relayed on streams."),
     ("wtproxy_streams_total", "direction kind", "Streams opened, by their opener's direction."),
     ("wtproxy_stream_resets_total", "direction", "Streams reset by their writer."),
@@ -59,6 +71,7 @@ METRICS = _metrics(
     ("wtproxy_client_failures_total", "cause", "Client connections that ended in a fault."),
     ("wtproxy_upstream_failures_total", "upstream cause", "Failed dials, requests and checks."),
     ("wtproxy_upstream_healthy", "upstream server", "1 unless the server is ejected."),
+    ("wtproxy_upstream_drained", "upstream server", "1 if the operator has drained it."),
     ("wtproxy_upstream_load", "upstream server", "Sessions and requests on the server."),
     ("wtproxy_limit_hits_total", "limit", "Times that a limit or timeout turned work away."),
     ("wtproxy_loop_lag_seconds", "", "How long input waits for the busiest worker."),
@@ -80,6 +93,7 @@ METRICS = _metrics(
 
 _WORST: dict[str, Callable[[float, float], float]] = {
     "wtproxy_upstream_healthy": min,
+    "wtproxy_upstream_drained": max,
     "wtproxy_loop_lag_seconds": max,
 }
 
@@ -100,7 +114,9 @@ def merge(snapshots: Iterable[Snapshot]) -> Snapshot:
 
 def cumulative(snapshot: Snapshot) -> Snapshot:
     """The part that must outlive its worker."""
-    return {name: v for name, v in snapshot.items() if name.endswith("_total") or name == SETUP}
+    return {
+        name: v for name, v in snapshot.items() if name.endswith("_total") or name in HISTOGRAMS
+    }
 
 
 def render(snapshot: Snapshot) -> bytes:
@@ -114,7 +130,7 @@ class _Collector(Collector):
     def collect(self) -> Iterator[Family]:
         for name, metric in METRICS.items():
             values = self._snapshot.get(name, {})
-            if name == SETUP:
+            if name in HISTOGRAMS:
                 yield _histogram(metric, values)
                 continue
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
@@ -125,8 +141,9 @@ class _Collector(Collector):
 
 
 def _histogram(metric: Metric, values: dict[Labels, float]) -> Family:
-    """`values` has a count under each bucket's index, and the sum under no label."""
-    bounds = [*map(str, SETUP_BOUNDS), "+Inf"]
-    counts = accumulate(values.get((str(index),), 0) for index in range(len(bounds)))
-    buckets = list(zip(bounds, counts, strict=True))
-    return HistogramMetricFamily(metric.name, metric.help, buckets, values.get((), 0))
+    family = HistogramMetricFamily(metric.name, metric.help, labels=metric.labels)
+    bounds = [*map(str, HISTOGRAMS[metric.name]), "+Inf"]
+    for labels in sorted({key[:-1] for key in values}):
+        counts = accumulate(values.get((*labels, str(index)), 0) for index in range(len(bounds)))
+        family.add_metric(labels, list(zip(bounds, counts, strict=True)), values[*labels, SUM])
+    return family

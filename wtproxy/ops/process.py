@@ -12,7 +12,8 @@ from wtproxy import __version__, log
 from wtproxy.config import Address, Config, Loaded
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import bind, bind_tcp
-from wtproxy.ops import admin, logs, systemd
+from wtproxy.ops import admin_server, logs, systemd
+from wtproxy.ops.admin import Admin
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.reloading import Reloader
 from wtproxy.ops.supervisor import Supervisor, worker_count
@@ -43,7 +44,7 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
                 workers = await Supervisor.start(loop, config, sockets, count)
             process = Process(loop, workers, Reloader(config, load, workers, writer))
             if admin_socket:
-                loop.spawn(partial(admin.serve, loop, admin_socket, process))
+                loop.spawn(partial(admin_server.serve, loop, admin_socket, Admin(process).answer))
             log.always(
                 "ready",
                 listen=",".join(str(bound.address) for bound in sockets),
@@ -68,7 +69,7 @@ class Process:
     def __init__(self, loop: Loop, workers: Workers, reloader: Reloader) -> None:
         self.ready = True
         self._loop = loop
-        self._workers = workers
+        self.workers = workers
         self._reloader = reloader
         self._delay = trio.CancelScope()
 
@@ -80,13 +81,13 @@ class Process:
                 self._loop.spawn(self._reloader.reload)
         self.ready = False
         systemd.notify("STOPPING=1")
-        timeouts = self._config.timeouts
+        timeouts = self.config.timeouts
         log.always("draining", delay=timeouts.drain_delay or None, deadline=timeouts.drain)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._stop_on_second_signal, signals)
             with self._delay:  # clients keep coming until the balancer has noticed
                 await trio.sleep(timeouts.drain_delay)
-            await self._workers.drain()
+            await self.workers.drain()
             nursery.cancel_scope.cancel()
         log.always("stopped")
 
@@ -95,17 +96,14 @@ class Process:
             "wtproxy_ready": {(): self.ready},
             "wtproxy_build_info": {(__version__,): 1},
         }
-        return await self._workers.snapshot() | self._reloader.snapshot() | own
-
-    async def sessions(self) -> list[dict[str, object]]:
-        return await self._workers.sessions()
+        return await self.workers.snapshot() | self._reloader.snapshot() | own
 
     @property
-    def _config(self) -> Config:
+    def config(self) -> Config:
         return self._reloader.config
 
     async def _stop_on_second_signal(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:
             if number in STOP_SIGNALS:
                 self._delay.cancel()
-                self._workers.stop()
+                self.workers.stop()

@@ -11,7 +11,8 @@ from prometheus_client import ProcessCollector
 from wtproxy.core.counters import LIMITS, Drop
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.gateway.proxied_session import ProxiedSession
-from wtproxy.ops.metrics import METRICS, SETUP, Labels, Snapshot
+from wtproxy.gateway.stats import Histogram
+from wtproxy.ops.metrics import METRICS, SUM, Labels, Snapshot
 from wtproxy.relay.traffic import Traffic
 from wtproxy.wire.dialects import Version
 
@@ -19,13 +20,15 @@ from wtproxy.wire.dialects import Version
 def take_snapshot(gateway: Gateway) -> Snapshot:
     stats, counters = gateway.stats, gateway.context.counters
     scheduler = gateway.context.scheduler
-    buckets: dict[Labels, float] = {
-        (str(index),): count for index, count in stats.setup.counts.items()
-    }
     return {
         "wtproxy_sessions_total": _labelled(stats.sessions),
         "wtproxy_sessions_active": {(): gateway.occupancy.sessions.count},
-        SETUP: {(): stats.setup.total, **buckets},
+        "wtproxy_session_setup_seconds": _buckets(stats.setup),
+        "wtproxy_session_duration_seconds": _buckets(stats.duration),
+        "wtproxy_rtt_seconds": _buckets_by_side(stats.rtt),
+        "wtproxy_loss_ratio": _buckets_by_side(stats.loss),
+        "wtproxy_auth_refusals_total": _labelled(stats.auth_refusals),
+        "wtproxy_key_fetches_total": _labelled(stats.key_fetches, ["success", "failure"]),
         **_traffic(gateway),
         "wtproxy_datagrams_dropped_total": _labelled(counters.dropped_datagrams, _DATAGRAM_DROPS),
         "wtproxy_stream_bytes_dropped_total": _labelled(counters.dropped_bytes, [Drop.DEADLINE]),
@@ -51,6 +54,15 @@ def _labelled(counts: Mapping[Any, float], always: Iterable[str] = ()) -> dict[L
     for key, count in counts.items():
         values[tuple(map(str, key if isinstance(key, tuple) else (key,)))] = count
     return values
+
+
+def _buckets(histogram: Histogram, *labels: str) -> dict[Labels, float]:
+    counts = {(*labels, str(index)): count for index, count in histogram.counts.items()}
+    return {(*labels, SUM): histogram.total, **counts}
+
+
+def _buckets_by_side(histograms: Mapping[str, Histogram]) -> dict[Labels, float]:
+    return {k: v for side, each in histograms.items() for k, v in _buckets(each, side).items()}
 
 
 def _traffic(gateway: Gateway) -> Snapshot:
@@ -116,6 +128,9 @@ def _upstreams(gateway: Gateway) -> Snapshot:
     return {
         "wtproxy_upstream_failures_total": _labelled(gateway.stats.upstream_failures),
         "wtproxy_upstream_healthy": {key: not each.health.ejected for key, each in servers.items()},
+        "wtproxy_upstream_drained": {
+            key: gateway.upstreams[key[0]].is_drained(each) for key, each in servers.items()
+        },
         "wtproxy_upstream_load": {key: each.load.count for key, each in servers.items()},
     }
 

@@ -1,8 +1,10 @@
 """Several workers on one port. The supervisor owns their sockets, and carries no traffic."""
 
 import os
+import socket
 import sys
 from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -12,6 +14,7 @@ import trio
 from wtproxy.config import Config
 from wtproxy.config.quantities import MOST_WORKERS
 from wtproxy.gateway.gateway import new_instance
+from wtproxy.gateway.places import LocalPlaces
 from wtproxy.net import steering
 from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
@@ -19,11 +22,13 @@ from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
 from wtproxy.ops.channel import Command, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.places_link import PlacesServer
+from wtproxy.ops.queries import Query, T
 from wtproxy.ops.worker_slot import WorkerSlot
 from wtproxy.quic.ids import ConnectionIds
 
 #: How long a scrape waits for a busy worker before it goes on with older figures.
-_SCRAPE_PATIENCE = 2.0
+_SCRAPE_TIMEOUT = 2.0
 #: Between snapshots that nobody asked for: what a dying worker's counters can miss.
 _REFRESH_INTERVAL = 5.0
 #: Past the drain deadline, for a worker to say goodbye to its peers and exit.
@@ -42,14 +47,16 @@ def worker_count(config: Config) -> int:
 
 
 class Supervisor:
-    """A `Workers`."""
+    """The `Workers` of a gateway that has several."""
 
     def __init__(self, loop: Loop, config: Config, sockets: list[Bound], count: int) -> None:
+        self.drained: set[tuple[str, str]] = set()
+        self._places = LocalPlaces()
         self._loop = loop
         self._config = config
         self._instance = new_instance()
         self._ids = ConnectionIds(workers=count)
-        self._patience = trio.CancelScope()
+        self._drain_deadline = trio.CancelScope()
         shares = [steering.share(bound, count) for bound in sockets]
         self._slots = [
             WorkerSlot(n, [each[n] for each in shares], self._start) for n in range(count)
@@ -79,7 +86,7 @@ class Supervisor:
             slot.permanent = False
         self._end_within(self._config.timeouts.drain)
         self._loop.spawn(lambda: self._each(self._begin_drain))
-        with self._patience:
+        with self._drain_deadline:
             await self._each(lambda slot: slot.stopped.wait())
         for slot in self._slots:
             slot.kill()
@@ -89,7 +96,7 @@ class Supervisor:
         self._loop.spawn(lambda: self._each(lambda slot: slot.call(Command.STOP)))
 
     async def snapshot(self) -> Snapshot:
-        await self._each(WorkerSlot.refresh, _SCRAPE_PATIENCE)
+        await self._each(WorkerSlot.refresh, _SCRAPE_TIMEOUT)
         restarts = sum(slot.restarts for slot in self._slots)
         snapshot = metrics.merge(slot.snapshot for slot in self._slots)
         # These sockets outlive a worker, so adding up the workers would count some drops twice.
@@ -101,19 +108,19 @@ class Supervisor:
             "wtproxy_worker_restarts_total": {(): restarts},
         }
 
-    async def sessions(self) -> list[dict[str, object]]:
-        found: list[dict[str, object]] = []
+    async def ask(self, query: Query[T]) -> dict[int | None, T]:
+        answers: dict[int, T] = {}
 
-        async def ask(slot: WorkerSlot) -> None:
-            sessions = await slot.call(Command.SESSIONS) or ()
-            found.extend(session | {"worker": slot.number} for session in sessions)
+        async def ask_one(slot: WorkerSlot) -> None:
+            for answer in await slot.call(Command.ASK, query) or ():
+                answers[slot.number] = answer
 
-        await self._each(ask, _SCRAPE_PATIENCE)
-        return found
+        await self._each(ask_one, _SCRAPE_TIMEOUT)
+        return {number: answers[number] for number in sorted(answers)}
 
     def _end_within(self, seconds: float) -> None:
         deadline = trio.current_time() + seconds + _GRACE
-        self._patience.deadline = min(self._patience.deadline, deadline)
+        self._drain_deadline.deadline = min(self._drain_deadline.deadline, deadline)
 
     async def _offer(self, config: Config) -> list[str]:
         """Return why some workers could not take it."""
@@ -126,7 +133,10 @@ class Supervisor:
         await self._each(offer)
         return problems
 
-    def _start(self, slot: WorkerSlot) -> WorkerSetup:
+    def _start(self, slot: WorkerSlot, cleanup: ExitStack) -> WorkerSetup:
+        ours, theirs = socket.socketpair()
+        cleanup.enter_context(theirs)
+        cleanup.callback(PlacesServer(self._loop, ours, self._places).close)
         sockets = [
             (
                 each.address,
@@ -135,9 +145,8 @@ class Supervisor:
             )
             for each in slot.sockets
         ]
-        return WorkerSetup(
-            self._config, sockets, self._instance, replace(self._ids, worker=slot.number)
-        )
+        ids, drained = replace(self._ids, worker=slot.number), frozenset(self.drained)
+        return WorkerSetup(self._config, sockets, self._instance, ids, drained, theirs.fileno())
 
     async def _begin_drain(self, slot: WorkerSlot) -> None:
         await slot.call(Command.DRAIN)
@@ -146,9 +155,9 @@ class Supervisor:
                 bound.tcp.close()
 
     async def _each(
-        self, action: Callable[[WorkerSlot], Awaitable[object]], patience: float = float("inf")
+        self, action: Callable[[WorkerSlot], Awaitable[object]], seconds: float = float("inf")
     ) -> None:
-        """What is not done within `patience` goes on unawaited."""
+        """What is not done within `seconds` goes on unawaited."""
 
         async def act(slot: WorkerSlot, done: trio.Event) -> None:
             await action(slot)
@@ -157,7 +166,7 @@ class Supervisor:
         events = {slot: trio.Event() for slot in self._slots}
         for slot, done in events.items():
             self._loop.spawn(partial(act, slot, done))
-        with trio.move_on_after(patience):
+        with trio.move_on_after(seconds):
             for done in events.values():
                 await done.wait()
 

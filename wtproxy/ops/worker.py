@@ -10,6 +10,7 @@ from wtproxy import log
 from wtproxy.config import Config
 from wtproxy.core.context import Context, Tracing
 from wtproxy.gateway.gateway import Gateway
+from wtproxy.gateway.places import Places
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.drops import receive_drops
 from wtproxy.net.listening import ListenerSockets
@@ -18,6 +19,7 @@ from wtproxy.net.sockets import Bound
 from wtproxy.ops.garbage import GarbageCollector
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.queries import Query, T
 from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.quic.ids import ConnectionIds
 
@@ -37,7 +39,7 @@ def tracing_for(qlog: Path | None = None) -> Tracing:
 
 
 class Worker:
-    """A `Workers` of one."""
+    """The `Workers` of a gateway that has only one, and also each of a supervisor's."""
 
     def __init__(
         self,
@@ -47,17 +49,19 @@ class Worker:
         logs: LogHandler,
         instance: bytes | None = None,
         ids: ConnectionIds | None = None,
+        places: Places | None = None,
     ) -> None:
         context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
         self._dialler = Dialler(loop)
-        self.gateway = Gateway(self._dialler, context, config, instance)
+        self.gateway = Gateway(self._dialler, context, config, instance, places)
+        self.drained: set[tuple[str, str]] = set()
         self._loop = loop
         self._logs = logs
         self._sockets = sockets
         self._listening = [
             ListenerSockets(loop, self.gateway.acceptor, each, ids) for each in sockets
         ]
-        self._patience = trio.CancelScope()
+        self._drain_deadline = trio.CancelScope()
         slots, upstream = self.gateway.acceptor.limiter.slots, self.gateway.upstream_connections
         GarbageCollector(loop.scheduler, lambda: len(slots) + len(upstream))
 
@@ -70,7 +74,7 @@ class Worker:
             listening.stop_accepting()
         with self._loop:
             self.gateway.drain()
-        with self._patience, trio.move_on_after(self.gateway.config.timeouts.drain):
+        with self._drain_deadline, trio.move_on_after(self.gateway.config.timeouts.drain):
             while not self._delivered:  # noqa: ASYNC110
                 await trio.sleep(_DRAIN_POLL)
         with self._loop:
@@ -82,7 +86,7 @@ class Worker:
         return not (self.gateway.transactions or any(count() for count in self._loop.undelivered))
 
     def stop(self) -> None:
-        self._patience.cancel()
+        self._drain_deadline.cancel()
 
     async def snapshot(self) -> Snapshot:
         return take_snapshot(self.gateway) | {
@@ -95,5 +99,5 @@ class Worker:
             "wtproxy_worker_restarts_total": {(): 0},
         }
 
-    async def sessions(self) -> list[dict[str, object]]:
-        return self.gateway.sessions()
+    async def ask(self, query: Query[T]) -> dict[int | None, T]:
+        return {None: await query(self.gateway)}

@@ -4,7 +4,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import trio
@@ -16,16 +16,19 @@ from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
 
 #: A worker that takes longer to answer is hung, and is replaced.
-_PATIENCE = 30.0
+_TIMEOUT = 30.0
 #: Between a worker's start and the next one's, so that one that cannot start does not spin.
 _RESTART_INTERVAL = 1.0
 
 
 class WorkerSlot:
-    """`start` returns what a new process is to begin with."""
+    """`start` returns what a new process is to begin with, and may add what to do at its end."""
 
     def __init__(
-        self, number: int, sockets: list[Bound], start: Callable[["WorkerSlot"], WorkerSetup]
+        self,
+        number: int,
+        sockets: list[Bound],
+        start: Callable[["WorkerSlot", ExitStack], WorkerSetup],
     ) -> None:
         self.number = number
         self.sockets = sockets
@@ -88,11 +91,11 @@ class WorkerSlot:
 
     async def _run(self) -> int:
         ours, theirs = socket.socketpair()
-        channel = Channel(ours)
+        channel, cleanup = Channel(ours), ExitStack()
         try:
             async with self._lock:
                 with theirs:
-                    start = self._start(self)
+                    start = self._start(self, cleanup)
                     self._process = process = await _spawn(theirs, start)
                 with suppress(ChannelClosed):
                     await self._exchange(channel, Command.START, start)
@@ -104,10 +107,11 @@ class WorkerSlot:
             self.kill()
             self._channel = self._process = None
             channel.close()
+            cleanup.close()
 
     async def _exchange(self, channel: Channel | None, command: Command, argument: object) -> Any:
         if channel is not None:
-            with trio.move_on_after(_PATIENCE):
+            with trio.move_on_after(_TIMEOUT):
                 await channel.send((command, argument))
                 return await channel.receive()
             log.error("worker_hung", worker=self.number)
@@ -121,5 +125,5 @@ async def _spawn(channel: socket.socket, start: WorkerSetup) -> trio.Process:
         # -P, so that a `wtproxy` in the working directory cannot stand in for this one.
         [sys.executable, "-P", "-m", "wtproxy.ops.child", str(channel.fileno())],
         stdin=subprocess.DEVNULL,
-        pass_fds=[channel.fileno(), *descriptors],
+        pass_fds=[channel.fileno(), start.places, *descriptors],
     )

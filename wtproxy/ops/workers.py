@@ -4,9 +4,13 @@ from typing import Protocol
 
 from wtproxy.config import Config
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.queries import Query, T
 
 
 class Workers(Protocol):
+    #: The servers that the operator has taken out, which a new worker is told of too.
+    drained: set[tuple[str, str]]
+
     async def configure(self, config: Config) -> None:
         """Raises `OSError` if TLS cannot be set up, and then the old one stays."""
 
@@ -18,4 +22,5 @@ class Workers(Protocol):
 
     async def snapshot(self) -> Snapshot: ...
 
-    async def sessions(self) -> list[dict[str, object]]: ...
+    async def ask(self, query: Query[T]) -> dict[int | None, T]:
+        """Return the answers by worker, or under None if there is only this process."""

@@ -126,6 +126,11 @@ class Connection:
         return max(self.recovery.idle_timeout, 3 * self.recovery.probe_timeout)
 
     @property
+    def has_credit(self) -> bool:
+        """Whether the peer's MAX_DATA allows another byte."""
+        return self._output.credit > 0
+
+    @property
     def heard_at(self) -> float:
         """When the newest 1-RTT packet came."""
         return self._acks.newest_at

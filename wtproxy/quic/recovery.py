@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from math import inf
 
+from wtproxy.core.path_stats import PathStats
 from wtproxy.quic.congestion import Controller
 from wtproxy.quic.mtu import LARGE_SIZE, SAFE_SIZE, PathMtu
 from wtproxy.quic.sent import Probe, Sent
@@ -49,6 +50,8 @@ class Recovery:
         #: The shorter of ours and the peer's.
         self.idle_timeout = inf
         self._new_controller = new_controller
+        #: Of the packets that ask for an ACK.
+        self._sent_count = self._lost_count = 0
         self._rtt_variance = INITIAL_RTT / 4
         #: (number, time) of the packets with only an ACK, which may give a round trip too.
         self._bare_acks: deque[tuple[int, float]] = deque(maxlen=_MOST_BARE_ACKS)
@@ -66,6 +69,10 @@ class Recovery:
     @property
     def probe_timeout(self) -> float:
         return self._rtt_bound + self.max_ack_delay
+
+    def path_stats(self) -> PathStats:
+        loss = self._lost_count / max(1, self._sent_count)
+        return PathStats(self.smoothed_rtt, loss, self.controller.window, self.in_flight)
 
     def on_handshake_rtt(self, rtt: float) -> None:
         if self.min_rtt == inf:
@@ -121,6 +128,7 @@ class Recovery:
         for packet in packets:
             packet.time, packet.stamp = now, stamp
         self.sent += packets
+        self._sent_count += packet.stop - packets[0].first
         self.next_number = packet.stop
         paced_until = self._paced_until
         self._paced_until = (
@@ -245,6 +253,7 @@ class Recovery:
     def _declare_lost(self, packet: Sent, now: float) -> None:
         self.in_flight -= packet.size
         if not isinstance(packet, Probe):
+            self._lost_count += packet.stop - packet.first
             self.mtu.on_lost(packet.largest_size, packet.time, now)
         for report, arguments in packet.deliveries:
             report(False, *arguments)

@@ -37,9 +37,17 @@ class Relay:
         client.datagram_handler = partial(_send_datagram, upstream, self.up)
         upstream.datagram_handler = partial(_send_datagram, client, self.down)
 
-    @property
-    def held(self) -> int:
-        return self._stream_map.held()
+    def waiting_for(self, session: Session) -> int:
+        """The bytes that it would not take yet."""
+        return self._stream_map.held(session)
+
+    def close(self, code: int, message: str) -> None:
+        """End both hops cleanly, without calling `on_end`. What waits in the relay is dropped."""
+        self._timer.cancel()
+        self._closing = None
+        for session in self._sessions:
+            session.close(code, message)
+        self._stream_map.clear(Drop.NO_SESSION)
 
     def abort(self) -> None:
         """End both hops abruptly, without calling `on_end`."""

@@ -9,8 +9,10 @@ from wtproxy.core.account import Account
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
 from wtproxy.core.failure import INTERNAL_ERROR, Failure
+from wtproxy.core.path_stats import PathStats
 from wtproxy.core.scheduler import Callback
 from wtproxy.core.send_order import SendOrder
+from wtproxy.core.throttle import Throttle
 from wtproxy.session import events
 from wtproxy.session.event_queue import EventQueue, Item
 from wtproxy.session.states import Misuse, SessionState
@@ -51,6 +53,8 @@ class Session(ABC):
         #: If set, datagrams that no other event is ahead of go straight here, and not to
         #: `handler`. It is called while input is being read, so it may only send them on.
         self.datagram_handler: Callable[[bytes], None] | None = None
+        #: Limits the rate of what the user sends.
+        self.throttle: Throttle | None = None
         #: The streams that have an id and are not closed.
         self.streams: dict[int, Stream] = {}
         #: The `h2_dialect` that would fit this peer's bytes better, if they suggest one.
@@ -71,6 +75,33 @@ class Session(ABC):
         self._close_timer = context.timer()
 
     # For the user.
+
+    @property
+    def capacity(self) -> int:
+        """The bytes that all streams together would take now."""
+        return self.throttle.limit(self.room()) if self.throttle else self.room()
+
+    @property
+    def blocked_on(self) -> str | None:
+        """What keeps this hop from taking or sending more, if anything does."""
+        waiting = [stream for stream in self.streams.values() if stream.is_waiting]
+        if self.unopened:
+            return "stream_limit"
+        if not (waiting or self.unsent):
+            return None
+        if not self._has_credit():
+            return "session_credit"
+        if not all(stream.has_credit() for stream in waiting):
+            return "stream_credit"
+        return "rate_limit" if self.capacity < self.room() and not self.unsent else "network"
+
+    @property
+    @abstractmethod
+    def unsent(self) -> int:
+        """The bytes that it has taken and not yet handed to the network."""
+
+    @abstractmethod
+    def path_stats(self) -> PathStats | None: ...
 
     def pause(self) -> None:
         """Report nothing until `resume`. Events are held, as they are before the response."""
@@ -118,6 +149,8 @@ class Session(ABC):
             reason = Drop.UNSUPPORTED
         elif len(payload) > limit:
             reason = Drop.TOO_LARGE
+        elif self.throttle and not self.throttle.allows_datagram():
+            reason = Drop.RATE_LIMITED
         else:
             return self._send_datagram(payload)
         self.context.counters.dropped_datagrams[reason] += 1
@@ -125,7 +158,13 @@ class Session(ABC):
 
     def send_capsule(self, kind: int, body: bytes) -> None:
         """Pass on a capsule that some other hop did not know."""
-        reason = self._send_unknown(kind, body) if self._may_send() else Drop.NO_SESSION
+        reason: Drop | None
+        if not self._may_send():
+            reason = Drop.NO_SESSION
+        elif self.throttle and not self.throttle.limit(1):
+            reason = Drop.RATE_LIMITED
+        elif not (reason := self._send_unknown(kind, body)) and self.throttle:
+            self.throttle.spend(len(body))
         if reason:
             self.context.counters.dropped_capsules[reason] += 1
 
@@ -140,11 +179,12 @@ class Session(ABC):
 
     def close(self, code: int = 0, message: str = "") -> None:
         """End cleanly, once what was written has arrived or has stopped moving."""
-        if not self._may_send():
+        may_send = self._may_send()
+        self._event_queue.clear()  # also the news that the peer has just ended it
+        if not may_send:
             return
         self.state, self.live = SessionState.CLOSING, False
         self._local_close = events.Closed(code, message)
-        self._event_queue.clear()
         self._waiting_for_room.clear()
         self._close_timer.start_stall_timer(
             self.context.timeouts.linger, self._pending_before_close, self._finish_close
@@ -154,6 +194,10 @@ class Session(ABC):
     def abort(self) -> None:
         """End abruptly, now."""
         self._end(None, Code.CANCELLED)
+
+    @abstractmethod
+    def drop_last_bytes(self) -> None:
+        """Give up on what a session that has ended is still sending."""
 
     # For the carriage and the streams.
 
@@ -238,7 +282,7 @@ class Session(ABC):
                 self._open_streams()
             for event in self._event_queue.take():
                 self._deliver(event)
-            while self._waiting_for_room.streams and self.room() > 0:
+            while self._waiting_for_room.streams and self.capacity > 0:
                 self._waiting_for_room.remove(stream := self._waiting_for_room.first())
                 if stream.clear_blocked():
                     self._deliver(events.StreamWritable(stream))
@@ -302,6 +346,10 @@ class Session(ABC):
     @abstractmethod
     def room(self) -> int:
         """The bytes that all streams together could take now."""
+
+    def _has_credit(self) -> bool:
+        """Whether the peer's limit on the session as a whole allows another byte."""
+        return True
 
     @abstractmethod
     def _resize_window(self, change: int) -> None:

@@ -13,6 +13,7 @@ from wtproxy.core.account import Account
 from wtproxy.core.byte_queue import ByteQueue
 from wtproxy.core.context import Context
 from wtproxy.core.counters import Drop
+from wtproxy.core.throttle import Throttle
 from wtproxy.session.states import TRANSITIONS, Misuse, Signal, StreamState
 from wtproxy.session.window_tuning import GrowthBudget, WindowTuner
 
@@ -38,8 +39,10 @@ class StreamOwner(Protocol):
     live: bool
     streams: dict[int, Stream]
     growth_budget: GrowthBudget
+    throttle: Throttle | None
 
-    def room(self) -> int: ...
+    @property
+    def capacity(self) -> int: ...
 
     def post(self, item: Stream) -> None: ...
 
@@ -93,7 +96,7 @@ class Stream(ABC):
         """How many bytes `write` would take now."""
         if self.id is None or self.sending is not StreamState.OPEN or not self.session.live:
             return 0
-        return max(0, min(self._room(), self.session.room()))
+        return max(0, min(self._room(), self.session.capacity))
 
     def write(self, data: bytes | bytearray | ByteQueue) -> int:
         """Take what fits and return how much. If that is not all, `StreamWritable` will follow."""
@@ -102,6 +105,8 @@ class Stream(ABC):
         count = min(len(data), self.capacity)
         if count:
             self.written += count
+            if self.session.throttle:
+                self.session.throttle.spend(count)
             self._send(bytes(data[:count]))
         if count < len(data):
             self._blocked_bytes = len(data) - count
@@ -198,6 +203,15 @@ class Stream(ABC):
         """Our FIN or reset has been sent, and acknowledged if this carriage can tell."""
         self._all_sent = True
         self._check_closed()
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the user has bytes that it would not take."""
+        return self._blocked_bytes > 0 and self.sending is StreamState.OPEN
+
+    def has_credit(self) -> bool:
+        """Whether the peer's limit on this stream allows another byte."""
+        return self._room() > 0
 
     def clear_blocked(self) -> bool:
         """Return whether a write was blocked, so that the user needs `StreamWritable`."""

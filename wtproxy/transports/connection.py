@@ -9,6 +9,7 @@ from typing import ClassVar, Protocol, runtime_checkable
 
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.path_stats import PathStats
 from wtproxy.core.scheduler import Callback
 from wtproxy.core.token_bucket import FloodDetector
 from wtproxy.session.session import Session
@@ -294,6 +295,10 @@ class HttpConnection(ABC):
 
     def _idle_timeout(self) -> float:
         return self.context.timeouts.idle
+
+    @abstractmethod
+    def path_stats(self) -> PathStats | None:
+        """After the connection's end, the last that were known."""
 
     @abstractmethod
     def _can_open_request(self) -> bool: ...

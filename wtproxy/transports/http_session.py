@@ -6,6 +6,7 @@ from typing import Protocol
 from wtproxy.core import priority
 from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
+from wtproxy.core.path_stats import PathStats
 from wtproxy.core.scheduler import Callback
 from wtproxy.session import events
 from wtproxy.session.session import Session
@@ -26,6 +27,8 @@ class SessionOwner(Protocol):
     context: Context
 
     def forget_session(self, session_id: int) -> None: ...
+
+    def path_stats(self) -> PathStats | None: ...
 
 
 class HttpSession(Session):
@@ -64,6 +67,16 @@ class HttpSession(Session):
 
     def answer(self, response: Response) -> None:
         super().answer(Response(400) if self.request_error and response.accepts else response)
+
+    @property
+    def unsent(self) -> int:
+        return self._stream.backlog
+
+    def path_stats(self) -> PathStats | None:
+        return self._connection.path_stats()
+
+    def drop_last_bytes(self) -> None:
+        self._stream.abort(Code.CANCELLED)
 
     def violate(self, violation: Violation) -> None:
         self.fail(Failure(Cause.PROTOCOL, str(violation)), violation.code)

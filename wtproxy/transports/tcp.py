@@ -1,12 +1,14 @@
 """What HTTP/1.1 and HTTP/2 connections have in common: a byte stream, and WebSockets."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 
 from wtproxy import log
 from wtproxy.core.context import Context
 from wtproxy.core.failure import INTERNAL_ERROR, Cause, Failure
 from wtproxy.core.limits import KIB
+from wtproxy.core.path_stats import PathStats
 from wtproxy.core.scheduler import Callback
 from wtproxy.session.session import Session
 from wtproxy.transports.connection import (
@@ -41,6 +43,8 @@ class TcpConnection(HttpConnection):
         self.on_output: Callback = lambda: None
         #: Called at least every `timeouts.idle` while it has requests.
         self.on_tick: Callback = lambda: None
+        #: The socket's owner sets this.
+        self.read_path_stats: Callable[[], PathStats | None] = lambda: None
         #: Whether it must not look like an orderly end: the socket is then reset.
         self.abrupt = False
         self._websocket = handshake.negotiated(self._offer.sessions) if websocket else None
@@ -100,6 +104,9 @@ class TcpConnection(HttpConnection):
 
     def receive_eof(self) -> None:
         self.lost(Failure(Cause.TERMINATED, "it closed the connection"))
+
+    def path_stats(self) -> PathStats | None:
+        return self.read_path_stats()
 
     def lost(self, failure: Failure) -> None:
         self._on_closed(failure)

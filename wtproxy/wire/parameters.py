@@ -1,5 +1,7 @@
-"""The parameters of a request's query, and its cookies."""
+"""The parts of a request that stand inside its fields: host, query parameters and cookies."""
 
+import re
+from collections.abc import Container
 from urllib.parse import unquote_to_bytes
 
 from wtproxy.wire.fields import Fields, values
@@ -17,3 +19,15 @@ def cookie_values(fields: Fields, name: bytes) -> list[bytes]:
 
 def _decode(text: bytes) -> bytes:
     return unquote_to_bytes(text.replace(b"+", b" "))
+
+
+def without_parameters(path: bytes, names: Container[bytes]) -> bytes:
+    """The rest of the query stays as it was spelt."""
+    path, mark, query = path.partition(b"?")
+    kept = [each for each in query.split(b"&") if _decode(each.partition(b"=")[0]) not in names]
+    return path + mark + b"&".join(kept) if kept else path
+
+
+def host_of(authority: bytes) -> str:
+    """In lower case, and without its port, brackets or final dot."""
+    return re.sub(r":[0-9]*\Z", "", authority.decode()).lower().strip("[]").removesuffix(".")

@@ -87,6 +87,20 @@ class Hosts(SimNetwork):
         alpn = "h2" if connection.version is Version.H2 else "http/1.1"
         self.open_tcp(connection, self.address(self.source), address, alpn)
 
+    def run_task(self, task, done):
+        """With no trio here, a task that waits for anything never returns."""
+
+        def run():
+            try:
+                task().send(None)
+            except StopIteration:
+                done(None)
+            except Exception as error:
+                done(error)
+
+        self.later(0, run)
+        return lambda: None
+
     # Hosts.
 
     def listen(self, acceptor, listener, hop=None):

@@ -57,7 +57,7 @@ class Admit:
             if not (client.shared or occupancy.session_rate.allows(context, client.address)):
                 detail = "limits.session_rate is reached"
                 raise _over(context, "session_rate", detail, Outcome.RATE_LIMITED)
-        transaction.leases.append(usage.take())
+        transaction.hold(usage.take())
 
 
 def _over(

@@ -1,6 +1,7 @@
 """Finds a server that takes the request, and waits for its response."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.lease import Lease
@@ -24,7 +25,7 @@ _SPARE = 256
 
 def connect(transaction: Transaction) -> None:
     attempt = _Attempt(transaction)
-    transaction.pause(attempt.cancel, timed=False)
+    transaction.pause(attempt.cancel)
     transaction.proxied.when_sendable(attempt.start)
 
 
@@ -85,14 +86,14 @@ class _Attempt:
         ahead = len(connection.requests)
         self._sent = _Sent(endpoint, load, pool, connection, ahead, _flights(connection))
         transaction.server = endpoint.address
-        transaction.leases.append(load)
+        transaction.hold(load)
         if not transaction.is_session:
             self._deadline.cancel()  # `timeouts.response` takes over
-        try:
-            _check_fits(transaction, connection)
-            transaction.proxied.send(connection, self)
-        except Refusal as refusal:
-            transaction.refuse(refusal)
+        transaction.guarded(partial(self._send, connection))
+
+    def _send(self, connection: HttpConnection) -> None:
+        _check_fits(self._transaction, connection)
+        self._transaction.proxied.send(connection, self)
 
     def on_dial_failure(self, pool: Pool, failure: Failure) -> None:
         endpoint, load = self._waiting.pop(pool)
@@ -230,11 +231,11 @@ class _Attempt:
 
 def _check_fits(transaction: Transaction, connection: HttpConnection) -> None:
     """Many servers end the connection for a request that they cannot read, and others share it."""
-    request = transaction.request
-    if fields.size(transaction.proxied.head(connection)) + _SPARE > connection.peer_header_size:
-        raise Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431)
+    request, head = transaction.request, transaction.proxied.head(connection)
     if connection.version is Version.HTTP1 and not can_carry(request.path, request.fields):
         raise Refusal(Outcome.BAD_REQUEST, "it has bytes that HTTP/1.1 cannot carry")
+    if fields.size(head) + _SPARE > connection.peer_header_size or not connection.can_carry(head):
+        raise Refusal(Outcome.BAD_REQUEST, "too large for the upstream's limit", 431)
 
 
 def _flights(connection: HttpConnection) -> int:

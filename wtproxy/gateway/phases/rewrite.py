@@ -16,5 +16,7 @@ class Rewrite:
         request, route, client = transaction.request, transaction.route, transaction.client
         assert route is not None
         if transaction.proxied.client_protocol == Carriage.WEBSOCKET:
-            request = rewriting.without_browser_credentials(request, route)
+            request = rewriting.without_browser_credentials(
+                request, transaction.original.fields, route
+            )
         transaction.request = rewriting.upstream_request(request, route, client, self.instance)

@@ -173,6 +173,9 @@ class ControlSession(HttpSession):
     def _resize_window(self, change: int) -> None:
         self.credit.widen(change)
 
+    def _has_credit(self) -> bool:
+        return self.credit.available > 0
+
     def _report_blocked(self) -> None:
         self.credit.report_blocked()
 

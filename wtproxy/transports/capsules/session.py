@@ -239,6 +239,10 @@ class CapsuleSession(ControlSession):
             return 0
         return min(self._stream_round, self.credit.available)
 
+    @property
+    def unsent(self) -> int:
+        return super().unsent + sum(map(len, self._datagrams.items))
+
     def emit_stream_data(self, kind: int, body: bytes) -> None:
         self._stream_round -= len(body) + 5
         self.emit(kind, body)

@@ -18,7 +18,7 @@ from wtproxy.wire.structured import StreamLimits
 
 #: With its header, a capsule of this much data fits HTTP/2's default frame. Some peers wait for
 #: a whole capsule before they deliver any of it.
-_MAX_CHUNK = 16 * KIB - 16
+_MAX_CHUNK = 16 * KIB - 32
 
 
 class Owner(StreamOwner, Protocol):

@@ -6,6 +6,7 @@ for itself when to reopen a window, and take GOAWAY for the end of the connectio
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from h2.config import H2Configuration
 from h2.connection import AllowedStreamIDs, ConnectionState, H2Connection
@@ -13,7 +14,7 @@ from h2.events import Event
 from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes, Settings
 from h2.stream import StreamClosedBy
-from hpack import HPACKError, OversizedHeaderListError
+from hpack import Encoder, HPACKError, OversizedHeaderListError
 from hyperframe.frame import Frame as Hyperframe
 from hyperframe.frame import HeadersFrame, RstStreamFrame
 
@@ -40,6 +41,13 @@ class HeadersReceived(Event):
     problem: Violation | None
 
 
+class _PlainEncoder(Encoder):
+    """hpack's Huffman coding takes quadratic time: half a second for one field of 64 KB."""
+
+    def encode(self, headers: Any, huffman: bool = False) -> bytes:
+        return super().encode(headers, huffman)
+
+
 class H2StateMachine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
 
@@ -54,6 +62,7 @@ class H2StateMachine(H2Connection):
             )
         )
         self.local_settings = Settings(is_client, {SettingCodes.ENABLE_PUSH: 0})
+        self.encoder = _PlainEncoder()
         self._header_size = context.limits.header_size
         #: A larger header block ends the connection.
         self.largest_block = self._header_size * (_OVERSIZE_FACTOR if is_client else 1)

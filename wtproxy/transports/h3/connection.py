@@ -5,6 +5,7 @@ from functools import partial
 
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.limits import KIB
+from wtproxy.core.path_stats import PathStats
 from wtproxy.quic.connection import Connection
 from wtproxy.quic.stream import Stream
 from wtproxy.transports.connection import HttpConnection, Service
@@ -198,6 +199,9 @@ class H3Connection(HttpConnection):
         self._demultiplexer.decide(session_id)
 
     # The base class's abstract methods.
+
+    def path_stats(self) -> PathStats:
+        return self.quic.recovery.path_stats()
 
     def _can_open_request(self) -> bool:
         return self.quic.can_open(unidirectional=False)

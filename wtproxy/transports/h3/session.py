@@ -127,6 +127,15 @@ class H3Session(ControlSession):
         unacknowledged = self.queue.unacknowledged
         return min(self.credit.available, self.context.limits.session_window - unacknowledged)
 
+    @property
+    def unsent(self) -> int:
+        streams = (each.quic for each in self._native_streams())
+        unsent = sum(quic.unacknowledged and quic.written - quic.sent for quic in streams)
+        return unsent + sum(map(len, self.queue.datagrams.items))
+
+    def _has_credit(self) -> bool:
+        return super()._has_credit() and self.quic.has_credit
+
     def _new_stream(self, unidirectional: bool) -> H3Stream:
         return H3Stream(self, unidirectional=unidirectional, local=True)
 

@@ -82,6 +82,9 @@ class H3Stream(Stream):
     def end_in_flight(self) -> bool:
         return self.quic.ended and not self.quic.delivered
 
+    def has_credit(self) -> bool:
+        return self.quic.sent < self.quic.send_limit
+
     def on_session_gone(self) -> None:
         self.quic.abort(H3Error.WT_SESSION_GONE)  # H3 §6
         self.quic.release()

@@ -1,0 +1,59 @@
+"""Mistakes in the keys that decide who comes in."""
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+SECRET = "s3cret" * 6
+FILES = {
+    "rules.py": "async def admit(request): pass\ndef plain(request): pass",
+    "raises.py": "\nimport nothing_of_this_name",
+    "exits.py": "raise SystemExit(1)",
+    "empty.json": '{"keys": []}',
+}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("auth: {}", "auth: is empty, so it would admit everyone"),
+        ("auth: ", "auth: is empty, so it would admit everyone"),
+        ("auth: {jwt: {issuer: a}}", "needs exactly one of keys and secret"),
+        (f"auth: {{jwt: {{secret: {SECRET}, keys: cert.pem}}}}", "needs exactly one"),
+        ("auth: {jwt: {secret: s3cret}}", "is shorter than 32 bytes"),
+        (f'auth: {{jwt: {{secret: "{SECRET}\\n2"}}}}', "has a control character"),
+        (f"auth: {{jwt: {{secret: -----BEGIN {SECRET}}}}}", "looks like a public key"),
+        ("auth: {jwt: {keys: 'http://a.test/jwks'}}", "is not an https URL"),
+        ("auth: {jwt: {keys: none.json}}", "none.json does not exist"),
+        ("auth: {jwt: {keys: empty.json}}", "has no key that can verify tokens"),
+        ("auth: {jwt: {keys: key.pem}}", "use the public part"),
+        ("auth: {jwt: {keys: weak.pem}}", "2048 bits or more"),
+        ("auth: {jwt: {keys: cert.pem, ca: cert.pem}}", "has no effect unless keys is a URL"),
+        ("auth: {jwt: {keys: cert.pem, from: [query]}}", '"query:NAME"'),
+        ("auth: {jwt: {keys: cert.pem, claims_to_headers: {sub: host}}}", "Host is not a field"),
+        ("auth: {forward: {upstream: caht}}", 'did you mean "chat"?'),
+        ("auth: {forward: {upstream: chat, path: verify}}", "write one such as /verify"),
+        ("policy: rules.py", "write such as policies.py:admit"),
+        ("policy: 'none.py:admit'", "none.py does not exist"),
+        ("policy: 'rules.py:admt'", 'did you mean "admit"?'),
+        ("policy: 'rules.py:plain'", "is not async"),
+        ("policy: 'raises.py:admit'", "ModuleNotFoundError at raises.py:2"),
+        ("policy: 'exits.py:admit'", "raised SystemExit"),
+        ("policy: 'no_such.package:admit'", "No module named"),
+        ("limits: {sessions_per_user: 0}", "is out of range"),
+        ("limits: {bytes_per_second: 1Mbit}", "is not a size"),
+    ],
+)
+def test_each_is_one_error_with_its_line_and_no_secret(errors, tmp_path, keys, message):
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    if "weak" in keys:
+        weak = rsa.generate_private_key(65537, 1024).public_key()
+        (tmp_path / "weak.pem").write_bytes(weak.public_bytes(Encoding.PEM, PublicFormat.PKCS1))
+    [error] = errors(routes=f"[{{upstream: chat, {keys}}}]")
+    assert (error[:19], message in error, "s3cret" in error) == ("w.yaml:3: routes[0]", True, False)
+
+
+def test_a_weak_admin_token_is_refused_and_not_quoted(errors):
+    [error] = errors(admin="{address: ':9901', token: s3cret}")
+    assert ("openssl rand" in error, "s3cret" in error) == (True, False)

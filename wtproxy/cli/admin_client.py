@@ -1,0 +1,73 @@
+"""What the commands that talk to a gateway's admin endpoint share."""
+
+import argparse
+import http.client
+import json
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from typing import Any
+
+from wtproxy.cli import arguments as shared
+from wtproxy.config import Address
+from wtproxy.config.wording import one_line
+
+_DEFAULT = "127.0.0.1:9901"
+_ADDRESS_VARIABLE, _TOKEN_VARIABLE = "WTPROXY_ADMIN", "WTPROXY_ADMIN_TOKEN"
+_TIMEOUT = 15
+
+
+class AdminError(Exception):
+    pass
+
+
+def add_arguments(parser: argparse.ArgumentParser, *actions: argparse.ArgumentParser) -> None:
+    """These flags may stand before an action or after it."""
+    for each in parser, *actions:
+        each.add_argument(
+            "--admin",
+            type=shared.checked(
+                lambda text: Address.parse(text.removeprefix("http://").rstrip("/"))
+            ),
+            default=argparse.SUPPRESS,
+            metavar="ADDRESS",
+            help=f"the admin endpoint (default: ${_ADDRESS_VARIABLE}, or {_DEFAULT})",
+        )
+        each.add_argument(
+            "--json", action="store_true", default=argparse.SUPPRESS, help="print JSON"
+        )
+    parser.set_defaults(admin=os.environ.get(_ADDRESS_VARIABLE) or _DEFAULT, json=False)
+
+
+def call(arguments: argparse.Namespace, path: str, body: object = None) -> Any:
+    """With a `body` it is a POST. The token is no argument, as other users could read it."""
+    address, headers = arguments.admin, {}
+    if body is not None:
+        token = os.environ.get(_TOKEN_VARIABLE, "").strip()
+        if not (token and token.isascii() and token.isprintable()):
+            raise shared.UsageError(f"set {_TOKEN_VARIABLE} to the gateway's admin.token")
+        headers = {"authorization": f"Bearer {token}", "content-type": "application/json"}
+    try:
+        with closing(
+            http.client.HTTPConnection(address.host, address.port, _TIMEOUT)
+        ) as connection:
+            method, data = ("GET", None) if body is None else ("POST", json.dumps(body))
+            connection.request(method, path, data, headers)
+            response = connection.getresponse()
+            text = response.read().decode(errors="replace")
+        if response.status != 200:
+            raise AdminError(f"{response.status}: {one_line(text.strip()[:200])}")
+        return json.loads(text)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        why = one_line(str(getattr(error, "strerror", None) or error))
+        raise AdminError(
+            f"no admin endpoint at {address} ({why}); give the file's admin.address with --admin"
+        ) from None
+
+
+def print_table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A client's text must not reach the terminal as escape sequences."""
+    lines = [head, *([one_line("-" if c is None else str(c)) for c in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())

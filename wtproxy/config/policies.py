@@ -1,0 +1,85 @@
+"""Finds the function that a route's `policy` names."""
+
+import functools
+import importlib
+import inspect
+import sys
+import traceback
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+
+from wtproxy.config.files import FileError, read_bytes
+from wtproxy.config.wording import one_line, quote, suggest
+from wtproxy.policy import Policy
+
+
+@dataclass(frozen=True, slots=True)
+class PolicySource:
+    """It holds a file's text, so that every worker runs what was checked, also a later one."""
+
+    #: A file's path, or a module's name.
+    module: str
+    name: str
+    code: bytes | None = field(default=None, repr=False)
+
+    def load(self) -> Policy:
+        """Raises ValueError with a message for the user."""
+        try:
+            if self.code is None:
+                module = importlib.import_module(self.module)
+            else:
+                module = _run_file(self.module, self.code)
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"{self.module} raised {describe_error(error)}; fix that") from None
+        if (function := getattr(module, self.name, None)) is None:
+            known = [name for name, each in vars(module).items() if _is_async(each)]
+            advice = suggest(self.name, known) if known else f"add: async def {self.name}(request)"
+            raise ValueError(f"{self.module} has no {quote(self.name)}; {advice}")
+        if not _is_async(function):
+            raise ValueError(
+                f"{quote(self.name)} is not async; write: async def {self.name}(request)"
+            )
+        policy: Policy = function
+        return policy
+
+
+def find_policy(text: str, directory: Path) -> PolicySource:
+    """Import it, to be sure that it works. Raises ValueError with a message for the user."""
+    module, _, name = text.rpartition(":")
+    if not (module and name.isidentifier()):
+        raise ValueError(f"{quote(text)} names no function; write such as policies.py:admit")
+    source = PolicySource(module, name)
+    if module.endswith(".py"):
+        try:
+            source = PolicySource(str(directory / module), name, read_bytes(directory / module, 1))
+        except FileError as error:
+            raise ValueError(f"{directory / module} {error}") from None
+    source.load()
+    return source
+
+
+def describe_error(error: BaseException) -> str:
+    """One line, with the innermost place that is not in wtproxy or in Python's import machinery."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [each for each in frames if not each.filename.startswith((_PACKAGE, "<"))]
+    where = f" at {Path(theirs[-1].filename).name}:{theirs[-1].lineno}" if theirs else ""
+    return one_line(f"{type(error).__name__}{where}: {str(error)[:200]}")
+
+
+_PACKAGE = str(Path(__file__).parents[1]) + "/"
+
+
+@functools.lru_cache(maxsize=64)
+def _run_file(path: str, code: bytes) -> ModuleType:
+    """A file that has not changed is not run again, so it keeps its state across a reload."""
+    module = ModuleType(f"_wtproxy_policy_{Path(path).stem}")
+    module.__file__ = path
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
+    exec(compile(code, path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _is_async(function: object) -> bool:
+    call = getattr(type(function), "__call__", None)  # noqa: B004
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(call)

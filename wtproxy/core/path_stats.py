@@ -1,0 +1,14 @@
+"""What a transport knows of the network path to its peer."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class PathStats:
+    #: The smoothed round trip, in seconds.
+    rtt: float
+    #: The share of the packets that we have sent and that were lost, since the connection began.
+    loss: float
+    #: These two are in bytes.
+    congestion_window: int
+    unacknowledged: int

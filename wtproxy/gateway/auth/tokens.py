@@ -1,0 +1,96 @@
+"""Verifies a JSON Web Token (RFC 7519), with PyJWT."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Any
+
+import jwt
+from cryptography.hazmat.primitives.serialization import load_der_public_key
+
+from wtproxy.config.access import Jwt
+from wtproxy.config.token_keys import TokenKey
+
+LONGEST_TOKEN = 16 * 1024
+
+
+class Reason(StrEnum):
+    """Why a token was not accepted. The values are metric labels."""
+
+    MISSING = "missing"
+    MALFORMED = "malformed"
+    UNKNOWN_KEY = "unknown_key"
+    ALGORITHM = "algorithm"
+    SIGNATURE = "signature"
+    EXPIRED = "expired"
+    NOT_YET_VALID = "not_yet_valid"
+    ISSUER = "issuer"
+    AUDIENCE = "audience"
+    #: One is missing, is of the wrong type, or cannot go in a header field.
+    CLAIMS = "claims"
+
+
+class BadToken(Exception):
+    """It carries nothing of the token, which must stay out of the log."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+@dataclass(frozen=True, slots=True)
+class Verified:
+    claims: dict[str, Any]
+    #: The seconds until it expires.
+    lifetime: float
+
+
+_REASONS: dict[type[Exception], Reason] = {
+    jwt.ExpiredSignatureError: Reason.EXPIRED,
+    jwt.ImmatureSignatureError: Reason.NOT_YET_VALID,
+    jwt.InvalidIssuerError: Reason.ISSUER,
+    jwt.InvalidAudienceError: Reason.AUDIENCE,
+    jwt.MissingRequiredClaimError: Reason.CLAIMS,
+}
+
+
+def verify(token: bytes, keys: Sequence[TokenKey], settings: Jwt) -> Verified:
+    """A token's header only narrows which keys are tried. Raises `BadToken`."""
+    if len(token) > LONGEST_TOKEN:
+        raise BadToken(Reason.MALFORMED)
+    try:
+        header = jwt.get_unverified_header(token)
+        kid, reason = header.get("kid"), Reason.UNKNOWN_KEY
+        for key in keys:
+            if kid is not None and key.kid not in (None, kid):
+                continue
+            if header.get("alg") not in key.algorithms:
+                reason = Reason.ALGORITHM if reason is Reason.UNKNOWN_KEY else reason
+                continue
+            try:
+                return _decode(token, key, settings)
+            except jwt.InvalidSignatureError:
+                reason = Reason.SIGNATURE
+    except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        reason = _REASONS.get(type(error), Reason.MALFORMED)
+    raise BadToken(reason)
+
+
+def _decode(token: bytes, key: TokenKey, settings: Jwt) -> Verified:
+    # `iat` is not checked, as it only says when the token was made, by a clock that may be ahead.
+    options: Any = {"require": ["exp"], "verify_iat": False, "verify_sub": False}
+    options["verify_aud"] = settings.audience is not None
+    claims = jwt.decode(
+        token,
+        key.material if key.is_secret else _public_key(key.material),
+        algorithms=key.algorithms,
+        options=options,
+        audience=settings.audience,
+        issuer=settings.issuer,
+    )
+    return Verified(claims, float(claims["exp"]) - datetime.now(UTC).timestamp())
+
+
+_public_key: Any = functools.lru_cache(maxsize=1024)(load_der_public_key)

@@ -1,0 +1,80 @@
+"""`auth.forward`: asks another server, as Traefik, Caddy and nginx do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+from wtproxy.config.access import ForwardAuth
+from wtproxy.core.failure import Failure
+from wtproxy.core.limits import KIB
+from wtproxy.gateway import rewriting
+from wtproxy.gateway.auth import subrequest
+from wtproxy.gateway.outcomes import Outcome, Refusal
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.gateway.upstream import Upstream
+from wtproxy.wire.edits import without_alike
+from wtproxy.wire.fields import values, without
+from wtproxy.wire.messages import HOP_FIELDS, HttpRequest
+
+#: A sign-in page may come as the body of a refusal.
+_LARGEST_BODY = 256 * KIB
+#: The verifier gets a GET with no body, to which these would be false.
+_ABOUT_THE_BODY = HOP_FIELDS | {b"expect", b"trailer", b"content-encoding", b"range"}
+_NOT_PASSED_BACK = HOP_FIELDS | {b"alt-svc", b"trailer"}
+
+
+@dataclass(frozen=True, slots=True)
+class AskVerifier:
+    upstreams: Mapping[str, Upstream]
+    #: The gateway's name in `Via`.
+    instance: bytes
+
+    def __call__(self, transaction: Transaction) -> None:
+        assert transaction.route is not None
+        if settings := transaction.route.auth.forward:
+            upstream, request = (
+                self.upstreams[settings.upstream],
+                self._request(transaction, settings),
+            )
+            ask = partial(subrequest.get, transaction.context, upstream, request, _LARGEST_BODY)
+            transaction.wait_for(ask, partial(_decide, transaction, settings))
+
+    def _request(self, transaction: Transaction, settings: ForwardAuth) -> HttpRequest:
+        request, client = transaction.request, transaction.client
+        method = b"CONNECT"
+        if isinstance(request, HttpRequest):
+            method = b"GET" if request.protocol else request.method
+        # These replace even a trusted proxy's, since the verdict must be about this very request.
+        ours = {
+            b"x-forwarded-method": method,
+            b"x-forwarded-proto": b"https",
+            b"x-forwarded-host": request.authority,
+            b"x-forwarded-uri": request.path,
+        }
+        fields = without_alike(request.fields, {*_ABOUT_THE_BODY, *ours, b"x-original-url"})
+        fields = rewriting.with_forwarding((*fields, *ours.items()), request, client, self.instance)
+        return HttpRequest(request.authority, settings.path.encode(), fields)
+
+
+def _decide(
+    transaction: Transaction, settings: ForwardAuth, reply: subrequest.Reply | Failure
+) -> None:
+    if isinstance(reply, Failure) or reply.response.status >= 500:
+        why = reply.detail if isinstance(reply, Failure) else f"status {reply.response.status}"
+        raise Refusal(Outcome.UNAVAILABLE, f"the verifier: {why}", auth=("forward", "unavailable"))
+    status, fields = reply.response.status, reply.response.fields
+    if not reply.response.accepts:
+        raise Refusal(
+            Outcome.of_denial(status),
+            f"the verifier answered with {status}",
+            status,
+            fields=without(fields, _NOT_PASSED_BACK),
+            body=reply.body,
+            auth=("forward", "denied"),
+        )
+    request = transaction.request
+    copied = [field for field in fields if field[0].decode() in settings.copy_headers]
+    kept = without_alike(request.fields, map(str.encode, settings.copy_headers))
+    transaction.request = replace(request, fields=(*kept, *copied))
+    for user in values(fields, (settings.user_header or "").encode())[:1]:
+        transaction.user = user.decode(errors="backslashreplace") or transaction.user

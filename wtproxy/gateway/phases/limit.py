@@ -1,0 +1,61 @@
+"""A route's `limits`: takes a session's places, for its route and for its user."""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+
+from wtproxy.core.failure import Failure
+from wtproxy.core.lease import Lease
+from wtproxy.core.scheduler import Callback
+from wtproxy.gateway.outcomes import Outcome, Refusal
+from wtproxy.gateway.places import Places, Wanted
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.net.connection_limiter import source_of
+
+
+@dataclass(frozen=True, slots=True)
+class LimitSessions:
+    places: Places
+
+    def __call__(self, transaction: Transaction) -> None:
+        route = transaction.route
+        wanted: dict[Hashable, int] = {}
+        assert route is not None
+        # What tells routes apart, so that the count outlasts a reload that changes anything else.
+        where = route.host, route.path, str(route.match)
+        if most := route.limits.sessions:
+            wanted["route_sessions", *where] = most
+        if most := route.limits.sessions_per_user:
+            wanted["sessions_per_user", *where, _user_key(transaction)] = most
+        if wanted and transaction.is_session:
+            transaction.wait_for(
+                partial(self._take, transaction, wanted), partial(_check, transaction)
+            )
+
+    def _take(
+        self, transaction: Transaction, wanted: Wanted, done: Callable[[Hashable | None], None]
+    ) -> Callback:
+        def on_answer(full: Hashable | None) -> None:
+            if full is None:  # if the transaction has ended meanwhile, this gives them back
+                transaction.hold(Lease(partial(self.places.give_back, list(wanted))))
+            done(full)
+
+        self.places.take(wanted, on_answer)
+        return lambda: None
+
+
+def _user_key(transaction: Transaction) -> bytes:
+    """A client that is nobody in particular counts by its address. A digest bounds the size."""
+    user = transaction.user
+    name = f"user {user}" if user else f"address {source_of(transaction.client.address)}"
+    return hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=16).digest()
+
+
+def _check(transaction: Transaction, full: Hashable | Failure | None) -> None:
+    if isinstance(full, Failure):
+        raise Refusal(Outcome.UNAVAILABLE, f"the count of sessions: {full.detail}")
+    if isinstance(full, tuple):
+        transaction.context.counters.limited[full[0]] += 1
+        key = full[0].removeprefix("route_")
+        raise Refusal(Outcome.RATE_LIMITED, f"the route's limits.{key} is reached")

@@ -1,0 +1,91 @@
+"""`policy`: runs the operator's own function."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from wtproxy import policy
+from wtproxy.config import Route, UpstreamProtocol
+from wtproxy.config.policies import describe_error
+from wtproxy.core.failure import Failure
+from wtproxy.gateway.outcomes import Outcome, Refusal
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.gateway.upstream import Upstream
+from wtproxy.net.network import Network
+from wtproxy.wire.fields import Field
+from wtproxy.wire.messages import HttpRequest
+from wtproxy.wire.parameters import host_of
+
+
+class RunPolicy:
+    def __init__(
+        self, routes: Iterable[Route], upstreams: Mapping[str, Upstream], network: Network
+    ) -> None:
+        self._functions = {each.policy: each.policy.load() for each in routes if each.policy}
+        self._upstreams = upstreams
+        self._network = network
+
+    def __call__(self, transaction: Transaction) -> None:
+        assert transaction.route is not None
+        if source := transaction.route.policy:
+            request = _public_request(transaction)
+            run = partial(self._network.run_task, partial(_call, self._functions[source], request))
+            transaction.wait_for(run, partial(self._apply, transaction, request))
+
+    def _apply(
+        self,
+        transaction: Transaction,
+        request: policy.Request,
+        error: BaseException | Failure | None,
+    ) -> None:
+        while isinstance(error, BaseExceptionGroup):  # from a nursery
+            error = error.exceptions[0]
+        if isinstance(error, policy.Refuse):
+            outcome, fields = Outcome.of_denial(error.status), _encode(error.headers)
+            detail, auth = "the policy refused it", ("policy", "denied")
+            raise Refusal(outcome, detail, error.status, fields=fields, auth=auth)
+        if isinstance(error, Failure):
+            raise _broken("did not return within timeouts.connect", "timeout")
+        if error:
+            raise _broken(f"raised {describe_error(error)}")
+        if not isinstance(request.user, str | None) or type(request.headers) is not policy.Headers:
+            raise _broken("must leave user a str or None, and change headers in place")
+        upstream = self._upstreams.get(str(request.upstream))
+        if upstream is None:
+            raise _broken(f"chose an unknown upstream, {str(request.upstream)[:80]}")
+        if transaction.is_session and upstream.settings.protocol is UpstreamProtocol.HTTP1:
+            raise _broken(f"chose {upstream.name} for a session, but it speaks only HTTP/1.1")
+        transaction.request = replace(transaction.request, fields=_encode(request.headers))
+        transaction.user, transaction.upstream = request.user, upstream
+
+
+async def _call(
+    function: Callable[[policy.Request], Awaitable[object]], request: policy.Request
+) -> None:
+    """`return False` must not let anyone in."""
+    if (result := await function(request)) is not None:
+        raise TypeError(f"it returned a {type(result).__name__}; return nothing, or raise Refuse")
+
+
+def _public_request(transaction: Transaction) -> policy.Request:
+    request = transaction.request
+    return policy.Request(
+        request.path.decode(errors="replace"),
+        kind="session" if transaction.is_session else "request",
+        method=request.method.decode() if isinstance(request, HttpRequest) else "CONNECT",
+        host=host_of(request.authority),
+        headers=[(k.decode(), v.decode(errors="surrogateescape")) for k, v in request.fields],
+        client=transaction.client.address.host,
+        carriage=str(transaction.proxied.client_protocol),
+        claims=transaction.claims,
+        user=transaction.user,
+        upstream=transaction.upstream.name,
+    )
+
+
+def _encode(headers: policy.Headers) -> tuple[Field, ...]:
+    return tuple((k.encode(), v.encode(errors="surrogateescape")) for k, v in headers.lines())
+
+
+def _broken(what: str, reason: str = "error") -> Refusal:
+    return Refusal(Outcome.POLICY_ERROR, f"the policy {what}", auth=("policy", reason))

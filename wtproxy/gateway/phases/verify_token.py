@@ -1,0 +1,111 @@
+"""`auth.jwt`: admits the holder of a valid token."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+from wtproxy.config import Route
+from wtproxy.config.access import BEARER, Jwt, TokenPlace, TokenSource
+from wtproxy.config.token_keys import TokenKey
+from wtproxy.core.failure import Failure
+from wtproxy.core.lease import Lease
+from wtproxy.gateway.auth import tokens
+from wtproxy.gateway.auth.key_server import KeyServer, KeyServers
+from wtproxy.gateway.auth.tokens import BadToken, Reason
+from wtproxy.gateway.outcomes import Outcome, Refusal
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.wire.edits import is_plain_value, without_alike
+from wtproxy.wire.fields import Field, values
+from wtproxy.wire.messages import HttpRequest, Request
+from wtproxy.wire.parameters import cookie_values, query_values, without_parameters
+
+#: What `close_at_expiry` closes a session with.
+EXPIRED_CODE, EXPIRED_REASON = 401, "token expired"
+
+
+class VerifyToken:
+    def __init__(self, routes: Iterable[Route], key_servers: KeyServers) -> None:
+        #: By the identity of each route's settings, which cannot be hashed.
+        self._servers = {id(r.auth.jwt): key_servers.find(r.auth.jwt) for r in routes if r.auth.jwt}
+
+    def __call__(self, transaction: Transaction) -> None:
+        assert transaction.route is not None
+        if not (settings := transaction.route.auth.jwt):
+            return
+        request = transaction.request
+        found = (token for source in settings.from_ for token in _read(request, source) if token)
+        if (token := next(found, None)) is None:
+            raise _refusal(Reason.MISSING)
+        path = without_parameters(request.path, settings.query_names)
+        transaction.request = replace(request, path=path)
+        server = self._servers[id(settings)]
+        try:
+            _admit(transaction, settings, token, server.keys if server else settings.fixed_keys)
+        except BadToken as error:
+            if not (server and error.reason is Reason.UNKNOWN_KEY):
+                raise _refusal(error.reason) from None
+            transaction.wait_for(
+                server.refresh, partial(_retry, transaction, settings, token, server)
+            )
+
+
+def _retry(
+    transaction: Transaction, settings: Jwt, token: bytes, server: KeyServer, late: Failure | None
+) -> None:
+    try:
+        _admit(transaction, settings, token, server.keys)
+    except BadToken as error:
+        if error.reason is Reason.UNKNOWN_KEY and (why := late.detail if late else server.error):
+            detail = f"the token's keys cannot be fetched: {why}"
+            raise Refusal(Outcome.UNAVAILABLE, detail, auth=("jwt", "unavailable")) from None
+        raise _refusal(error.reason) from None
+
+
+def _admit(
+    transaction: Transaction, settings: Jwt, token: bytes, keys: tuple[TokenKey, ...]
+) -> None:
+    verified, request = tokens.verify(token, keys, settings), transaction.request
+    claims = verified.claims
+    fields: list[Field] = [
+        (name.encode(), _as_field(claims[claim]))
+        for claim, name in settings.claims_to_headers.items()
+        if claims.get(claim) is not None
+    ]
+    if claims.get("sub") is not None:
+        transaction.user = _as_field(claims["sub"]).decode()
+    kept = without_alike(request.fields, map(str.encode, settings.claims_to_headers.values()))
+    transaction.request = replace(request, fields=(*kept, *fields))
+    transaction.claims = claims
+    if settings.close_at_expiry:
+        timer = transaction.context.timer()
+        timer.start(verified.lifetime, partial(transaction.close, EXPIRED_CODE, EXPIRED_REASON))
+        transaction.hold(Lease(timer.cancel))
+
+
+def _read(request: Request | HttpRequest, source: TokenSource) -> list[bytes]:
+    name = source.name.encode()
+    if source.place is TokenPlace.QUERY:
+        return query_values(request.path, name)
+    if source.place is TokenPlace.COOKIE:
+        return cookie_values(request.fields, name)
+    lines = values(request.fields, name)
+    bearers = [line[7:].strip() for line in lines if line[:7].lower() == b"bearer "]
+    return bearers if source == BEARER else bearers or lines
+
+
+def _as_field(claim: object) -> bytes:
+    """A claim that cannot go as it is fails the token: an altered one may be another user's."""
+    text = claim if isinstance(claim, str) else json.dumps(claim, separators=(",", ":"))
+    try:
+        if is_plain_value(value := text.encode()):
+            return value
+    except UnicodeEncodeError:  # JSON allows half of a surrogate pair
+        pass
+    raise BadToken(Reason.CLAIMS)
+
+
+def _refusal(reason: Reason) -> Refusal:
+    challenge = b"Bearer" if reason is Reason.MISSING else b'Bearer error="invalid_token"'
+    fields = ((b"www-authenticate", challenge),)  # RFC 6750 §3
+    return Refusal(Outcome.UNAUTHORIZED, f"token: {reason}", fields=fields, auth=("jwt", reason))

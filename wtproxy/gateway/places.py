@@ -1,0 +1,34 @@
+"""Places under the limits that hold for the whole gateway."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Protocol
+
+#: For each thing that is counted, such as a route or one user on it: the most that may be open.
+Wanted = Mapping[Hashable, int]
+
+
+class Places(Protocol):
+    def take(self, wanted: Wanted, done: Callable[[Hashable | None], None]) -> None:
+        """Take a place under every key and report None, or else report a key that is full."""
+
+    def give_back(self, keys: Iterable[Hashable]) -> None: ...
+
+
+class LocalPlaces:
+    """The count itself. With several workers, the supervisor has it."""
+
+    def __init__(self) -> None:
+        self.taken: Counter[Hashable] = Counter()
+
+    def take(self, wanted: Wanted, done: Callable[[Hashable | None], None]) -> None:
+        full = next((key for key, most in wanted.items() if self.taken[key] >= most), None)
+        if full is None:
+            self.taken.update(wanted.keys())
+        done(full)
+
+    def give_back(self, keys: Iterable[Hashable]) -> None:
+        for key in keys:
+            self.taken[key] -= 1
+            if not self.taken[key]:
+                del self.taken[key]

@@ -1,0 +1,37 @@
+"""What the log and the admin endpoint show of a transaction."""
+
+from wtproxy.config import Config
+from wtproxy.gateway.transaction import Transaction
+from wtproxy.wire.parameters import without_parameters
+
+#: Of a path, a host or a user.
+_LONGEST_TEXT = 512
+
+
+class View:
+    def __init__(self, config: Config) -> None:
+        self._shows_queries = config.log.queries
+        #: Of all routes, since a request may be refused before it has one.
+        self._token_names = {
+            name for route in config.routes if route.auth.jwt for name in route.auth.jwt.query_names
+        }
+
+    def describe(self, transaction: Transaction) -> dict[str, object]:
+        """The fields of its log line that are known before its end. None stands for the unknown."""
+        request, route, server = transaction.original, transaction.route, transaction.server
+        if self._shows_queries:
+            path = without_parameters(request.path, self._token_names)
+        else:
+            path = request.path.partition(b"?")[0]
+        return {
+            "id": transaction.id,
+            "client": str(transaction.client.address),
+            **({"user": transaction.user[:_LONGEST_TEXT]} if transaction.user else {}),
+            "host": request.authority[:_LONGEST_TEXT].decode(),
+            "path": path[:_LONGEST_TEXT].decode(errors="backslashreplace"),
+            "route": route and route.name,
+            "server": server and str(server),
+            "status": transaction.status,
+            "duration": round(transaction.context.scheduler.now() - transaction.began, 3),
+            **transaction.proxied.describe(),
+        }

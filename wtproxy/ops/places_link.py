@@ -1,0 +1,105 @@
+"""Lets workers take places under the gateway-wide limits, which their supervisor counts."""
+
+import pickle
+import socket
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from wtproxy.gateway.places import LocalPlaces, Wanted
+from wtproxy.net.loop import Loop
+
+_READ_SIZE = 65536
+_LENGTH_SIZE = 4
+
+
+class _Link:
+    """Messages on the loop's own poller, as a trip through trio would delay every new session."""
+
+    def __init__(self, loop: Loop, sock: socket.socket, on_message: Callable[[Any], None]) -> None:
+        self._loop = loop
+        self._sock = sock
+        self._on_message = on_message
+        self._input, self._output = bytearray(), bytearray()
+        sock.setblocking(False)
+        loop.watch(sock, self._read)
+
+    def send(self, message: object) -> None:
+        data = pickle.dumps(message)
+        self._output += len(data).to_bytes(_LENGTH_SIZE) + data
+        self._loop.scheduler.last(self._write)
+
+    def close(self) -> None:
+        if self._sock.fileno() >= 0:
+            self._loop.watch(self._sock)
+            self._sock.close()
+
+    def _read(self) -> None:
+        try:
+            data = self._sock.recv(_READ_SIZE)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if not data:
+            self.close()
+        self._input += data
+        while len(self._input) >= (
+            end := _LENGTH_SIZE + int.from_bytes(self._input[:_LENGTH_SIZE])
+        ):
+            message = pickle.loads(self._input[_LENGTH_SIZE:end])
+            del self._input[:end]
+            self._on_message(message)
+
+    def _write(self) -> None:
+        try:
+            del self._output[: self._sock.send(self._output)]
+        except BlockingIOError:
+            pass
+        except OSError:  # the other end has exited, which its owner learns in another way
+            self._output.clear()
+            return
+        self._loop.watch(self._sock, self._read, self._write if self._output else None)
+
+
+class RemotePlaces:
+    """A worker's `Places`."""
+
+    def __init__(self, loop: Loop, sock: socket.socket) -> None:
+        self._waiting: deque[Callable[[Hashable | None], None]] = deque()
+        self._link = _Link(loop, sock, lambda full: self._waiting.popleft()(full))
+
+    def take(self, wanted: Wanted, done: Callable[[Hashable | None], None]) -> None:
+        self._waiting.append(done)
+        self._link.send(dict(wanted))
+
+    def give_back(self, keys: Iterable[Hashable]) -> None:
+        self._link.send(list(keys))
+
+
+class PlacesServer:
+    """The supervisor's end for one worker. It remembers what that worker holds."""
+
+    def __init__(self, loop: Loop, sock: socket.socket, places: LocalPlaces) -> None:
+        self._places = places
+        self._held = LocalPlaces()
+        self._link = _Link(loop, sock, self._on_message)
+
+    def close(self) -> None:
+        """The worker has ended, and its sessions with it."""
+        self._link.close()
+        held, self._held.taken = self._held.taken, Counter()
+        self._places.give_back(held.elements())
+
+    def _on_message(self, message: Wanted | list[Hashable]) -> None:
+        if isinstance(message, list):
+            self._held.give_back(message)
+            self._places.give_back(message)
+            return
+
+        def answer(full: Hashable | None) -> None:
+            if full is None:
+                self._held.taken.update(message.keys())
+            self._link.send(full)
+
+        self._places.take(message, answer)

@@ -1,0 +1,154 @@
+"""Write your own rule for who comes in. This is wtproxy's only public module.
+
+    from wtproxy.policy import Refuse, Request
+
+    async def admit(request: Request) -> None:
+        if request.query.get("room") == "closed":
+            raise Refuse(403)
+        request.headers["x-tier"] = "gold"
+
+Name it in a route as `policy: policies.py:admit`. To test it, make a request and run the function:
+
+    trio.run(admit, request := Request("/rooms?room=1"))
+    assert request.headers["x-tier"] == "gold"
+"""
+
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, MutableMapping
+from types import MappingProxyType
+from typing import Any, Literal
+from urllib.parse import parse_qsl
+
+from wtproxy.wire import fields
+from wtproxy.wire.edits import is_plain_value
+from wtproxy.wire.messages import HOP_FIELDS
+
+__all__ = ["Headers", "Policy", "Refuse", "Request"]
+
+_NOT_SETTABLE = fields.CONNECTION_SPECIFIC | HOP_FIELDS | {b"host"}
+
+
+class Headers(MutableMapping[str, str]):
+    """Header fields. Names may be in any letter case, and several lines of one name read as one.
+
+    Setting or deleting a field also removes those that differ from it only by an underscore for a
+    hyphen, since many frameworks cannot tell them apart. Setting raises `ValueError` for a name or
+    a value that HTTP does not allow, and for a field that belongs to one connection.
+    """
+
+    def __init__(self, lines: Mapping[str, str] | Iterable[tuple[str, str]] = ()) -> None:
+        pairs = lines.items() if isinstance(lines, Mapping) else lines
+        self._lines = [(name.lower(), value) for name, value in pairs]
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Each line as a name and a value, in order."""
+        return list(self._lines)
+
+    def __getitem__(self, name: str) -> str:
+        name = name.lower()
+        if values := [value for key, value in self._lines if key == name]:
+            return ("; " if name == "cookie" else ", ").join(values)
+        raise KeyError(name)
+
+    def __setitem__(self, name: str, value: str) -> None:
+        if not isinstance(value, str):
+            raise TypeError(f"the value of {name} must be a str, not {type(value).__name__}")
+        if not fields.is_token(name.encode()) or name.lower().encode() in _NOT_SETTABLE:
+            raise ValueError(f"{name!r} is not the name of a field that can be set")
+        if not is_plain_value(value.encode(errors="surrogateescape")):
+            raise ValueError(f"the value of {name} has a control character, or space at an end")
+        self._remove(name)
+        self._lines.append((name.lower(), value))
+
+    def __delitem__(self, name: str) -> None:
+        if not self._remove(name):
+            raise KeyError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict(self._lines))
+
+    def __len__(self) -> int:
+        return len(dict(self._lines))
+
+    def __repr__(self) -> str:
+        return f"Headers({self._lines!r})"
+
+    def _remove(self, name: str) -> bool:
+        unwanted, before = name.lower().replace("_", "-"), len(self._lines)
+        self._lines = [line for line in self._lines if line[0].replace("_", "-") != unwanted]
+        return len(self._lines) < before
+
+
+class Request:
+    """A session or an ordinary request that wants to come in.
+
+    A policy may change `headers`, `user` and `upstream`. Changing the others has no effect.
+    """
+
+    __slots__ = (
+        "carriage",
+        "claims",
+        "client",
+        "headers",
+        "host",
+        "kind",
+        "method",
+        "path",
+        "query",
+        "upstream",
+        "user",
+    )
+
+    def __init__(
+        self,
+        path: str = "/",
+        *,
+        kind: Literal["session", "request"] = "session",
+        method: str = "CONNECT",
+        host: str = "localhost",
+        headers: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+        client: str = "127.0.0.1",
+        carriage: str = "h3",
+        claims: Mapping[str, Any] | None = None,
+        user: str | None = None,
+        upstream: str = "",
+    ) -> None:
+        """`path` may have a query."""
+        self.kind = kind
+        #: `CONNECT` for a session and for a WebSocket.
+        self.method = method
+        #: In lower case, and without its port.
+        self.host = host
+        #: As the client spelt it, with its percent-encoding and without its query.
+        self.path, _, query = path.partition("?")
+        #: The first value of each parameter, decoded.
+        self.query: Mapping[str, str] = MappingProxyType(
+            dict(reversed(parse_qsl(query, keep_blank_values=True)))
+        )
+        #: What goes upstream, before the gateway's forwarding fields and the route's edits.
+        self.headers = Headers(headers)
+        #: The client's IP address.
+        self.client = client
+        #: `h3`, `h2` or `websocket` for a session, and `h3`, `h2` or `http1` for a request.
+        self.carriage = carriage
+        #: Those of the token that `auth.jwt` verified, if the route has that.
+        self.claims: Mapping[str, Any] = claims or {}
+        #: Who it is, for the log and for `limits.sessions_per_user`.
+        self.user = user
+        #: The name of the upstream that gets it.
+        self.upstream = upstream
+
+
+class Refuse(Exception):
+    """Raise it to answer the client with a status from 300 to 599, and these header fields."""
+
+    def __init__(self, status: int = 403, headers: Mapping[str, str] | None = None) -> None:
+        if not (isinstance(status, int) and 300 <= status <= 599):
+            raise ValueError(f"a refusal's status must be from 300 to 599, not {status!r}")
+        super().__init__(status)
+        self.status = int(status)
+        self.headers = Headers()
+        self.headers.update(headers or {})
+
+
+#: It admits the request by returning.
+Policy = Callable[[Request], Awaitable[None]]

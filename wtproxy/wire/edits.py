@@ -1,0 +1,23 @@
+"""Checks and edits for the header fields that the gateway itself adds and removes."""
+
+import re
+from collections.abc import Iterable
+
+from wtproxy.wire.fields import Field, Fields
+
+_UNSAFE = re.compile(rb"[\x00-\x1f\x7f]|\A | \Z")
+
+
+def is_plain_value(value: bytes) -> bool:
+    """Whether every HTTP version carries it, and every reader takes it as it is."""
+    return not _UNSAFE.search(value)
+
+
+def hyphenated(name: bytes) -> bytes:
+    """CGI and the frameworks that follow it read an underscore as a hyphen."""
+    return name.replace(b"_", b"-")
+
+
+def without_alike(fields: Fields, names: Iterable[bytes]) -> tuple[Field, ...]:
+    unwanted = set(map(hyphenated, names))
+    return tuple(field for field in fields if hyphenated(field[0]) not in unwanted)
