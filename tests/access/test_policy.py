@@ -31,7 +31,8 @@ def test_it_sees_the_request_and_may_change_fields_user_and_upstream(guard, kind
     gateway.begin(f"/rooms/1?room=a+b&token={token()}", x__old="old", x_tier="forged")
     other = gateway.other
     seen = other.apps[0].session.request if gateway.is_session else other.requests[0].request
-    assert {k: v for k, v in seen.fields if k[:2] in (b"x-", b"x_") and b"forw" not in k} == {
+    ours = (b"x-forwarded-", b"x-request-id")
+    assert {k: v for k, v in seen.fields if k[:1] == b"x" and not k.startswith(ours)} == {
         b"x-seen": f"{kind[0]} localhost /rooms/1 a b 127.0.0.1 {kind[1]} u1 u1 app old".encode(),
         b"x-tier": b"gold",
     }

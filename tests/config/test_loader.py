@@ -174,7 +174,7 @@ def test_every_error_is_listed_in_line_order(errors):
         ),
         (
             {"admin": r'{address: ":1", "x\ny": 1}'},
-            r"5: admin.x\ny: unknown key; use one of address",
+            r"5: admin.x\ny: unknown key; use one of address, token",
         ),
         (
             {"workers": "[1]"},

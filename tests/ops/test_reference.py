@@ -77,7 +77,9 @@ def test_every_event_is_listed_with_its_level():
 
 def test_every_field_of_a_session_and_a_request_is_listed():
     def keys(module):
-        dicts = nodes(f"gateway/{module}", ast.Dict)
+        functions = nodes(f"gateway/{module}", ast.FunctionDef)
+        for_log = [each for each in functions if each.name != "describe_hops"]
+        dicts = [node for each in for_log for node in ast.walk(each) if isinstance(node, ast.Dict)]
         return {key.value for each in dicts for key in each.keys if key}
 
     ending = {each.name for each in fields(Ending)}

@@ -19,6 +19,7 @@ _HASH_KEYS = (
 
 def find_conflicts(root: Setting) -> Iterator[Problem]:
     yield from _shared_addresses(root)
+    yield from _missing_certificates(root)
     yield from _repeated_routes(root)
     yield from _unknown_upstreams(root)
     yield from _inverted_windows(root)
@@ -31,7 +32,7 @@ def find_conflicts(root: Setting) -> Iterator[Problem]:
 
 def _shared_addresses(root: Setting) -> Iterator[Problem]:
     by_port: dict[int, list[Setting]] = {}
-    for owner in (*root["listeners"], root["admin"]):
+    for owner in (*root["listeners"], root["admin"], root["redirect"]):
         address = owner["address"]
         if not address.valid or address.value.port == 0:
             continue
@@ -49,6 +50,15 @@ def _overlap(one: Address, other: Address) -> bool:
     hosts = {one.host, other.host}
     everything = {"0.0.0.0", "::"} & hosts
     return len(hosts) == 1 or (bool(everything) and (":" in one.host) == (":" in other.host))
+
+
+def _missing_certificates(root: Setting) -> Iterator[Problem]:
+    if root["certificates"].value == () and root["acme"].value is None:
+        yield root["certificates"].problem("is required; add it, or acme")
+    if (agreed := root["acme"]["agree_to_terms"]).value is False:
+        yield agreed.problem(
+            "the authority issues nothing without it; read its terms, and set true"
+        )
 
 
 def _repeated_routes(root: Setting) -> Iterator[Problem]:

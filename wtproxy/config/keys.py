@@ -19,6 +19,7 @@ from wtproxy.config.access import (
     TokenSource,
     parse_admin_token,
 )
+from wtproxy.config.acme import ACME
 from wtproxy.config.address import Address, parse_host, parse_network
 from wtproxy.config.files import writable_directory
 from wtproxy.config.hashes import parse_certificate_hash
@@ -26,11 +27,13 @@ from wtproxy.config.model import (
     Admin,
     Balance,
     Config,
+    DrainClose,
     HeaderEdits,
     Health,
     Listener,
     Log,
     Match,
+    Redirect,
     Route,
     RouteTimeouts,
     ServerEntry,
@@ -47,8 +50,16 @@ from wtproxy.config.patterns import (
     parse_target,
 )
 from wtproxy.config.policies import find_policy
-from wtproxy.config.quantities import parse_count, parse_duration, parse_size, parse_workers
+from wtproxy.config.quantities import (
+    parse_close_code,
+    parse_close_reason,
+    parse_count,
+    parse_duration,
+    parse_size,
+    parse_workers,
+)
 from wtproxy.config.schema import (
+    FLAG,
     Choice,
     File,
     ListOf,
@@ -61,6 +72,7 @@ from wtproxy.config.schema import (
     ShortSection,
 )
 from wtproxy.config.token_keys import load_keys, parse_secret
+from wtproxy.config.traces import TRACES
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, H2_DIALECT_NAMES, H3_DIALECTS, Carriage
@@ -87,7 +99,6 @@ def _words(words: Iterable[str]) -> dict[str, object]:
 _CONGESTION_CONTROL = Choice(_words(CongestionControl))
 _COUNT = Scalar(parse_count)
 _DURATION = Scalar(parse_duration)
-_FLAG = Choice({"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False})
 _H2_DIALECT = Choice(_words(H2_DIALECT_NAMES))
 _LOCAL_ADDRESS = Scalar(Address.parse_local)
 _NAME = Scalar(str)
@@ -98,7 +109,7 @@ _LISTENER = Section(
     address=_LOCAL_ADDRESS,
     protocols=ListOf(Choice(_words(Carriage)), unique=True),
     h2_dialect=_H2_DIALECT,
-    proxy_protocol=Choice({**_FLAG.values, "required": "required"}),
+    proxy_protocol=Choice({**FLAG.values, "required": "required"}),
     congestion_control=_CONGESTION_CONTROL,
 )
 
@@ -127,7 +138,7 @@ _AUTH = Section(
         issuer=_NAME,
         audience=_NAME,
         claims_to_headers=Named(_FIELD_NAME),
-        close_at_expiry=_FLAG,
+        close_at_expiry=FLAG,
         **{"from": ListOf(Scalar(TokenSource.parse), unique=True)},
     ),
     forward=Section(
@@ -147,7 +158,7 @@ _ROUTE = Section(
     path=Scalar(parse_route_path),
     origins=ListOf(Scalar(parse_origin), unique=True),
     name=_NAME,
-    strip_prefix=_FLAG,
+    strip_prefix=FLAG,
     authority=Scalar(parse_authority),
     request_headers=_HEADER_EDITS,
     response_headers=_HEADER_EDITS,
@@ -181,7 +192,7 @@ _UPSTREAM = Section(
         ca=File(pem.load_authorities),
         server_name=Scalar(parse_host),
         client_certificate=_CERTIFICATE,
-        enabled=_FLAG,
+        enabled=FLAG,
         certificate_hashes=ListOf(Scalar(parse_certificate_hash)),
     ),
     balance=Choice(_words(Balance)),
@@ -192,7 +203,7 @@ _UPSTREAM = Section(
         Health,
         failures=_COUNT,
         interval=_DURATION,
-        active=_FLAG,
+        active=FLAG,
         path=Scalar(parse_path),
     ),
 )
@@ -201,7 +212,7 @@ _LOG = Section(
     Log,
     format=Choice(_words(["text", "json"])),
     level=Choice(_words(["debug", "info", "warning", "error"])),
-    queries=_FLAG,
+    queries=FLAG,
     rate=_COUNT,
     qlog=File(writable_directory),
 )
@@ -218,6 +229,7 @@ _TIMEOUTS = Section(
     linger=_DURATION,
     drain_delay=Scalar(partial(parse_duration, may_be_zero=True)),
     drain=_DURATION,
+    upgrade=_DURATION,
 )
 
 _LIMITS = Section(
@@ -249,4 +261,11 @@ CONFIG = RootSection(
     log=_LOG,
     timeouts=_TIMEOUTS,
     limits=_LIMITS,
+    acme=ACME,
+    redirect=Section(Redirect, address=_LOCAL_ADDRESS),
+    drain_close=Section(
+        DrainClose, code=Scalar(parse_close_code), reason=Scalar(parse_close_reason)
+    ),
+    tracing=TRACES,
 )
+CONFIG.defaults["certificates"] = ()  # `find_conflicts` requires them unless there is `acme`

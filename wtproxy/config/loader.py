@@ -1,7 +1,7 @@
 """From a file's name to a checked configuration."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,7 +11,9 @@ from wtproxy.config.files import FileError, decode, read_bytes
 from wtproxy.config.keys import CONFIG
 from wtproxy.config.model import Config
 from wtproxy.config.problems import ConfigError, Problem
+from wtproxy.config.references import Redactor
 from wtproxy.config.schema import Setting, Source
+from wtproxy.config.wording import quote
 
 _LARGEST_FILE_MIB = 1
 
@@ -38,8 +40,16 @@ def load(path: Path) -> Loaded:
     else:
         CONFIG.read(document, root)
     if problems := [*source.problems, *find_conflicts(root)]:
-        raise ConfigError(problems)
-    return Loaded(root.value, tuple(_warnings(root)))
+        raise ConfigError([_redacted(each, source.replaced) for each in problems])
+    warnings = tuple(_redacted(each, source.replaced) for each in _warnings(root))
+    return Loaded(replace(root.value, replaced=source.replaced), warnings)
+
+
+def _redacted(problem: Problem, replaced: dict[str, str]) -> Problem:
+    message = problem.message
+    for value, reference in replaced.items():
+        message = message.replace(quote(value), reference)
+    return replace(problem, message=Redactor(replaced)(message))
 
 
 def _warnings(root: Setting) -> Iterator[Problem]:

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Literal
 
 from wtproxy.config.access import Auth, RouteLimits
+from wtproxy.config.acme import Acme
 from wtproxy.config.address import Address
 from wtproxy.config.pem import Certificate
 from wtproxy.config.policies import PolicySource
+from wtproxy.config.traces import Traces
 from wtproxy.core.context import CongestionControl
 from wtproxy.core.limits import Limits, Timeouts
 from wtproxy.wire.dialects import AUTO, Carriage
@@ -170,9 +172,20 @@ class Log:
 
 
 @dataclass(frozen=True, slots=True)
+class Redirect:
+    address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class DrainClose:
+    code: int
+    reason: str = ""
+
+
+@dataclass(frozen=True, slots=True)
 class Config:
     listeners: tuple[Listener, ...]
-    #: Chosen by SNI. The first is the default.
+    #: Chosen by SNI. The first is the default. With `acme` there may be none.
     certificates: tuple[Certificate, ...]
     routes: tuple[Route, ...]
     upstreams: Mapping[str, Upstream]
@@ -184,3 +197,9 @@ class Config:
     log: Log = field(default_factory=Log)
     timeouts: Timeouts = field(default_factory=Timeouts)
     limits: Limits = field(default_factory=Limits)
+    acme: Acme | None = None
+    redirect: Redirect | None = None
+    drain_close: DrainClose | None = None
+    tracing: Traces | None = None
+    #: No key sets this. It has each value that `${…}` stood for, and that reference.
+    replaced: Mapping[str, str] = field(default_factory=dict, repr=False)

@@ -30,6 +30,18 @@ def parse_count(text: str, least: int = 1) -> int:
     return int(count)
 
 
+def parse_close_code(text: str) -> int:
+    if not (text.isascii() and text.isdecimal() and len(text) < 11 and int(text) < 2**32):
+        raise ValueError(f"{quote(text)} is not a code; use 0 to {2**32 - 1}")
+    return int(text)
+
+
+def parse_close_reason(text: str) -> str:
+    if len(text.encode()) > 1024:
+        raise ValueError("is too long for a close; use at most 1024 bytes")
+    return text
+
+
 def parse_workers(text: str) -> int | None:
     """None for `auto`."""
     if text.lower() == "auto":

@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 from wtproxy.config.document import Entry, Node
 from wtproxy.config.files import UNDECODABLE
 from wtproxy.config.problems import Problem, subkey
+from wtproxy.config.references import expand
 from wtproxy.config.wording import closest, quote, suggest
 
 _INVALID: Any = object()
@@ -29,6 +30,8 @@ class Source:
     problems: list[Problem] = field(default_factory=list)
     #: The files that it names, so that each is loaded once however many keys name it.
     loaded: dict[tuple["File", str], object] = field(default_factory=dict)
+    #: The free text that has come from the environment or from files, and its references.
+    replaced: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -67,6 +70,8 @@ class Kind:
 
     #: The type of `Node.content` that this reads.
     shape: ClassVar[type]
+    #: Whether `${env:…}` and `${file:…}` are replaced.
+    expands = True
 
     def read(self, node: Node, setting: Setting) -> None:
         """Fill in `setting`, or report why not."""
@@ -76,9 +81,25 @@ class Kind:
                 # Quoting text shows up a missing or no-break space after a key's colon.
                 found = quote(content) if isinstance(content, str) else _SHAPES[type(content)]
                 raise ValueError(f"must be {_SHAPES[self.shape]}, not {found}; {self._advice()}")
-            setting.value = self._convert(content, setting)
+            if isinstance(content, str) and "${" in content and self.expands:
+                setting.value = self._convert_expanded(content, setting)
+            else:
+                setting.value = self._convert(content, setting)
         except ValueError as error:
             setting.report(str(error))
+
+    def _convert_expanded(self, content: str, setting: Setting) -> object:
+        text, replaced = expand(content, setting.source.path.parent)
+        try:
+            value = self._convert(text, setting)
+        except ValueError as error:
+            if not replaced:
+                raise
+            advice = str(error).rpartition("; ")[2]  # what comes before it may quote the value
+            raise ValueError(f"what {quote(content)} stands for is not valid; {advice}") from None
+        if not isinstance(self, Choice) and not isinstance(value, int | float):
+            setting.source.replaced.update(replaced)
+        return value
 
     def read_part(self, parent: Setting, name: str | int, line: int, node: Node) -> None:
         """Read a list's item or a mapping's value into `parent`."""
@@ -120,6 +141,9 @@ class Choice(Scalar):
         if (word := text.lower()) in self.values:
             return self.values[word]
         raise ValueError(f"unknown value {quote(text)}; {suggest(text, self.values)}")
+
+
+FLAG = Choice({"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False})
 
 
 class File(Kind):
@@ -192,6 +216,7 @@ class Named(Kind):
     def __init__(self, item: Kind, parse_name: Callable[[str], str] = str) -> None:
         self.item = item
         self._name = Scalar(parse_name)
+        self._name.expands = False
 
     def _convert(self, content: dict[str, Entry], setting: Setting) -> object:
         if not content:

@@ -69,3 +69,5 @@ class Timeouts:
     drain_delay: float = 0.0
     #: How long open sessions may go on after that.
     drain: float = 30.0
+    #: After SIGUSR2, how long the old process keeps its sessions before it drains.
+    upgrade: float = 3600.0

@@ -27,6 +27,9 @@ from wtproxy.transports.connection import HttpConnection, SessionOrRequest
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.wire.messages import HttpRequest, Request
 
+#: `drain_close` is spread over this much of the drain, so that the last close has time to arrive.
+_CLOSING_SHARE = 0.9
+
 
 def new_instance() -> bytes:
     """A name for `Via` that tells this gateway from any other, so that a chain is no loop."""
@@ -105,6 +108,13 @@ class Gateway:
         self.acceptor.drain()
         for transaction in self.transactions:
             transaction.proxied.drain()
+        if close := self.config.drain_close:
+            sessions = [each for each in self.transactions if each.is_session]
+            period = _CLOSING_SHARE * self.config.timeouts.drain
+            for index, session in enumerate(sessions):
+                self.context.timer().start(
+                    period * index / len(sessions), partial(session.close, close.code, close.reason)
+                )
 
     def close(self, why: str) -> None:
         for transaction in list(self.transactions):

@@ -255,7 +255,7 @@ class Transaction:
         if self._is_live and self.proxied.close(code, reason):
             self.end(Ending(Outcome.CLOSED, Side.GATEWAY, code=code, reason=reason))
         else:
-            self.refuse(Refusal(Outcome.FORBIDDEN, reason))
+            self.refuse(Refusal(Outcome.UNAVAILABLE, reason))
 
     def abort(self, why: str) -> None:
         """End both hops now, by the gateway's own decision, and drop what they hold."""

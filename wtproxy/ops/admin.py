@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from wtproxy import log
 from wtproxy.config import Config
+from wtproxy.config.references import Redactor
 from wtproxy.ops import metrics, queries
 from wtproxy.ops.admin_server import Answer, Call
 from wtproxy.ops.metrics import Snapshot
@@ -65,7 +66,7 @@ class Admin:
                 allow = "allow", "GET, HEAD"
                 raise _Error(HTTPStatus.METHOD_NOT_ALLOWED, "only GET and HEAD", allow)
             case ["metrics"]:
-                text = metrics.render(await source.snapshot())
+                text = metrics.render(await source.snapshot(), self._redactor)
                 return Answer(HTTPStatus.OK, text, CONTENT_TYPE_LATEST)
             case ["healthz"]:
                 return Answer(HTTPStatus.OK, b"ok\n")
@@ -78,7 +79,7 @@ class Admin:
             case ["sessions", session_id]:
                 return await self._one_session(partial(queries.show_session, session_id))
             case ["upstreams"]:
-                return _json(await self._servers())
+                return self._json(await self._servers())
         raise _Error(
             HTTPStatus.NOT_FOUND, "try /metrics, /healthz, /readyz, /sessions or /upstreams"
         )
@@ -92,17 +93,17 @@ class Admin:
         limit = None if text is None else int(text)
         answers = await self.source.workers.ask(partial(queries.list_sessions, filters, limit))
         rows = [(worker, row) for worker, each in answers.items() for row in each][:limit]
-        pieces = []
+        pieces, redact = [], self._redactor
         for start in range(0, len(rows), queries.BATCH):  # one worker's traffic shares this process
             batch = [_with_worker(*each) for each in rows[start : start + queries.BATCH]]
-            pieces.append(json.dumps(batch)[1:-1].encode())
+            pieces.append(json.dumps(redact(batch))[1:-1].encode())
             await trio.lowlevel.checkpoint()
         return Answer(HTTPStatus.OK, b"[%s]" % b", ".join(pieces), _JSON)
 
     async def _one_session(self, query: queries.Query[Row | None]) -> Answer:
         for worker, row in (await self.source.workers.ask(query)).items():
             if row:
-                return _json(_with_worker(worker, row))
+                return self._json(_with_worker(worker, row))
         raise _Error(HTTPStatus.NOT_FOUND, "no open session has this id")
 
     async def _close(self, session_id: str, call: Call) -> Answer:
@@ -138,7 +139,14 @@ class Admin:
             workers.drained -= {(name, alias) for alias in aliases}
         await workers.ask(partial(queries.set_drained, frozenset(workers.drained)))
         log.always("admin_action", action=verb, upstream=name, server=address, caller=call.caller)
-        return _json(chosen(await self._servers()))
+        return self._json(chosen(await self._servers()))
+
+    @property
+    def _redactor(self) -> Redactor:
+        return Redactor(self.source.config.replaced)
+
+    def _json(self, value: object) -> Answer:
+        return Answer(HTTPStatus.OK, json.dumps(self._redactor(value)).encode(), _JSON)
 
 
 def _authorize(call: Call, token: str) -> None:
@@ -168,7 +176,3 @@ def _read_close(body: bytes) -> tuple[int, str]:
 
 def _with_worker(worker: int | None, row: Row) -> Row:
     return row if worker is None else row | {"worker": worker}
-
-
-def _json(value: object) -> Answer:
-    return Answer(HTTPStatus.OK, json.dumps(value).encode(), _JSON)

@@ -26,6 +26,7 @@ class Call:
     body: bytes
     #: The IP address that it came from.
     caller: str
+    host: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +88,7 @@ async def _read_call(stream: trio.SocketStream, parser: h11.Connection) -> Call:
         else:
             raise EOFError
     assert head is not None
-    authorization = dict(head.headers).get(b"authorization", b"")
+    fields = dict(head.headers)
+    target, host = head.target.decode("latin-1"), fields.get(b"host", b"").decode("latin-1")
     caller = stream.socket.getpeername()[0].removeprefix("::ffff:")
-    return Call(head.method.decode(), head.target.decode("latin-1"), authorization, body, caller)
+    return Call(head.method.decode(), target, fields.get(b"authorization", b""), body, caller, host)

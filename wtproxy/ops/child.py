@@ -23,7 +23,7 @@ async def _main(descriptor: int) -> None:
         Bound(listener, address, _inherit(tcp), _inherit(udp))
         for listener, (address, tcp, udp) in zip(start.config.listeners, start.sockets, strict=True)
     ]
-    writer = logs.install(start.config.log)
+    writer = logs.install(start.config.log, start.config.replaced)
     async with open_loop() as loop:
         places = RemotePlaces(loop, socket.socket(fileno=start.places))
         worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids, places)

@@ -80,6 +80,11 @@ METRICS = _metrics(
     ("wtproxy_reloads_total", "result", "Reloads of the file or of renewed certificates."),
     ("wtproxy_last_reload_successful", "", "0 if the last reload failed."),
     ("wtproxy_certificate_expiry_timestamp_seconds", "certificate", "When it expires."),
+    ("wtproxy_acme_orders_total", "result", "Orders of a certificate."),
+    ("wtproxy_acme_last_order_successful", "", "0 if the last order failed."),
+    ("wtproxy_upgrades_total", "result", "Upgrades in place."),
+    ("wtproxy_generations", "", "The running gateway, and older ones that still have clients."),
+    ("wtproxy_spans_dropped_total", "", "Spans that never reached the collector."),
     ("wtproxy_ready", "", "1 while new sessions are taken."),
     ("wtproxy_workers", "", "Processes that carry traffic."),
     ("wtproxy_worker_restarts_total", "", "Workers that died and were replaced."),
@@ -119,8 +124,9 @@ def cumulative(snapshot: Snapshot) -> Snapshot:
     }
 
 
-def render(snapshot: Snapshot) -> bytes:
-    return generate_latest(_Collector(snapshot))
+def render(snapshot: Snapshot, redact: Callable[[Labels], Labels] = tuple) -> bytes:
+    shown = {name: {redact(k): v for k, v in values.items()} for name, values in snapshot.items()}
+    return generate_latest(_Collector(shown))
 
 
 class _Collector(Collector):

@@ -12,7 +12,7 @@ from wtproxy import __version__, log
 from wtproxy.config import Address, Config, Loaded
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import bind, bind_tcp
-from wtproxy.ops import admin_server, logs, systemd
+from wtproxy.ops import admin_server, logs, redirect, systemd
 from wtproxy.ops.admin import Admin
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.reloading import Reloader
@@ -28,27 +28,33 @@ _DEFERRED_SIGNALS = (signal.SIGHUP, signal.SIGUSR2)
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     """Serve until told to stop. Raises `BindError` or `StartError`."""
     config = loaded.config
-    writer = logs.install(config.log)
+    writer = logs.install(config.log, config.replaced)
     for warning in loaded.warnings:
         log.warning("config", problem=warning)
     raise_descriptor_limit()
     with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as signals:
         async with open_loop() as loop:
-            addresses = [each.address for each in (*config.listeners, config.admin) if each]
+            owners = *config.listeners, config.admin, config.redirect
+            addresses = [each.address for each in owners if each]
             sockets = [bind(listener, addresses) for listener in config.listeners]
             admin_socket = config.admin and bind_tcp(config.admin.address, addresses)
+            redirect_socket = config.redirect and bind_tcp(config.redirect.address, addresses)
             workers: Workers
             if (count := worker_count(config)) == 1:
                 workers = Worker(loop, config, sockets, writer)
             else:
                 workers = await Supervisor.start(loop, config, sockets, count)
-            process = Process(loop, workers, Reloader(config, load, workers, writer))
+            reloader = Reloader(config, load, workers, writer)
+            process = Process(loop, workers, reloader)
+            if redirect_socket:
+                loop.spawn(partial(redirect.serve, loop, redirect_socket, reloader))
             if admin_socket:
                 loop.spawn(partial(admin_server.serve, loop, admin_socket, Admin(process).answer))
             log.always(
                 "ready",
                 listen=",".join(str(bound.address) for bound in sockets),
                 admin=admin_socket and Address(*admin_socket.getsockname()[:2]),
+                redirect=redirect_socket and Address(*redirect_socket.getsockname()[:2]),
                 workers=count,
                 version=__version__,
             )

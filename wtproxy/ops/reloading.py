@@ -20,7 +20,7 @@ _RENEWAL_POLL = 1.0
 #: Polls before a failed renewal is tried again: it may only have lacked a file descriptor.
 _RETRY_POLLS = 60
 #: Sockets and processes are made once, at the start.
-_FIXED = ("listeners", "admin", "workers")
+_FIXED = ("listeners", "admin", "redirect", "workers")
 #: The log events of a successful reload, and of a successful renewal.
 _FILE, _CERTIFICATES = "reloaded", "certificates_renewed"
 
@@ -117,7 +117,7 @@ class Reloader:
             self._fail(f"cannot set up TLS: {error}")
             return False
         self.config = config
-        self._logs.configure(config.log)
+        self._logs.configure(config.log, config.replaced)
         self._results["success"] += 1
         log.always(event, routes=len(config.routes), upstreams=len(config.upstreams))
         return True

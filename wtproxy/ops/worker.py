@@ -67,7 +67,7 @@ class Worker:
 
     async def configure(self, config: Config) -> None:
         self.gateway.configure(config)
-        self._logs.configure(config.log)
+        self._logs.configure(config.log, config.replaced)
 
     async def drain(self) -> None:
         for listening in self._listening:

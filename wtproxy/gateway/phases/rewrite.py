@@ -1,10 +1,13 @@
 """Makes the request that goes upstream out of the client's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wtproxy.gateway import rewriting
 from wtproxy.gateway.transaction import Transaction
 from wtproxy.wire.dialects import Carriage
+from wtproxy.wire.fields import values
+
+_REQUEST_ID = b"x-request-id"
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,4 +22,7 @@ class Rewrite:
             request = rewriting.without_browser_credentials(
                 request, transaction.original.fields, route
             )
+        if not values(request.fields, _REQUEST_ID):
+            named = (*request.fields, (_REQUEST_ID, transaction.id.encode()))
+            request = replace(request, fields=named)
         transaction.request = rewriting.upstream_request(request, route, client, self.instance)

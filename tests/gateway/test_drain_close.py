@@ -1,0 +1,23 @@
+"""`drain_close` in the simulation."""
+
+import pytest
+
+from tests.support.memory import Simulation
+from wtproxy.config import DrainClose
+from wtproxy.core.limits import Timeouts
+from wtproxy.session.events import Closed
+
+
+@pytest.mark.parametrize("hop", ["h3", "h2", "websocket"])
+def test_sessions_are_closed_evenly_and_within_the_drain(hop):
+    sim = Simulation(hop, "h3", drain_close=DrainClose(4001, "bye"), timeouts=Timeouts(drain=10))
+    clients = [sim.open_session(sim.connect(sim.gateway.address, hop)) for _ in range(9)]
+    sim.gateway.drain()
+    for count in range(1, 10):
+        sim.run(0.5)
+        assert [each.ending for each in clients] == [Closed(4001, "bye")] * count + [None] * (
+            9 - count
+        )
+        sim.run(0.5)
+    assert [each.ending for each in sim.server.apps] == [Closed(4001, "bye")] * 9
+    assert not sim.gateway.transactions

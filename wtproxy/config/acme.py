@@ -1,0 +1,58 @@
+"""The keys under `acme`."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from wtproxy.config import pem
+from wtproxy.config.access import HttpsUrl
+from wtproxy.config.address import parse_host
+from wtproxy.config.schema import FLAG, File, ListOf, Scalar, Section
+from wtproxy.config.wording import quote
+
+LETS_ENCRYPT = "https://acme-v02.api.letsencrypt.org/directory"
+
+
+@dataclass(frozen=True, slots=True)
+class Acme:
+    domains: tuple[str, ...]
+    agree_to_terms: bool
+    email: str | None = None
+    #: None is the user's state directory.
+    storage: Path | None = None
+    directory: str = LETS_ENCRYPT
+    #: PEM text, trusted for the directory. None trusts the system's roots.
+    ca: str | None = field(default=None, repr=False)
+
+
+def parse_domain(text: str) -> str:
+    if "*" in text:
+        raise ValueError(
+            f"{quote(text)} is a wildcard, which needs a DNS challenge; list each name"
+        )
+    name = parse_host(text)
+    if ":" in name or name.replace(".", "").isdecimal():
+        raise ValueError(f"{quote(text)} is an IP address; give a DNS name")
+    return name
+
+
+def parse_email(text: str) -> str:
+    if not re.fullmatch(r"[^@\s,?]+@[^@\s,?]+\.[^@\s,?]+", text):
+        raise ValueError(f"{quote(text)} is not an e-mail address; write such as ops@example.com")
+    return text
+
+
+def parse_directory(text: str) -> str:
+    HttpsUrl.parse(text)
+    return text
+
+
+ACME = Section(
+    Acme,
+    domains=ListOf(Scalar(parse_domain), unique=True),
+    agree_to_terms=FLAG,
+    email=Scalar(parse_email),
+    storage=File(Path.absolute),
+    directory=Scalar(parse_directory),
+    ca=File(pem.load_authorities),
+)
