@@ -62,6 +62,7 @@ class Gateway:
             places or LocalPlaces(),
         )
         self.occupancy = self._resources.occupancy
+        self.spans = self._resources.spans
         self._drained: Set[tuple[str, str]] = frozenset()
         self._memory_limit = MemoryLimit(self.transactions, self.acceptor, shared.connections)
         self._id_prefix, self._ids = secrets.token_hex(3), itertools.count(1)
@@ -86,6 +87,7 @@ class Gateway:
                 self.upstreams[name] = Upstream(self._dial_context, name, settings)
         self.set_drained(self._drained)
         self._resources.key_servers.configure(config.routes)
+        self.spans.configure(config.tracing.url if config.tracing else None)
         self.pipeline = build_pipeline(config, dict(self.upstreams), self._resources)
         self.qmux_router = QmuxRouter(config, self.pipeline)
         self.view = View(config)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from wtproxy.config import Config, Route
+from wtproxy.core.span import SpanKind
 from wtproxy.gateway.auth.key_server import KeyServers
 from wtproxy.gateway.phases.admit import Admit, Occupancy
 from wtproxy.gateway.phases.authorize import authorize
@@ -16,14 +17,17 @@ from wtproxy.gateway.phases.relay import RelayTraffic
 from wtproxy.gateway.phases.respond import respond
 from wtproxy.gateway.phases.rewrite import Rewrite
 from wtproxy.gateway.phases.route import FindRoute
+from wtproxy.gateway.phases.trace import Child, Tracer
 from wtproxy.gateway.phases.verify_token import VerifyToken
 from wtproxy.gateway.places import Places
 from wtproxy.gateway.rewriting import BROWSER_CREDENTIALS
+from wtproxy.gateway.span_attributes import CONNECT
 from wtproxy.gateway.stats import Stats
 from wtproxy.gateway.transaction import Phase, Pipeline
 from wtproxy.gateway.upstream import Upstream
 from wtproxy.gateway.view import View
 from wtproxy.net.network import Network
+from wtproxy.net.span_queue import SpanQueue
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,28 +41,45 @@ class Resources:
     key_servers: KeyServers
     places: Places
     occupancy: Occupancy = field(default_factory=Occupancy)
+    spans: SpanQueue = field(default_factory=SpanQueue)
 
 
 def build_pipeline(config: Config, upstreams: Mapping[str, Upstream], kept: Resources) -> Pipeline:
     """Each configuration gets its own, and a transaction keeps the one that it began with."""
     routes = _with_reserved_fields(config.routes)
+    verify_token = VerifyToken(routes, kept.key_servers)
+    ask_verifier = AskVerifier(upstreams, kept.instance)
+    run_policy = RunPolicy(routes, upstreams, kept.network)
+    rewrite = Rewrite(kept.instance)
     # A phase that no route uses is left out.
     phases: list[tuple[Phase, bool]] = [
         (Admit(kept.occupancy), True),
         (FindRoute(routes, upstreams, kept.instance), True),
         (authorize, True),
-        (VerifyToken(routes, kept.key_servers), any(each.auth.jwt for each in routes)),
-        (AskVerifier(upstreams, kept.instance), any(each.auth.forward for each in routes)),
-        (RunPolicy(routes, upstreams, kept.network), any(each.policy for each in routes)),
+        (verify_token, any(each.auth.jwt for each in routes)),
+        (ask_verifier, any(each.auth.forward for each in routes)),
+        (run_policy, any(each.policy for each in routes)),
         (LimitSessions(kept.places), any(each.limits.counts_sessions for each in routes)),
-        (Rewrite(kept.instance), True),
+        (rewrite, True),
         (connect, True),
         (respond, True),
         (RelayTraffic(kept.stats), True),
     ]
-    return Pipeline(
+    pipeline = Pipeline(
         [phase for phase, is_used in phases if is_used], Record(kept.stats, View(config))
     )
+    if config.tracing is None:
+        return pipeline
+    children = [
+        Child("auth.jwt", SpanKind.INTERNAL, verify_token, verify_token, lambda r: r.auth.jwt),
+        Child(
+            "auth.forward", SpanKind.CLIENT, ask_verifier, ask_verifier, lambda r: r.auth.forward
+        ),
+        Child("auth.policy", SpanKind.INTERNAL, run_policy, run_policy, lambda r: r.policy),
+        # It begins before the route's edits, so that they can remove `traceparent`.
+        Child(CONNECT, SpanKind.CLIENT, rewrite, connect),
+    ]
+    return Tracer(config, kept.spans).around(pipeline, children)
 
 
 def _with_reserved_fields(routes: tuple[Route, ...]) -> tuple[Route, ...]:

@@ -16,6 +16,7 @@ from wtproxy.core.lease import Lease
 from wtproxy.core.scheduler import Callback
 from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
 from wtproxy.gateway.stats import Stats
+from wtproxy.gateway.trace import Trace
 from wtproxy.gateway.upstream import Upstream
 from wtproxy.net.acceptor import Client
 from wtproxy.transports.connection import HttpConnection
@@ -126,6 +127,8 @@ class Transaction:
     response: Response
     #: Set when it ends.
     ending: Ending
+    #: Set if `tracing` is on.
+    trace: Trace | None = None
 
     def __init__(
         self,

@@ -14,14 +14,19 @@ _TRUNCATED = Ending(
 )
 
 
+def settle_ending(transaction: Transaction) -> None:
+    """Only once its last bytes have left is it known whether a response arrived whole."""
+    if transaction.ending.outcome is Outcome.CLOSED and transaction.proxied.is_truncated:
+        transaction.ending = _TRUNCATED
+
+
 @dataclass(frozen=True, slots=True)
 class Record:
     stats: Stats
     view: View
 
     def __call__(self, transaction: Transaction) -> None:
-        if transaction.ending.outcome is Outcome.CLOSED and transaction.proxied.is_truncated:
-            transaction.ending = _TRUNCATED
+        settle_ending(transaction)
         ending, route = transaction.ending, transaction.route
         name = route.name if route else "none"
         transaction.proxied.count(self.stats, name)

@@ -1,0 +1,94 @@
+"""`tracing`: the phases that begin and end spans. They are in the pipeline only when it is on."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from wtproxy.config import Config, Route
+from wtproxy.config.references import Redactor
+from wtproxy.core.lease import Lease
+from wtproxy.core.span import Span, SpanKind
+from wtproxy.gateway import span_attributes
+from wtproxy.gateway.phases.record import settle_ending
+from wtproxy.gateway.trace import Trace
+from wtproxy.gateway.transaction import Phase, Pipeline, Transaction
+from wtproxy.gateway.view import View
+from wtproxy.net.span_queue import SpanQueue
+from wtproxy.wire.trace_context import TraceContext
+
+#: Of an attribute, so that a span that waits for the collector has a bounded size.
+_LONGEST_TEXT = 512
+
+
+@dataclass(frozen=True, slots=True)
+class Child:
+    """A span that lasts from the start of one phase to the end of another, or of the same."""
+
+    name: str
+    kind: SpanKind
+    first: Phase
+    last: Phase
+    #: Whether its phases do anything on a route.
+    applies_to: Callable[[Route], object] = bool
+
+
+class Tracer:
+    def __init__(self, config: Config, queue: SpanQueue) -> None:
+        assert config.tracing is not None
+        self._share = config.tracing.sample
+        self._queue = queue
+        self._view = View(config)
+        self._redact = Redactor(config.replaced)
+
+    def around(self, pipeline: Pipeline, children: Sequence[Child]) -> Pipeline:
+        """Return the pipeline with the phases of tracing added."""
+
+        def traced(phase: Phase) -> Iterator[Phase]:
+            yield from (partial(self._begin_child, c) for c in children if c.first is phase)
+            yield phase
+            yield from (self._end_child for child in children if child.last is phase)
+
+        phases = (each for phase in pipeline.phases for each in traced(phase))
+        return replace(pipeline, phases=[self._begin, *phases])
+
+    def _begin(self, transaction: Transaction) -> None:
+        parent, client = TraceContext.read(transaction.request.fields), transaction.client
+        transaction.trace = Trace.begin(parent, client.trusted, self._share, self._queue.now())
+        transaction.hold(Lease(partial(self._end_child, transaction, is_last=True)))
+        transaction.on_recorded.append(self._end)
+
+    def _begin_child(self, child: Child, transaction: Transaction) -> None:
+        trace, route, request = transaction.trace, transaction.route, transaction.request
+        if trace and route and child.applies_to(route):
+            context = trace.begin_child(child.name, child.kind, self._queue.now())
+            transaction.request = replace(request, fields=context.write(request.fields))
+
+    def _end_child(self, transaction: Transaction, *, is_last: bool = False) -> None:
+        """`is_last` says that the transaction ended during its phases."""
+        if (trace := transaction.trace) and (span := trace.child):
+            trace.child = None
+            if trace.is_sampled:
+                attributes = span_attributes.of_ending(transaction) if is_last else {}
+                if span.name == span_attributes.CONNECT:
+                    attributes |= span_attributes.of_upstream(transaction, has_response=not is_last)
+                self._export(span, attributes)
+
+    def _end(self, transaction: Transaction) -> None:
+        if (trace := transaction.trace) and trace.is_sampled:
+            settle_ending(transaction)
+            trace.root.name = self._redact(span_attributes.name_of(transaction))
+            self._export(trace.root, span_attributes.of_root(transaction, self._view))
+
+    def _export(self, span: Span, attributes: Mapping[str, object]) -> None:
+        span.end, span.is_error = self._queue.now(), attributes.get("error.type") is not None
+        span.attributes = {
+            key: value if isinstance(value, int | float) else _text(self._redact(value))
+            for key, value in attributes.items()
+            if value is not None
+        }
+        self._queue.put(span)
+
+
+def _text(value: object) -> str:
+    """One string that is not valid Unicode would cost the whole batch."""
+    return str(value)[:_LONGEST_TEXT].encode(errors="backslashreplace").decode()
