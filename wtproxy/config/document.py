@@ -45,7 +45,7 @@ def parse(text: str, file: Path, problems: list[Problem]) -> Node:
         return _Composer(text, file, problems).document()
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        message = f"has the control character U+{error.character:04X}; save the file as plain text"
+        message = f"has the character U+{error.character:04X}; save the file as plain text"
         raise ConfigError([Problem(file, line, "", message)]) from None
 
 

@@ -1,21 +1,29 @@
 """From a file's name to a checked configuration."""
 
+import heapq
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 
+from wtproxy.config import invisible
 from wtproxy.config.conflicts import find_conflicts
 from wtproxy.config.document import parse
 from wtproxy.config.files import FileError, decode, read_bytes
+from wtproxy.config.invisible import Invisible
 from wtproxy.config.keys import CONFIG
 from wtproxy.config.model import Config
 from wtproxy.config.problems import ConfigError, Problem
 from wtproxy.config.references import Redactor
 from wtproxy.config.schema import Setting, Source
-from wtproxy.config.wording import quote
 
 _LARGEST_FILE_MIB = 1
+#: How many invisible characters are looked into, and how much text is read again for that.
+_MOST_INVISIBLE, _MOST_READ_AGAIN = 50, 500_000
+#: Tabs, and the joiners and selectors of emoji and of some scripts.
+_HAS_A_USE = re.compile(r"[\t\u200c\u200d\ufe00-\ufe0f]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,23 +41,65 @@ def load(path: Path) -> Loaded:
         raise ConfigError([Problem(path, None, "", str(error))]) from None
 
     source = Source(path)
-    document = parse(text, path, source.problems)
-    root = Setting(source, key="", line=document.line)
+    root, problems = _read(text, source)
+    if problems:
+        problems = _blame_invisible(text, source, problems)
+        raise ConfigError(_redacted(problems, source))
+    warnings = _redacted([*_warnings(root), *_invisible_warnings(text, path)], source)
+    return Loaded(replace(root.value, replaced=source.replaced), tuple(warnings))
+
+
+def _read(text: str, source: Source) -> tuple[Setting, list[Problem]]:
+    root = Setting(source, key="", line=1)
+    try:
+        document = parse(text, source.path, source.problems)
+    except ConfigError as error:
+        return root, list(error.problems)
+    root.line = document.line
     if document.content is None:
         root.report("is empty; add listeners, certificates, routes and upstreams")
     else:
         CONFIG.read(document, root)
-    if problems := [*source.problems, *find_conflicts(root)]:
-        raise ConfigError([_redacted(each, source.replaced) for each in problems])
-    warnings = tuple(_redacted(each, source.replaced) for each in _warnings(root))
-    return Loaded(replace(root.value, replaced=source.replaced), warnings)
+    return root, [*source.problems, *find_conflicts(root)]
 
 
-def _redacted(problem: Problem, replaced: dict[str, str]) -> Problem:
-    message = problem.message
-    for value, reference in replaced.items():
-        message = message.replace(quote(value), reference)
-    return replace(problem, message=Redactor(replaced)(message))
+def _blame_invisible(text: str, source: Source, problems: list[Problem]) -> list[Problem]:
+    """Put an error that names each harmful invisible character in the place of those it causes.
+
+    Those may be anywhere in the file, and say anything. So the file is read again with no such
+    character, and then with one at a time, to see which of them make a difference.
+    """
+
+    def problems_with(only: Invisible | None) -> dict[tuple[str, str], Problem]:
+        _, found = _read(invisible.retype(text, but=only), replace(source, problems=[]))
+        return {(each.key, each.message): each for each in found}
+
+    most = min(_MOST_INVISIBLE, 1 + _MOST_READ_AGAIN // (len(text) + 1))
+    lines = {each.line for each in problems}
+    suspects = heapq.nsmallest(most, invisible.find(text), lambda i: (i.line not in lines, i))
+    if not suspects:
+        return problems
+    others, named = problems_with(None), []
+    for suspect in suspects:
+        if caused := [each for key, each in problems_with(suspect).items() if key not in others]:
+            key = next((each.key for each in caused if each.line == suspect.line), "")
+            key = invisible.retype(key).strip()
+            named.append(Problem(source.path, suspect.line, key, suspect.message))
+    if not named:
+        return problems
+    return named + [each for each in problems if (each.key, each.message) in others]
+
+
+def _invisible_warnings(text: str, path: Path) -> list[Problem]:
+    """A path or an issuer that holds one is valid, and never matches."""
+    found = (each for each in invisible.find(text) if not each.is_in_comment)
+    strays = (each for each in found if not _HAS_A_USE.match(each.char))
+    return [Problem(path, each.line, "", each.message) for each in islice(strays, _MOST_INVISIBLE)]
+
+
+def _redacted(problems: list[Problem], source: Source) -> list[Problem]:
+    redact = Redactor(source.replaced)
+    return [replace(each, message=redact(each.message)) for each in problems]
 
 
 def _warnings(root: Setting) -> Iterator[Problem]:

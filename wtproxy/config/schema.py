@@ -11,10 +11,11 @@ from keyword import iskeyword
 from pathlib import Path
 from typing import Any, ClassVar
 
+from wtproxy.config import invisible
 from wtproxy.config.document import Entry, Node
 from wtproxy.config.files import UNDECODABLE
 from wtproxy.config.problems import Problem, subkey
-from wtproxy.config.references import expand
+from wtproxy.config.references import Expansion, expand
 from wtproxy.config.wording import closest, quote, suggest
 
 _INVALID: Any = object()
@@ -43,6 +44,8 @@ class Setting:
     line: int
     value: Any = _INVALID
     parts: dict[str | int, "Setting"] = field(default_factory=dict)
+    #: Set if its text came, wholly or in part, from the environment or from a file.
+    expansion: Expansion | None = None
 
     @property
     def valid(self) -> bool:
@@ -59,6 +62,8 @@ class Setting:
         return Setting(self.source, subkey(self.key, name), line, value)
 
     def problem(self, message: str) -> Problem:
+        if self.expansion and self.valid:
+            message = self.expansion.hide(message, self.value)
         return Problem(self.source.path, self.line, self.key, message)
 
     def report(self, message: str) -> None:
@@ -78,7 +83,7 @@ class Kind:
         content = self.shape() if node.content is None else node.content
         try:
             if not isinstance(content, self.shape):
-                # Quoting text shows up a missing or no-break space after a key's colon.
+                # Quoting text shows up a missing space after a key's colon.
                 found = quote(content) if isinstance(content, str) else _SHAPES[type(content)]
                 raise ValueError(f"must be {_SHAPES[self.shape]}, not {found}; {self._advice()}")
             if isinstance(content, str) and "${" in content and self.expands:
@@ -89,16 +94,16 @@ class Kind:
             setting.report(str(error))
 
     def _convert_expanded(self, content: str, setting: Setting) -> object:
-        text, replaced = expand(content, setting.source.path.parent)
+        expansion = expand(content, setting.source.path.parent)
+        if not expansion.replaced:
+            return self._convert(expansion.text, setting)
         try:
-            value = self._convert(text, setting)
+            value = self._convert(expansion.text, setting)
         except ValueError as error:
-            if not replaced:
-                raise
-            advice = str(error).rpartition("; ")[2]  # what comes before it may quote the value
-            raise ValueError(f"what {quote(content)} stands for is not valid; {advice}") from None
+            raise ValueError(expansion.explain(str(error))) from None
         if not isinstance(self, Choice) and not isinstance(value, int | float):
-            setting.source.replaced.update(replaced)
+            setting.expansion = expansion
+            setting.source.replaced.update(expansion.replaced)
         return value
 
     def read_part(self, parent: Setting, name: str | int, line: int, node: Node) -> None:
@@ -180,7 +185,10 @@ class Secret(Scalar):
     def _convert(self, content: str, setting: Setting) -> object:
         if _CONTROL.search(content.strip()):
             raise ValueError("has a control character or several lines; remove them")
-        return super()._convert(content, setting)
+        try:
+            return super()._convert(content, setting)
+        except ValueError as error:
+            raise ValueError(f"{error}{invisible.remark(content)}") from None
 
 
 class ListOf(Kind):
@@ -283,7 +291,7 @@ class ShortSection(Section):
             return
         name, kind = next(iter(self.keys.items()))
         kind.read(node, part := Setting(setting.source, setting.key, setting.line))
-        setting.parts[name] = part
+        setting.parts[name], setting.expansion = part, part.expansion
         setting.value = _assemble(setting, self._call_build)
 
 

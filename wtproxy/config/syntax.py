@@ -6,8 +6,6 @@ import yaml
 
 #: What a faulty line may hold outside its comment, and the message for it. The first match wins.
 _LIKELY_CAUSES = (
-    (r"\t", "YAML does not allow a tab here; use spaces"),
-    (r"\xa0", "YAML does not take a no-break space for a space; type it again"),
     (r"(?<![\"'])\*\.", 'a value that starts with * needs quotes; write "*.example.com"'),
     (r"(?<![\"'])\[[0-9A-Fa-f:]+\]:", 'an IPv6 address needs quotes; write "[::1]:443"'),
     (r"[\[{](.* )?:[0-9]", 'an address that starts with a colon needs quotes here; write ":443"'),
