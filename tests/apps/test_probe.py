@@ -194,7 +194,7 @@ async def test_a_failure_names_its_step(probe, local, service, step, error):
 async def test_a_wrong_dialect_is_named_in_a_hint(probe, local):
     port, _ = local.serve(h2_dialect="draft-15")
 
-    status, text = await probe(port, "--via", "h2", "--echo")
+    status, text = await probe(port, "--via", "h2", "--echo", "--h2-dialect", "draft-09")
 
     assert status == 1
     assert "hint        try --h2-dialect draft-15" in text.splitlines()
