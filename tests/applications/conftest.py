@@ -1,5 +1,5 @@
 """Applications use the browsers of tests/interop, and the certificates that those trust."""
 
-from tests.interop.conftest import browsers, deployment, interop_certificates
+from tests.interop.conftest import browsers, deployment, interop_certificates, open_page, page_url
 
-__all__ = ["browsers", "deployment", "interop_certificates"]
+__all__ = ["browsers", "deployment", "interop_certificates", "open_page", "page_url"]
