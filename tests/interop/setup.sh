@@ -2,6 +2,7 @@
 # Install the pinned peers into .peers/ at the repository's root. Does nothing if they are there.
 # The Python peers need Python 3.12 or 3.13: $PYTHON, one on PATH or in pyenv, or else one that
 # micromamba fetches from conda-forge. The others need Node 20 or later, and npm.
+# oauth2-proxy needs micromamba.
 # What cannot be installed for lack of these is left out, and its tests skip.
 set -eu
 here=$(cd "$(dirname "$0")" && pwd)
@@ -59,6 +60,20 @@ install_node_peers() {
   cp "$here/package.json" "$peers/package.pins"
 }
 
+install_oauth2_proxy() {
+  version=7.15.1
+  if [ "$(cat "$peers/oauth2-proxy.pins" 2>/dev/null)" = $version ]; then return; fi
+  rm -rf "$peers/oauth2-proxy.pins" "$peers/oauth2-proxy"
+  if command -v micromamba >/dev/null && micromamba create --yes --quiet \
+    --prefix "$peers/oauth2-proxy" --override-channels --channel conda-forge oauth2-proxy=$version
+  then
+    echo $version >"$peers/oauth2-proxy.pins"
+  else
+    echo "setup.sh: leaving out oauth2-proxy: it needs micromamba and conda-forge" >&2
+  fi
+}
+
 # Each copies its pins last, so an install that was cut short is done again.
 install_python_peers
 install_node_peers
+install_oauth2_proxy
