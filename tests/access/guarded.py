@@ -8,10 +8,9 @@ import jwt
 from tests.support.memory import Simulation
 from wtproxy.config import Log
 
-KINDS = [
-    *(("session", hop) for hop in ("h3", "h2", "websocket")),
-    *(("request", hop) for hop in ("h3", "h2", "http1")),
-]
+WEBSOCKETS = [("session", hop) for hop in ("websocket", "websocket/h2", "websocket/qmux-02")]
+SESSIONS = [("session", "h3"), ("session", "h2"), *WEBSOCKETS]
+KINDS = [*SESSIONS, *(("request", hop) for hop in ("h3", "h2", "http1"))]
 SECRET = "0123456789abcdef" * 4
 
 
@@ -45,11 +44,16 @@ class Guarded:
         upstreams = {**config.upstreams, "other": other}
         self.sim.gateway.configure(replace(config, routes=routes, upstreams=upstreams))
 
+    def mark(self):
+        """What follows is what `finish` and `assert_refused` look at."""
+        refusals = self.sim.gateway.stats.auth_refusals.copy()
+        self._before = len(self._seen()), len(self._logged), refusals, self._ended()
+
     def begin(self, path="/rooms", **fields):
         """Send the request, and data behind it at once. A `__` in a name stands for a hyphen."""
         sim, limits = self.sim, self.sim.gateway.config.limits
         lines = [(name.replace("__", "-").encode(), v.encode()) for name, v in fields.items()]
-        self._before = len(self._seen()), len(self._logged), sim.gateway.stats.auth_refusals.copy()
+        self.mark()
         sim.connection = sim.connect(
             sim.gateway.address, self._hop, limits=limits, sessions=self.is_session
         )
@@ -92,8 +96,13 @@ class Guarded:
         assert not secret or secret not in repr(self._logged)
         more = self.sim.gateway.stats.auth_refusals - self._before[2]
         assert more == ({("/rooms", *counted): 1} if counted else {})
+        [(labels, count)] = (self._ended() - self._before[3]).items()
+        assert (labels[0] in ("/rooms", "/", "none"), labels[2], count) == (True, "none", 1)
         assert self.sim.counters.buffered == 0
         return line
+
+    def _ended(self):
+        return self.sim.gateway.stats.sessions + self.sim.gateway.stats.requests
 
     def _seen(self):
         server = self.sim.server

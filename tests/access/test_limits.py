@@ -2,11 +2,11 @@
 
 import pytest
 
-from tests.access.guarded import KINDS, SECRET, token
+from tests.access.guarded import SECRET, SESSIONS, token
 from wtproxy.core.counters import Drop
 from wtproxy.core.limits import KIB, MIB
 
-carriages = pytest.mark.parametrize("kind", KINDS[:3], ids="-".join)
+carriages = pytest.mark.parametrize("kind", SESSIONS[:3], ids="-".join)
 AUTH = {"jwt": {"secret": SECRET}}
 
 

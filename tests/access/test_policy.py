@@ -32,13 +32,14 @@ def test_it_sees_the_request_and_may_change_fields_user_and_upstream(guard, kind
     other = gateway.other
     seen = other.apps[0].session.request if gateway.is_session else other.requests[0].request
     ours = (b"x-forwarded-", b"x-request-id")
+    what, carriage = kind[0], kind[1].partition("/")[0]
     assert {k: v for k, v in seen.fields if k[:1] == b"x" and not k.startswith(ours)} == {
-        b"x-seen": f"{kind[0]} localhost /rooms/1 a b 127.0.0.1 {kind[1]} u1 u1 app old".encode(),
+        b"x-seen": f"{what} localhost /rooms/1 a b 127.0.0.1 {carriage} u1 u1 app old".encode(),
         b"x-tier": b"gold",
     }
     gateway.sim.gateway.close("the test is over")
     gateway.sim.settle()
-    assert dict(logged)[kind[0]]["user"] == "u2"
+    assert dict(logged)[what]["user"] == "u2"
 
 
 def test_it_may_refuse(guard, kind, write):

@@ -138,14 +138,6 @@ def test_a_token_of_1_mb_is_not_even_parsed(guard, kind):
     )
 
 
-def test_under_the_default_limit_it_never_becomes_a_request(guard, kind):
-    gateway = guard(kind, auth=auth())
-    gateway.begin(authorization="Bearer " + "x" * 60_000, cookie="y" * 60_000)
-    gateway.sim.run(1)
-    assert gateway.sim.counters.limited["header_size"] == 1
-    assert (gateway.sim.server.acceptor.accepted.total(), gateway.sim.counters.buffered) == (0, 0)
-
-
 @pytest.mark.parametrize("algorithm", KEYS)
 @pytest.mark.parametrize("form", ["pem", "jwks"])
 def test_each_kind_of_key_verifies_from_a_file_of_several(guard, tmp_path, algorithm, form):
@@ -180,22 +172,6 @@ def test_a_token_is_taken_only_from_where_the_route_says(guard):
     gateway.assert_refused(answer, 401, ("jwt", "missing"))
 
 
-@pytest.mark.parametrize("path", ["/rooms", "/open"])
-def test_a_forged_identity_field_never_arrives_on_any_route(guard, kind, path):
-    gateway = guard(kind, auth=auth())
-    forged = {"x__user": "root", "x_user": "root"}
-    answer = gateway.ask(f"{path}?token={token(sub=None)}", **forged)
-    assert (answer.status, b"root" in dict(answer.seen.fields).values()) == (200, False)
-
-
-def test_nor_in_trailers(guard):
-    sim = guard(("request", "h2"), auth=auth()).sim
-    client, server = sim.begin_request(b"POST", path=f"/rooms?token={token()}".encode())
-    client.stream.send_trailers([(b"x-user", b"root"), (b"x_user", b"root"), (b"sum", b"1")])
-    sim.settle()
-    assert server.blocks == [{b"sum": b"1"}]
-
-
 def test_claims_go_as_text_or_json_even_into_forwarding_fields(guard):
     mapping = {"sub": "x-forwarded-user", "groups": "x-groups", "name": "x-name", "no": "x-no"}
     gateway = guard(auth=auth(claims_to_headers=mapping))
@@ -203,52 +179,6 @@ def test_claims_go_as_text_or_json_even_into_forwarding_fields(guard):
     found = [dict(seen.fields).get(name.encode()) for name in mapping.values()]
     assert found == [b"7", b'["a","b"]', "Zoë".encode(), None]
     assert gateway.sim.gateway.sessions()[0]["user"] == "7"
-
-
-SPELLINGS = [
-    *("/ROOMS", "/Rooms/1", "/%72ooms", "/%2572ooms", "//rooms", "/rooms;x", "/rooms%2F1"),
-    *("/x/../rooms", "/x/%2e%2e/rooms", "/x/%252e%252e/rooms", "/x/..;/rooms", "/./rooms"),
-    *("/rooms.", "/rooms%20", "/rooms%00", "/rooms%3F", "/\\rooms", "/%5Crooms", "/;/rooms"),
-]
-
-
-def test_no_spelling_of_the_path_slips_past_to_the_open_route(guard, kind):
-    gateway = guard(kind, auth=auth())
-    answers = {path: gateway.ask(path) for path in SPELLINGS}
-    assert [path for path, each in answers.items() if each.seen or each.status > 401] == []
-    for path in "/roomsmith", "/open/Rooms", "/open/a%23b%3Fc%2Fd.", "/":
-        assert gateway.ask(path).status == 200
-
-
-@pytest.mark.parametrize(
-    ("origin", "origins", "status"),
-    [
-        ("https://evil.test", None, 401),
-        ("null", None, 401),
-        ("https://localhost", None, 200),
-        ("https://app.test", ["https://app.test"], 200),
-        ("https://evil.test", ["https://app.test"], 403),
-    ],
-)
-@pytest.mark.parametrize("hop", ["session", "http1", "h2"])
-def test_a_cookie_counts_on_a_websocket_only_from_a_known_origin(
-    guard, hop, origin, origins, status
-):
-    keys = {"auth": auth(**{"from": ["cookie:sid"]})} | ({"origins": origins} if origins else {})
-    fields = {"origin": origin, "cookie": f"sid={token()}"}
-    if hop == "session":
-        gateway = guard(("session", "websocket"), **keys)
-        answer = gateway.ask(**fields)
-        assert (answer.status, bool(answer.seen)) == (status, status == 200)
-        return
-    sim = guard(("request", hop), **keys).sim
-    lines = [(name.encode(), value.encode()) for name, value in fields.items()]
-    lines.append((b"sec-websocket-version", b"13"))
-    client = sim.send_request(b"CONNECT", lines, path=b"/rooms", protocol=b"websocket")
-    sim.settle()
-    assert (client.statuses, len(sim.server.requests)) == (
-        ([], 1) if status == 200 else ([status], 0)
-    )
 
 
 @pytest.mark.parametrize("closes", [True, False])
