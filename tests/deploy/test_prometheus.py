@@ -24,12 +24,16 @@ from tests.support.real import (
     upstream,
     wait_until,
 )
+from wtproxy.ops.metrics import METRICS
 from wtproxy.transports.request_stream import NullListener
 from wtproxy.wire.messages import HttpRequest, write_http_request
 
 RULES = yaml.safe_load(adapted("prometheus/alerts.yml", {}))["groups"][0]["rules"]
 RULE_TESTS = Path(__file__).with_name("alerts_test.yml")
-PANELS = json.loads(adapted("grafana/dashboard.json", {}))["panels"]
+DASHBOARD = json.loads(adapted("grafana/dashboard.json", {}))
+PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+#: The gateway here has no ACME and no tracing, and has not been upgraded, so these may be absent.
+NOT_IN_USE = {"wtproxy_acme_orders_total", "wtproxy_spans_dropped_total", "wtproxy_generations"}
 
 
 @pytest.fixture(scope="module")
@@ -39,12 +43,13 @@ def promtool():
 
 @pytest.fixture(scope="module")
 def gateway(shared_deployment, own_certificate):
-    """It has relayed a session and a request, and failed to reach an upstream."""
+    """It has relayed a session and a request, refused a stranger, and missed an upstream."""
     upstreams = {
         "app": upstream(shared_deployment.backend().port),
         "gone": upstream(absent_port(shared_deployment)),
     }
     routes = [{"upstream": "app"}, {"upstream": "gone", "path": "/gone"}]
+    routes.append({"upstream": "app", "path": "/guarded", "auth": {"jwt": {"secret": "s" * 32}}})
     gateway = shared_deployment.gateway(upstreams=upstreams, routes=routes)
 
     async def use():
@@ -53,6 +58,7 @@ def gateway(shared_deployment, own_certificate):
             request = NullListener(connection.open_request()).stream
             request.send_headers(write_http_request(HttpRequest(b"localhost")), end=True)
             await local.ask(connection, "/gone")
+            await local.ask(connection, "/guarded")
             await (await local.ask(connection))[0].echo(5000)
             await trio.to_thread.run_sync(gateway.event, "request")
 
@@ -108,6 +114,7 @@ def test_prometheus_has_the_gateway_s_numbers(prometheus):
         'wtproxy_sessions_total{route="/gone", client="h2", outcome="upstream_error"}': "1",
         'wtproxy_requests_total{status="2xx"}': "1",
         "wtproxy_session_setup_seconds_count": "1",
+        'wtproxy_auth_refusals_total{route="/guarded", step="jwt", reason="missing"}': "1",
     }.items():
         assert [each["value"][1] for each in prometheus(query=query)["result"]] == [value], query
 
@@ -124,5 +131,10 @@ def test_each_query_of_the_dashboard_finds_series_with_its_legend_s_labels(prome
     for target in panel["targets"]:
         query = target["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
         series = prometheus(query=query)["result"]
+        legend = re.findall(r"{{(\w+)}}", target["legendFormat"])
+        metric = re.search(r"(\w+){", query)[1]
+        if not series and metric in NOT_IN_USE:
+            assert set(legend) <= {"instance", *METRICS[metric].labels}
+            continue
         assert series, query
-        assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= series[0]["metric"].keys()
+        assert set(legend) <= series[0]["metric"].keys()
