@@ -8,6 +8,7 @@ workers: 2                      # or auto, for one on each CPU
 
 routes:
   - path: /rooms
+    match: sessions             # the limits below do not apply to ordinary requests
     upstream: game
     auth:
       jwt:
