@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint peers bench fuzz soak
+.PHONY: demo test lint peers bench fuzz soak cluster
 
 demo: .venv/.runtime
 	$(BIN)/wtproxy demo
@@ -39,6 +39,16 @@ fuzz: .venv/.dev
 SOAK_MINUTES ?= 10
 soak: .venv/.dev
 	$(BIN)/python -m tests.soak --minutes $(SOAK_MINUTES)
+
+# deploy/kubernetes on Kubernetes' own programs, in network namespaces. It needs root and micromamba.
+# With CERT_MANAGER_CRDS naming a file of cert-manager's definitions, the Certificate is checked too.
+KUBERNETES := .peers/kubernetes
+cluster: .venv/.dev $(KUBERNETES)/bin/kubectl
+	PATH="$(CURDIR)/$(KUBERNETES)/bin:$$PATH" CI=1 $(BIN)/pytest tests/deploy/on_cluster.py
+
+$(KUBERNETES)/bin/kubectl:
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(KUBERNETES)" \
+		--override-channels --channel conda-forge kubernetes-server=1.34 kubernetes-client=1.34 etcd
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,5 +1,5 @@
 # For Kubernetes 1.26 or later, and a load balancer that takes TCP and UDP on one address.
-# It needs the image in your registry, and a Secret of type kubernetes.io/tls named wtproxy-tls.
+# It needs the image in your registry, and what `volumes` names: see docs/deployment.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -16,10 +16,15 @@ data:
       app:
         # A headless Service, so that each pod is a server of its own.
         servers: [backend.default.svc.cluster.local:4433]
-    admin: {address: 0.0.0.0:9901}
+        tls: {ca: /etc/wtproxy/upstream/ca.crt}
+    admin:
+      address: 0.0.0.0:9901
+      token: ${file:/etc/wtproxy/admin/token}
     log: {format: json}
     # The delay must outlast the time that your balancer takes to stop sending new clients.
     timeouts: {drain_delay: 15s, drain: 60s}
+    # Browsers do not tell a page of a drain. A page reconnects when it sees this code.
+    drain_close: {code: 4001, reason: restarting}
     limits: {buffered: 256MiB, connections: 3000}
 ---
 apiVersion: apps/v1
@@ -28,6 +33,8 @@ metadata:
   name: wtproxy
 spec:
   replicas: 2
+  # Time for the balancer to find a new pod before an old one goes.
+  minReadySeconds: 15
   strategy:
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   selector:
@@ -58,13 +65,18 @@ spec:
             - {name: https, containerPort: 8443, protocol: TCP}
             - {name: quic, containerPort: 8443, protocol: UDP}
             - {name: admin, containerPort: 9901, protocol: TCP}
-          readinessProbe:
+          startupProbe:
             httpGet: {path: /readyz, port: admin}
-            periodSeconds: 2
-            timeoutSeconds: 2
+            periodSeconds: 1
+            failureThreshold: 60
+          # Not /readyz, which fails during a drain: kube-proxy would then forget the pod's UDP
+          # flows, and so cut its QUIC sessions. Terminating is enough to keep new clients away.
+          readinessProbe:
+            httpGet: {path: /healthz, port: admin}
+            periodSeconds: 5
+            timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
-            initialDelaySeconds: 5
             timeoutSeconds: 5
           resources:
             requests: {cpu: "1", memory: 1Gi}
@@ -77,11 +89,17 @@ spec:
             - {name: config, mountPath: /etc/wtproxy/config, readOnly: true}
             # With no subPath, so that a renewed Secret reaches the running pod.
             - {name: tls, mountPath: /etc/wtproxy/tls, readOnly: true}
+            - {name: upstream, mountPath: /etc/wtproxy/upstream, readOnly: true}
+            - {name: admin, mountPath: /etc/wtproxy/admin, readOnly: true}
       volumes:
         - name: config
           configMap: {name: wtproxy}
         - name: tls
           secret: {secretName: wtproxy-tls, defaultMode: 0440}
+        - name: upstream
+          configMap: {name: wtproxy-upstream}
+        - name: admin
+          secret: {secretName: wtproxy-admin, defaultMode: 0440}
 ---
 apiVersion: v1
 kind: Service
