@@ -82,6 +82,13 @@ groups:
         annotations:
           summary: The files on disk are not in force, and a restart would fail.
 
+      - alert: WtproxyAcmeFailing
+        expr: wtproxy_acme_last_order_successful == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Orders of a certificate fail. The log's acme_failed line says what to check.
+
       - alert: WtproxyCertificateExpiring
         expr: wtproxy_certificate_expiry_timestamp_seconds - time() < 7 * 86400
         for: 10m

@@ -33,6 +33,8 @@ tests:
       - {series: 'wtproxy_worker_restarts_total{instance="good"}', values: 1x30}
       - {series: 'wtproxy_last_reload_successful{instance="bad"}', values: 0x30}
       - {series: 'wtproxy_last_reload_successful{instance="good"}', values: 0x10 1x19}
+      - {series: 'wtproxy_acme_last_order_successful{instance="bad"}', values: 0x30}
+      - {series: 'wtproxy_acme_last_order_successful{instance="good"}', values: 1x10 0x19}
       - {series: 'wtproxy_certificate_expiry_timestamp_seconds{certificate="bad"}', values: 500000x30}
       - {series: 'wtproxy_certificate_expiry_timestamp_seconds{certificate="good"}', values: 700000x30}
     promql_expr_test:
@@ -51,4 +53,5 @@ tests:
           - {labels: '{alertname="WtproxyDroppingPackets", instance="bad", side="client"}', value: 1}
           - {labels: '{alertname="WtproxyWorkerDied", instance="bad"}', value: 1}
           - {labels: '{alertname="WtproxyReloadFailed", instance="bad"}', value: 1}
+          - {labels: '{alertname="WtproxyAcmeFailing", instance="bad"}', value: 1}
           - {labels: '{alertname="WtproxyCertificateExpiring", certificate="bad"}', value: 1}

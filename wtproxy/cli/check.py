@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from wtproxy.config import load
+from wtproxy.ops.acme.serving import with_stored
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    for warning in load(arguments.config).warnings:
+    for warning in with_stored(load(arguments.config), arguments.config).warnings:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"{arguments.config}: ok")
     return 0

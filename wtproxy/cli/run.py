@@ -9,13 +9,18 @@ from pathlib import Path
 import trio
 
 from wtproxy import config
+from wtproxy.cli import acme_flags
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, UpstreamProtocol
+from wtproxy.config.model import Redirect
 from wtproxy.config.pem import load_authorities
 from wtproxy.ops import process
+from wtproxy.ops.acme.serving import with_stored
 from wtproxy.wire.dialects import AUTO
 
 _DEFAULT_LISTEN = Address("127.0.0.1", 4433)
+#: Stands for the file in the errors of a gateway that has none.
+_COMMAND = Path("wtproxy run")
 _FLAGS = (
     "listen",
     "cert",
@@ -24,6 +29,9 @@ _FLAGS = (
     "upstream_protocol",
     "upstream_ca",
     "upstream_certificate_hash",
+    "redirect",
+    "domain",
+    *acme_flags.WITH_DOMAIN,
 )
 
 
@@ -36,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="URL",
         help="send everything to this server, with no file",
     )
-    shared.add_listen(parser, None, str(_DEFAULT_LISTEN))
+    shared.add_listen(parser, None, f"{_DEFAULT_LISTEN}, or [::]:443 with --domain")
     shared.add_certificate(parser)
     parser.add_argument(
         "--upstream-protocol",
@@ -54,19 +62,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="serve /metrics here (default: off)",
     )
+    parser.add_argument(
+        "--redirect",
+        type=shared.checked(Address.parse_local),
+        metavar="ADDRESS",
+        help="send plain HTTP here to https, and answer HTTP-01 (default: off)",
+    )
+    acme_flags.add_arguments(parser)
 
 
 def main(arguments: argparse.Namespace) -> int:
-    load: Callable[[], Loaded]
+    read: Callable[[], Loaded]
     if arguments.config:
         if flag := next((name for name in _FLAGS if getattr(arguments, name)), None):
             raise shared.UsageError(
                 f"--{flag.replace('_', '-')} goes with --upstream; use the file"
             )
-        load = partial(config.load, arguments.config)
+        read = partial(config.load, arguments.config)
     else:
         _check_upstream_flags(arguments)
-        load = partial(_from_flags, arguments, shared.certificate(arguments))
+        acme_flags.check(arguments)
+        read = partial(_from_flags, arguments, shared.certificate(arguments))
+
+    def load() -> Loaded:
+        return with_stored(read(), arguments.config or _COMMAND)
+
     loaded = load()
     trio.run(process.run, loaded, load)
     return 0
@@ -94,8 +114,9 @@ def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loa
     try:
         certificate = shared.certificate(arguments) if first.files else first
         ca = arguments.upstream_ca and load_authorities(arguments.upstream_ca)
+        acme = acme_flags.settings(arguments)
     except PemError as error:
-        raise ConfigError([Problem(Path("wtproxy run"), None, "", str(error))]) from None
+        raise ConfigError([Problem(_COMMAND, None, "", str(error))]) from None
     server, has_tls = arguments.upstream
     protocol = None if has_tls else UpstreamProtocol.WEBSOCKET
     if arguments.upstream_protocol not in (None, AUTO):
@@ -103,15 +124,20 @@ def _from_flags(arguments: argparse.Namespace, first: config.Certificate) -> Loa
     hashes = tuple(arguments.upstream_certificate_hash)
     tls = config.UpstreamTls(ca, enabled=has_tls, certificate_hashes=hashes)
     upstream = config.Upstream((server,), protocol, tls=tls)
+    listen = arguments.listen or (acme_flags.public_address() if acme else _DEFAULT_LISTEN)
     made = Config(
-        (config.Listener(arguments.listen or _DEFAULT_LISTEN),),
-        (certificate,),
+        (config.Listener(listen),),
+        (certificate,) if certificate.files or not acme else (),
         (config.Route("default", name="/"),),
         {"default": upstream},
         admin=arguments.admin and config.Admin(arguments.admin),
+        acme=acme,
+        redirect=arguments.redirect and Redirect(arguments.redirect),
     )
     if certificate.files:
         note = certificate.validity_problem(datetime.now(UTC))
+    elif acme:
+        note = None
     else:
         note = f"not given, so serving a new one with the SHA-256 {certificate.sha256.hex()}"
     return Loaded(

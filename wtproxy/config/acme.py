@@ -11,6 +11,7 @@ from wtproxy.config.schema import FLAG, File, ListOf, Scalar, Section
 from wtproxy.config.wording import quote
 
 LETS_ENCRYPT = "https://acme-v02.api.letsencrypt.org/directory"
+_LETS_ENCRYPT_TERMS = "https://letsencrypt.org/repository/"
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +24,12 @@ class Acme:
     directory: str = LETS_ENCRYPT
     #: PEM text, trusted for the directory. None trusts the system's roots.
     ca: str | None = field(default=None, repr=False)
+
+
+def where_terms_are(directory: str) -> str:
+    if directory == LETS_ENCRYPT:
+        return f"Let's Encrypt's terms at {_LETS_ENCRYPT_TERMS}"
+    return f"the terms that meta.termsOfService names in {directory}"
 
 
 def parse_domain(text: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from wtproxy.config.access import Auth, HttpsUrl
+from wtproxy.config.acme import LETS_ENCRYPT, where_terms_are
 from wtproxy.config.address import Address
 from wtproxy.config.model import Balance, UpstreamProtocol
 from wtproxy.config.problems import Problem
@@ -20,6 +21,7 @@ _HASH_KEYS = (
 def find_conflicts(root: Setting) -> Iterator[Problem]:
     yield from _shared_addresses(root)
     yield from _missing_certificates(root)
+    yield from _acme_conflicts(root)
     yield from _repeated_routes(root)
     yield from _unknown_upstreams(root)
     yield from _inverted_windows(root)
@@ -55,9 +57,20 @@ def _overlap(one: Address, other: Address) -> bool:
 def _missing_certificates(root: Setting) -> Iterator[Problem]:
     if root["certificates"].value == () and root["acme"].value is None:
         yield root["certificates"].problem("is required; add it, or acme")
-    if (agreed := root["acme"]["agree_to_terms"]).value is False:
-        yield agreed.problem(
-            "the authority issues nothing without it; read its terms, and set true"
+
+
+def _acme_conflicts(root: Setting) -> Iterator[Problem]:
+    acme, listeners = root["acme"], root["listeners"]
+    if (agreed := acme["agree_to_terms"]).value is False:
+        terms = where_terms_are(
+            acme["directory"].value if acme["directory"].valid else LETS_ENCRYPT
+        )
+        yield agreed.problem(f"the authority issues nothing without it; read {terms}, and set true")
+    needs_listener = acme.parts and root["redirect"].value is None
+    if needs_listener and listeners.valid and not any(each.has_tcp for each in listeners.value):
+        yield acme.problem(
+            "the authority validates over TCP, and every listener has only h3; "
+            "add h2 to a listener's protocols, or add redirect"
         )
 
 

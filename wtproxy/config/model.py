@@ -28,6 +28,10 @@ class Listener:
     proxy_protocol: bool | Literal["required"] = False
     congestion_control: CongestionControl = CongestionControl.BBR
 
+    @property
+    def has_tcp(self) -> bool:
+        return any(each is not Carriage.H3 for each in self.protocols)
+
 
 @dataclass(frozen=True, slots=True)
 class HeaderEdits:
@@ -185,7 +189,7 @@ class DrainClose:
 @dataclass(frozen=True, slots=True)
 class Config:
     listeners: tuple[Listener, ...]
-    #: Chosen by SNI. The first is the default. With `acme` there may be none.
+    #: Chosen by SNI. The first is the default. `ops/acme/` adds its own after the file's.
     certificates: tuple[Certificate, ...]
     routes: tuple[Route, ...]
     upstreams: Mapping[str, Upstream]

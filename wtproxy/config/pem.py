@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +46,17 @@ class PemError(ValueError):
         super().__init__(one_line(f"{path} {cause}"))
 
 
+class Role(Enum):
+    """Why a certificate is served. ACME adds all but the first kind."""
+
+    GIVEN = auto()
+    ISSUED = auto()
+    #: Self-signed, for as long as there is no other.
+    PLACEHOLDER = auto()
+    #: Only for the authority's TLS-ALPN-01 validation.
+    CHALLENGE = auto()
+
+
 @dataclass(frozen=True, slots=True)
 class Certificate:
     """A server's identity."""
@@ -55,13 +67,14 @@ class Certificate:
     key: PrivateKey = field(repr=False, compare=False)
     #: Where the chain and the key came from, so that a renewal can be noticed.
     files: tuple[Path, Path] | None = field(default=None, compare=False)
+    role: Role = Role.GIVEN
 
     def __hash__(self) -> int:
         return hash(self.chain)
 
     def __reduce__(self) -> tuple[object, ...]:
         """Workers are sent the configuration, and cryptography's objects cannot be pickled."""
-        return _from_pem, (self.chain_pem, self.key_pem, self.files)
+        return _from_pem, (self.chain_pem, self.key_pem, self.files, self.role)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -74,11 +87,7 @@ class Certificate:
 
     @property
     def key_pem(self) -> bytes:
-        return self.key.private_bytes(
-            serialization.Encoding.PEM,
-            serialization.PrivateFormat.PKCS8,
-            serialization.NoEncryption(),
-        )
+        return key_to_pem(self.key)
 
     @property
     def sha256(self) -> bytes:
@@ -96,10 +105,16 @@ class Certificate:
         return None
 
 
-def _from_pem(chain: bytes, key: bytes, files: tuple[Path, Path] | None) -> Certificate:
+def key_to_pem(key: PrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+
+
+def _from_pem(chain: bytes, key: bytes, files: tuple[Path, Path] | None, role: Role) -> Certificate:
     private_key = serialization.load_pem_private_key(key, password=None)
     assert isinstance(private_key, PrivateKey)
-    return Certificate(tuple(x509.load_pem_x509_certificates(chain)), private_key, files)
+    return Certificate(tuple(x509.load_pem_x509_certificates(chain)), private_key, files, role)
 
 
 class ChainFile(NamedTuple):

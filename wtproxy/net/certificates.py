@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from weakref import WeakKeyDictionary
 
 from wtproxy.config import Certificate
+from wtproxy.config.pem import Role
 from wtproxy.core.context import Tracing
 from wtproxy.net import tls
 from wtproxy.quic.client_hello import ClientHello
@@ -16,6 +17,9 @@ from wtproxy.quic.signatures import SCHEMES, key_type
 
 #: In order of preference.
 _ALPN = ("h2", "http/1.1")
+ACME_ALPN = "acme-tls/1"
+#: The ALPN extension's number, and its body from a client that offers only `ACME_ALPN`.
+_ALPN_EXTENSION, _ONLY_ACME = 16, b"\x00\x0b\x0a" + ACME_ALPN.encode()
 #: In seconds. Whoever learns a ticket key can read the TLS 1.2 connections whose tickets it sealed.
 _TICKET_KEY_LIFE = 24 * 3600
 #: Of a client's first bytes, this many are kept to find its ClientHello in.
@@ -36,7 +40,14 @@ class Certificates:
 
     def configure(self, certificates: Sequence[Certificate]) -> None:
         """Call this first. It raises `OSError`, and then has changed nothing."""
+        challenges = {
+            each.names[0]: tls.server_context(each, [ACME_ALPN], self._tracing)
+            for each in certificates
+            if each.role is Role.CHALLENGE
+        }
+        certificates = [each for each in certificates if each.role is not Role.CHALLENGE]
         self._contexts = {c: tls.server_context(c, _ALPN, self._tracing) for c in certificates}
+        self._challenges = challenges
         self._has_several_key_types = len({key_type(each.key) for each in certificates}) > 1
         self._by_name: dict[str, list[Certificate]] = defaultdict(list)
         for each in certificates:
@@ -60,7 +71,7 @@ class Certificates:
 
     def new_tls(self) -> tls.Tls:
         """The server's end of a TCP connection."""
-        if self._has_several_key_types:
+        if self._has_several_key_types or self._challenges:
             return _RecordingTls(self.context, self._first_bytes)
         return tls.Tls(self.context)
 
@@ -83,8 +94,13 @@ class Certificates:
         self, connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, _: ssl.SSLContext
     ) -> None:
         records = self._first_bytes.get(connection)
-        key_types = _key_types(records) if records else SCHEMES
-        connection.context = self._contexts[self.choose(name, key_types)]
+        hello = _read_hello(records) if records else None
+        is_validation = hello and hello.extensions.get(_ALPN_EXTENSION) == _ONLY_ACME
+        if is_validation and (challenge := self._challenges.get((name or "").lower())):
+            connection.context = challenge
+        else:
+            key_types = hello.key_types if hello else SCHEMES
+            connection.context = self._contexts[self.choose(name, key_types)]
 
 
 class _RecordingTls(tls.Tls):
@@ -101,13 +117,13 @@ class _RecordingTls(tls.Tls):
         return done
 
 
-def _key_types(records: bytearray) -> Collection[str]:
-    """A ClientHello may span several records. If it cannot be read, any key will do."""
+def _read_hello(records: bytearray) -> ClientHello | None:
+    """A ClientHello may span several records."""
     message, end = bytearray(), 0
     while (start := end + _RECORD_HEADER_SIZE) < len(records):
         end = start + int.from_bytes(records[start - 2 : start])
         message += records[start:end]
     try:
-        return ClientHello(bytes(message)).key_types
+        return ClientHello(bytes(message))
     except ValueError:
-        return SCHEMES
+        return None

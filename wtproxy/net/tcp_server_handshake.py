@@ -1,11 +1,13 @@
 """Takes an accepted TCP socket through its PROXY header and TLS."""
 
 import socket
+from contextlib import suppress
 
 from wtproxy.config import Address, Listener
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.net import proxy_protocol, tcp_options
 from wtproxy.net.acceptor import Acceptor
+from wtproxy.net.certificates import ACME_ALPN
 from wtproxy.net.connection_limiter import EVICTED, Slot
 from wtproxy.net.failures import CLOSED_HERE, failure_of
 from wtproxy.net.loop import Loop
@@ -81,6 +83,9 @@ class ServerHandshake(TcpHandshake):
         assert self._tls is not None
         self._timer.cancel()
         slot, alpn = self._slot, self._tls.alpn
+        if alpn == ACME_ALPN:
+            self._end_validation(self._tls.close_notify())
+            return
         connection = self._acceptor.accept_tcp(slot, self._listener, self._address, alpn)
         link = TcpLink(self._loop, self._sock, self._tls, connection, slot.release)
 
@@ -90,6 +95,14 @@ class ServerHandshake(TcpHandshake):
 
         slot.on_eviction = evict  # HTTP/2's handshake lasts until its SETTINGS
         link.start()
+
+    def _end_validation(self, last_flight: bytes) -> None:
+        """The handshake was the whole answer, and no data may follow it (RFC 8737 §4)."""
+        with suppress(OSError):
+            self._sock.send(last_flight)
+        self._loop.watch(self._sock)
+        self._sock.close()
+        self._slot.release()
 
     def _on_failed(self, failure: Failure) -> None:
         self._timer.cancel()

@@ -1,24 +1,132 @@
-"""The plain HTTP port, which sends every request to `https`."""
+"""The plain HTTP port. It answers ACME's HTTP-01 challenges, and sends all else to `https`."""
 
 import re
 import socket
+from contextlib import suppress
+from functools import partial
 from http import HTTPStatus
+from ipaddress import ip_address
 
+import h11
+import trio
+
+from wtproxy import log
+from wtproxy.config import Address
+from wtproxy.core.failure import Cause
+from wtproxy.net.connection_limiter import source_of
 from wtproxy.net.loop import Loop
-from wtproxy.ops import admin_server
-from wtproxy.ops.admin_server import Answer, Call
+from wtproxy.net.sockets import client_address
+from wtproxy.ops.https_port import HTTPS_PORT
 from wtproxy.ops.reloading import Reloader
 
-_HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]*)?")
+_MOST_CLIENTS, _MOST_PER_ADDRESS = 512, 32
+#: In seconds, for a whole request and its response.
+_DEADLINE = 10.0
+_LARGEST_HEAD = 16384
+_HOST = re.compile(r"([A-Za-z0-9._-]{1,254}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]*)?")
+#: RFC 9112 §3.2.2
+_ABSOLUTE_FORM = re.compile(r"http://([^/?]*)/?(.*)", re.IGNORECASE)
+#: RFC 8555 §8.3
+_CHALLENGES = "/.well-known/acme-challenge/"
 
 
 async def serve(loop: Loop, sock: socket.socket, reloader: Reloader) -> None:
-    async def answer(call: Call) -> Answer:
-        if not (host := _HOST.fullmatch(call.host)) or not call.target.startswith("/"):
-            return Answer(HTTPStatus.BAD_REQUEST, b"bad host or path\n")
-        port = reloader.config.listeners[0].address.port
-        authority = host[1] if port == 443 else f"{host[1]}:{port}"
-        location = "location", f"https://{authority}{call.target}"
-        return Answer(HTTPStatus.PERMANENT_REDIRECT, b"", fields=(location,))
+    """Once this is cancelled, the clients that it has accepted are still answered."""
+    clients = _Clients()
 
-    await admin_server.serve(loop, sock, answer)
+    async def serve_one(stream: trio.SocketStream, source: str, scope: trio.CancelScope) -> None:
+        try:
+            with stream.socket, scope, suppress(trio.BrokenResourceError):
+                await _serve_request(stream, reloader)
+        finally:
+            clients.remove(source, scope)
+
+    with trio.socket.from_stdlib_socket(sock) as listening:
+        while True:
+            try:
+                accepted, peer = await listening.accept()
+            except ConnectionError:
+                continue
+            except OSError as error:
+                log.warning("accept_failed", error=error.strerror)
+                await trio.sleep(0.1)
+                continue
+            address = client_address(peer)
+            is_shared = any(ip_address(address.host) in n for n in reloader.config.trusted_proxies)
+            scope = clients.add(address, _MOST_CLIENTS if is_shared else _MOST_PER_ADDRESS)
+            loop.spawn(partial(serve_one, trio.SocketStream(accepted), source_of(address), scope))
+
+
+class _Clients:
+    """A new client always gets a place, so slow ones cannot keep the authority out.
+
+    At a limit it takes that of the oldest client from its own address, or from the busiest.
+    """
+
+    def __init__(self) -> None:
+        #: The oldest first.
+        self._by_source: dict[str, dict[trio.CancelScope, Address]] = {}
+        self._count = 0
+
+    def add(self, address: Address, most_from_there: int) -> trio.CancelScope:
+        source = source_of(address)
+        if len(self._by_source.get(source, ())) >= most_from_there:
+            self._evict(source)
+        elif self._count >= _MOST_CLIENTS:
+            self._evict(max(self._by_source, key=lambda each: len(self._by_source[each])))
+        scope = trio.CancelScope(deadline=trio.current_time() + _DEADLINE)
+        self._by_source.setdefault(source, {})[scope] = address
+        self._count += 1
+        return scope
+
+    def remove(self, source: str, scope: trio.CancelScope) -> None:
+        if self._by_source.get(source, {}).pop(scope, None):
+            self._count -= 1
+            if not self._by_source[source]:
+                del self._by_source[source]
+
+    def _evict(self, source: str) -> None:
+        scope, address = next(iter(self._by_source[source].items()))
+        scope.cancel()
+        self.remove(source, scope)
+        why = "a newer client took its place on the redirect port"
+        log.debug("connection_failed", client=address, cause=Cause.BUSY, error=why)
+
+
+async def _serve_request(stream: trio.SocketStream, reloader: Reloader) -> None:
+    parser = h11.Connection(h11.SERVER, max_incomplete_event_size=_LARGEST_HEAD)
+    try:
+        while (request := parser.next_event()) is h11.NEED_DATA:
+            parser.receive_data(await stream.receive_some(_LARGEST_HEAD))
+    except h11.RemoteProtocolError:
+        response = _response(HTTPStatus.BAD_REQUEST)
+    else:
+        if not isinstance(request, h11.Request):
+            return
+        response = await _answer(request, reloader)
+    await stream.send_all(response)
+    # Closing with a body unread would reset the connection, and could lose the response.
+    await stream.send_eof()
+    while await stream.receive_some(_LARGEST_HEAD):
+        pass
+
+
+async def _answer(request: h11.Request, reloader: Reloader) -> bytes:
+    target = request.target.decode("ascii")  # h11 admits only visible characters
+    authority = dict(request.headers).get(b"host", b"").decode("latin-1")
+    if absolute := _ABSOLUTE_FORM.fullmatch(target):
+        authority, target = absolute[1], f"/{absolute[2]}"
+    if not (host := _HOST.fullmatch(authority)) or not target.startswith("/"):
+        return _response(HTTPStatus.BAD_REQUEST)
+    is_challenge = request.method == b"GET" and target.startswith(_CHALLENGES)
+    if is_challenge and (proof := reloader.http_challenge(target.removeprefix(_CHALLENGES))):
+        return _response(HTTPStatus.OK, "content-type: text/plain", body=proof.encode())
+    if not (port := await reloader.https_port()):
+        return _response(HTTPStatus.SERVICE_UNAVAILABLE)
+    authority = host[1] if port == HTTPS_PORT else f"{host[1]}:{port}"
+    return _response(HTTPStatus.PERMANENT_REDIRECT, f"location: https://{authority}{target}")
+
+
+def _response(status: HTTPStatus, *fields: str, body: bytes = b"") -> bytes:
+    lines = f"HTTP/1.1 {status:d} {status.phrase}", *fields, f"content-length: {len(body)}"
+    return "\r\n".join([*lines, "connection: close", "", ""]).encode("ascii") + body

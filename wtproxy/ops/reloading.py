@@ -10,7 +10,8 @@ import trio
 
 from wtproxy import log
 from wtproxy.config import Config, ConfigError, Loaded
-from wtproxy.ops import renewal
+from wtproxy.ops import https_port, renewal
+from wtproxy.ops.acme.manager import Manager
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.workers import Workers
@@ -40,6 +41,8 @@ class Reloader:
         self._is_file_broken = False
         self._broken_pairs: set[renewal.Pair] = set()
         self._lock = trio.Lock()
+        self._acme = Manager(config, self._publish_acme)
+        self._https_port: int | None = None
 
     async def reload(self) -> None:
         async with self._lock:
@@ -51,11 +54,46 @@ class Reloader:
                 return
             for warning in loaded.warnings:
                 log.warning("config", problem=warning)
-            self._is_file_broken = not await self._apply(self._keep_fixed(loaded.config), _FILE)
+            config = self._acme.add_certificates(self._keep_fixed(loaded.config))
+            self._is_file_broken = not await self._apply(config, _FILE)
             if not self._is_file_broken:
                 self._broken_pairs.clear()
+                self._acme.on_reload(config.acme)
 
     async def watch_certificates(self) -> None:
+        """Renews certificates, from their files and by ACME, until it is cancelled."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._acme.run)
+            await self._watch_files()
+
+    def http_challenge(self, token: str) -> str | None:
+        """The answer to an HTTP-01 challenge that is under way."""
+        return self._acme.http_challenges.get(token)
+
+    async def https_port(self) -> int | None:
+        self._https_port = self._https_port or await https_port.find(self.config, self._workers)
+        return self._https_port
+
+    def snapshot(self) -> Snapshot:
+        expiry: dict[tuple[str, ...], float] = {}
+        for each in renewal.certificates(self.config):
+            name = str(each.files[0]) if each.files else next(iter(each.names), "")
+            expiry[name,] = each.chain[0].not_valid_after_utc.timestamp()
+        return self._acme.snapshot() | {
+            "wtproxy_reloads_total": {(result,): n for result, n in self._results.items()},
+            "wtproxy_last_reload_successful": {
+                (): not (self._is_file_broken or self._broken_pairs)
+            },
+            "wtproxy_certificate_expiry_timestamp_seconds": expiry,
+        }
+
+    async def _publish_acme(self) -> None:
+        async with self._lock:
+            config = self._acme.add_certificates(self.config)
+            await self._workers.configure(config)
+            self.config = config
+
+    async def _watch_files(self) -> None:
         """Reads a pair once it is unchanged for one poll, as its two files change in turn."""
         seen: dict[renewal.Pair, list[renewal.Stamp]] = {}
         handled: dict[renewal.Pair, list[renewal.Stamp]] = {}
@@ -72,19 +110,6 @@ class Reloader:
                 await self._renew(due)
             await trio.sleep(_RENEWAL_POLL)
 
-    def snapshot(self) -> Snapshot:
-        expiry: dict[tuple[str, ...], float] = {}
-        for each in renewal.certificates(self.config):
-            name = str(each.files[0]) if each.files else next(iter(each.names), "")
-            expiry[name,] = each.chain[0].not_valid_after_utc.timestamp()
-        return {
-            "wtproxy_reloads_total": {(result,): n for result, n in self._results.items()},
-            "wtproxy_last_reload_successful": {
-                (): not (self._is_file_broken or self._broken_pairs)
-            },
-            "wtproxy_certificate_expiry_timestamp_seconds": expiry,
-        }
-
     async def _renew(self, pairs: Collection[renewal.Pair]) -> None:
         async with self._lock:
             config, problems = await trio.to_thread.run_sync(
@@ -95,8 +120,8 @@ class Reloader:
                 self._fail(*problems.values(), note="the old certificate stays")
             if config != self.config:
                 for each in renewal.certificates(config):
-                    if problem := each.validity_problem(datetime.now(UTC)):
-                        log.warning("config", problem=f"{each.files and each.files[0]}: {problem}")
+                    if each.files and (problem := each.validity_problem(datetime.now(UTC))):
+                        log.warning("config", problem=f"{each.files[0]}: {problem}")
                 if not await self._apply(config, _CERTIFICATES):
                     self._broken_pairs.update(pairs)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from wtproxy.config import Certificate, Config, PemError
-from wtproxy.config.pem import load_certificate
+from wtproxy.config.pem import Role, load_certificate
 from wtproxy.core.context import Tracing
 from wtproxy.net.tls import server_context
 
@@ -15,7 +15,7 @@ Stamp = tuple[int, int, int] | None
 
 
 def certificates(config: Config) -> Iterator[Certificate]:
-    yield from config.certificates
+    yield from (each for each in config.certificates if each.role in (Role.GIVEN, Role.ISSUED))
     yield from filter(None, (each.tls.client_certificate for each in config.upstreams.values()))
 
 

@@ -1,0 +1,150 @@
+"""ACME storage format 1, which docs/acme.md describes. Every later release must open it."""
+
+import fcntl
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
+from urllib.parse import urlsplit
+
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from wtproxy.config import Certificate, PemError
+from wtproxy.config.acme import Acme
+from wtproxy.config.pem import Role, key_to_pem, load_certificate, load_key
+from wtproxy.ops.acme.failure import OrderFailed
+
+_FORMAT = 1
+#: Of a name, in the name of a file. Those may have 255 bytes.
+_LONGEST_NAME = 200
+
+
+class StorageError(OrderFailed):
+    def __init__(self, error: str) -> None:
+        super().__init__(error, "that acme.storage is a directory that this user can write to")
+
+
+class Storage:
+    """The files of one authority and one set of domains. Write only while holding `lock`.
+
+    Everything here blocks, and raises `StorageError`.
+    """
+
+    def __init__(self, settings: Acme) -> None:
+        self._settings = settings
+        self._root = settings.storage or _default_root()
+        self._marker = self._root / "acme.json"
+        host = urlsplit(settings.directory).hostname or ""
+        self._authority = self._root / _file_name(host, settings.directory)
+        domains = sorted(settings.domains)
+        self._certificate = self._authority / f"{_file_name(domains[0], ','.join(domains))}.pem"
+
+    def certificate(self) -> Certificate | None:
+        """Raises `PemError` if the file is damaged, and a new order would mend it."""
+        with self._reporting():
+            self._check_format()
+            try:
+                self._certificate.open().close()
+            except FileNotFoundError:
+                return None
+        found = load_certificate(self._certificate, self._certificate)
+        if not set(self._settings.domains) <= set(found.names):
+            raise PemError(self._certificate, "is for other domains")
+        return replace(found, files=None, role=Role.ISSUED)
+
+    def save(self, certificate: Certificate) -> None:
+        """The key and the chain share a file, so that one rename replaces both."""
+        with self._reporting():
+            _write(self._certificate, certificate.key_pem + certificate.chain_pem)
+
+    def account_key(self) -> ec.EllipticCurvePrivateKey:
+        """The first call makes it."""
+        path = self._authority / "account.key"
+        with self._reporting():
+            if not self._marker.exists():
+                _write(self._marker, json.dumps({"format": _FORMAT}).encode() + b"\n")
+            self._authority.mkdir(mode=0o700, exist_ok=True)
+            if not path.exists():
+                _write(path, key_to_pem(ec.generate_private_key(ec.SECP256R1())))
+        try:
+            key = load_key(path).key
+        except PemError as error:
+            raise StorageError(f"{error}, or remove it for a new account") from None
+        if not (isinstance(key, ec.EllipticCurvePrivateKey) and key.curve.name == "secp256r1"):
+            raise StorageError(f"{path} is not an ECDSA P-256 key; remove it for a new account")
+        return key
+
+    def lock(self) -> IO[bytes] | None:
+        """Return a file that holds the lock until it is closed, or None if another process does."""
+        with self._reporting():
+            self._root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            file = open(self._root / "acme.lock", "ab", opener=_private)  # noqa: SIM115
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                file.close()
+                if isinstance(error, BlockingIOError):
+                    return None
+                raise
+            return file
+
+    def _check_format(self) -> None:
+        try:
+            found = json.loads(self._marker.read_bytes())["format"]
+        except FileNotFoundError:
+            return
+        except (ValueError, TypeError, KeyError):
+            raise StorageError(f"{self._marker} is damaged; restore or remove it") from None
+        if found != _FORMAT:
+            raise StorageError(
+                f"{self._marker} has format {found!r}, and this release knows {_FORMAT}; "
+                "run the release that wrote it, or name another directory"
+            )
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            where = error.filename or self._root
+            raise StorageError(f"cannot use {where}: {error.strerror}") from None
+
+
+def _default_root() -> Path:
+    # systemd joins several directories with colons.
+    if given := os.environ.get("STATE_DIRECTORY"):
+        return Path(given.partition(":")[0])
+    if (state := Path(os.environ.get("XDG_STATE_HOME", ""))).is_absolute():
+        return state / "wtproxy"
+    try:
+        return Path.home() / ".local/state/wtproxy"
+    except RuntimeError:
+        raise StorageError("this user has no home directory; name a directory") from None
+
+
+def _file_name(name: str, identity: str) -> str:
+    return f"{name[:_LONGEST_NAME]}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def _write(path: Path, data: bytes) -> None:
+    """After a kill or a power cut, `path` is wholly old or wholly new."""
+    temporary = path.with_name(f"{path.name}.tmp")
+    temporary.unlink(missing_ok=True)
+    with open(temporary, "xb", opener=_private) as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(directory)
+    finally:
+        os.close(directory)
