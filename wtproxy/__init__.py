@@ -1,6 +1,7 @@
 """A reverse proxy for WebTransport.
 
-The command line and the configuration file are the public interface. Every module is private.
+The public interface is the command line, the configuration file and `wtproxy.policy`. Every other
+module is private.
 """
 
 __version__ = "0.1.0"

@@ -47,7 +47,7 @@ def bomb(_):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda text: text.replace("  address", "\taddress"), "tab"),
+        (lambda text: text.replace("  address", "\taddress"), "U+0009 TAB"),
         (lambda text: text + "routes: []\n", "is already set on line"),
         (lambda text: text.replace("servers", "severs"), 'did you mean "servers"'),
         (lambda text: text.replace("upstream: app", "upstream: apq"), 'unknown upstream "apq"'),

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.real import events, eventually, upstream
+from tests.support.real import events, eventually, run_wtproxy, upstream
 
 NAME = "a-name-that-is-secret"
 
@@ -26,3 +26,14 @@ async def test_no_log_line_or_admin_route_shows_one(deployment, local, workers):
         assert "${env:SERVER}" in text
         assert server not in text
         assert NAME not in text
+
+
+def test_an_address_that_cannot_be_bound_is_not_shown(deployment):
+    (deployment.directory / "address").write_text("192.0.2.77:4433")
+    path = deployment.write(
+        listeners=[{"address": "${file:address}"}], upstreams={"app": upstream(1)}
+    )
+    status, command = run_wtproxy("run", path)
+    assert status == 1
+    assert "${file:address}" in command.output
+    assert "192.0.2.77" not in command.output

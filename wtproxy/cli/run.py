@@ -14,6 +14,8 @@ from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Config, ConfigError, Loaded, PemError, Problem, UpstreamProtocol
 from wtproxy.config.model import Redirect
 from wtproxy.config.pem import load_authorities
+from wtproxy.config.references import Redactor
+from wtproxy.net.sockets import BindError
 from wtproxy.ops import process
 from wtproxy.ops.acme.serving import with_stored
 from wtproxy.wire.dialects import AUTO
@@ -88,7 +90,11 @@ def main(arguments: argparse.Namespace) -> int:
         return with_stored(read(), arguments.config or _COMMAND)
 
     loaded = load()
-    trio.run(process.run, loaded, load)
+    try:
+        trio.run(process.run, loaded, load)
+    except BindError as error:
+        error.args = Redactor(loaded.config.replaced)(error.args)
+        raise
     return 0
 
 

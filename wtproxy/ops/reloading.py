@@ -133,7 +133,8 @@ class Reloader:
         if changed:
             log.warning("restart_needed", keys=",".join(changed), note="their old values stay")
         kept = {key: getattr(old, key) for key in _FIXED}
-        return replace(new, log=replace(new.log, qlog=old.log.qlog), **kept)
+        hidden = {**old.replaced, **new.replaced}  # open sessions may still show an old value
+        return replace(new, log=replace(new.log, qlog=old.log.qlog), replaced=hidden, **kept)
 
     async def _apply(self, config: Config, event: str) -> bool:
         try:
