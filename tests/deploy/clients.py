@@ -58,13 +58,15 @@ def running(clients, hosts, deployment, settled=lambda: True):
     They have a thread and an event loop of their own, since a namespace belongs to a thread.
     """
 
+    failed = False
+
     async def run_all():
         with trio.fail_after(LONGEST_RUN):
             async with open_local_peers(deployment.certificate) as local:
                 async with trio.open_nursery() as nursery:
                     for client in clients:
                         nursery.start_soon(client.run, local)
-                while not settled():  # noqa: ASYNC110
+                while not (failed or settled()):  # noqa: ASYNC110
                     await trio.sleep(PAUSE)
 
     def run():
@@ -75,6 +77,9 @@ def running(clients, hosts, deployment, settled=lambda: True):
         done = thread.submit(run)
         try:
             yield
+        except BaseException:
+            failed = True
+            raise
         finally:
             for client in clients:
                 client.stopping = True

@@ -102,7 +102,8 @@ class Cluster:
 
     def try_to_apply(self, text):
         """An unknown field fails this. So does a warning, such as Pod Security's."""
-        return self.attempt("apply", "--validate=strict", "--warnings-as-errors", "-f-", text=text)
+        flags = "--server-side", "--validate=strict", "--warnings-as-errors"
+        return self.attempt("apply", *flags, "-f-", text=text)
 
     def apply(self, *manifests):
         for each in manifests:

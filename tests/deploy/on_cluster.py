@@ -15,6 +15,7 @@ from tests.support.real import events, wait_until
 from wtproxy.apps.checks import CheckFailed
 
 MANIFESTS, CERTIFICATE = "kubernetes/wtproxy.yaml", "kubernetes/certificate.yaml"
+UNKNOWN_FIELD = "field not declared in schema"
 CLOSED_BY_DRAIN = "the server closed the session: 4001 restarting"
 
 
@@ -52,7 +53,7 @@ def refusal(cluster, name, changes):
 
 def test_the_api_server_takes_the_manifests_and_refuses_them_when_spoiled(cluster):
     cluster.apply(adapted(MANIFESTS, {}))
-    assert "unknown field" in refusal(cluster, MANIFESTS, {"minReadySeconds": "minReady"})
+    assert UNKNOWN_FIELD in refusal(cluster, MANIFESTS, {"minReadySeconds": "minReady"})
     assert "PodSecurity" in refusal(cluster, MANIFESTS, {"drop: [ALL]": "drop: []"})
 
 
@@ -63,7 +64,7 @@ def test_the_certificate_fits_the_definition_of_cert_manager(request):
     cluster.kubectl("create", "-f-", text=Path(definitions).read_text())
     wait_until(lambda: cluster.attempt("get", "certificates").returncode == 0, cluster.api)
     cluster.apply(adapted(CERTIFICATE, {}))
-    assert "unknown field" in refusal(cluster, CERTIFICATE, {"dnsNames": "names"})
+    assert UNKNOWN_FIELD in refusal(cluster, CERTIFICATE, {"dnsNames": "names"})
     assert "Unsupported value" in refusal(cluster, CERTIFICATE, {"ECDSA": "DSA"})
 
 
@@ -129,6 +130,7 @@ def test_with_readyz_as_the_probe_kube_proxy_cuts_quic_sessions(cluster, hosts, 
     with running(pages, hosts, deployment):
         service.roll_out(pages)
 
+    print(quic.endings)
     assert quic.endings[0] != CLOSED_BY_DRAIN
     assert set(tcp.endings) == {CLOSED_BY_DRAIN}
 
