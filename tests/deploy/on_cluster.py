@@ -130,7 +130,6 @@ def test_with_readyz_as_the_probe_kube_proxy_cuts_quic_sessions(cluster, hosts, 
     with running(pages, hosts, deployment):
         service.roll_out(pages)
 
-    print(quic.endings)
     assert quic.endings[0] != CLOSED_BY_DRAIN
     assert set(tcp.endings) == {CLOSED_BY_DRAIN}
 
