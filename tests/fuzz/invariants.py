@@ -6,6 +6,23 @@ from contextlib import contextmanager
 from tests.support.memory import Simulation
 from wtproxy.log import logger
 
+#: Whether a gateway must also serve a new session afterwards. That takes a third of a run, so the
+#: fuzzer leaves it to the replay of its corpus.
+opens_new_session = True
+
+
+def silence_logs():
+    logger.addHandler(logging.NullHandler())
+    logging.getLogger("quic").setLevel(logging.CRITICAL)
+
+
+def run_noting_input(target, data):
+    try:
+        return target.run(data)
+    except Exception as error:
+        error.add_note(f"the input was {data!r}")
+        raise
+
 
 @contextmanager
 def gateway_under_attack(client_hop, backend_hop):
@@ -32,12 +49,16 @@ def gateway_under_attack(client_hop, backend_hop):
 
 
 def _check_recovery(sim, gateway, backend):
-    for connection in (*gateway.acceptor.connections, *gateway.upstream_connections):
-        connection.close()
-    sim.settle()
+    # A connection that is still being dialled is in no list, until it is ready or times out.
+    for wait in gateway.config.timeouts.connect, 0:
+        for connection in (*gateway.acceptor.connections, *gateway.upstream_connections):
+            connection.close()
+        sim.run(wait)
+        sim.settle()
     assert not gateway.transactions
     assert gateway.context.counters.buffered == 0
-    link = sim.join(backend, gateway.address, "websocket")
-    link.client.open(b"still there?")
-    sim.settle()
-    assert link.backend.accepted[0].data == b"still there?"
+    if opens_new_session:
+        link = sim.join(backend, gateway.address, "websocket")
+        link.client.open(b"still there?")
+        sim.settle()
+        assert link.backend.accepted[0].data == b"still there?"

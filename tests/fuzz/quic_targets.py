@@ -1,101 +1,172 @@
 """QUIC's 1-RTT path, and HTTP/3's stream headers, SETTINGS and frames, through a gateway."""
 
+from unittest import mock
+
+from tests.fuzz.ends import MARK, ask_for, busy_link, feed, heard_mark
 from tests.fuzz.invariants import gateway_under_attack
-from tests.fuzz.registry import CUT, choose, pieces, target
-from tests.fuzz.tcp_targets import CAPSULES, busy_link
+from tests.fuzz.registry import choose, joined, pieces, target
 from tests.support import raw
 from tests.support.raw import h3
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.quic.handshake import client_configuration
 from wtproxy.quic.session_queue import SessionQueue
 
+_UNI, _BIDI, _WRITE, _FINISH, _RESET, _STOP, _DATAGRAM = _ACTIONS = [bytes([n]) for n in range(7)]
 
-class _Deaf:
-    """The handler of a connection or a stream."""
+
+class _Actor:
+    """The handler of a QUIC connection and its streams. It does as the input says."""
+
+    def __init__(self, context):
+        self._context, self._streams = context, []
 
     def __getattr__(self, name):
         return lambda *_: None
 
+    def take(self, quic):
+        self._quic, quic.handler = quic, self
+
     def on_quic_stream(self, stream):
         stream.handler = self
+        self._streams.append(stream)
+
+    def act(self, piece):
+        """A piece is an action, then for some a stream, and then its bytes."""
+        action, data = choose(piece, _ACTIONS)
+        if action == _DATAGRAM:
+            queue = SessionQueue(self._context, self._context.account())
+            self._quic.send_datagram(queue, data[:1000])
+        elif action in (_UNI, _BIDI):
+            self.on_quic_stream(self._quic.open(unidirectional=action == _UNI))
+            self._streams[-1].write(data)
+        elif streams := [each for each in self._streams if each.local or not each.unidirectional]:
+            self._act_on(action, *choose(data, streams))
+
+    def _act_on(self, action, stream, data):
+        code = h3.h3_code(len(data)) if len(data) % 2 else len(data)
+        if action == _STOP:
+            stream.stop(code)
+        elif action == _RESET:
+            stream.reset(code)
+        elif not stream.ended:
+            stream.write(data, fin=action == _FINISH)
 
 
-_ACTIONS = ["uni", "bidi", "write", "finish", "reset", "stop", "datagram"]
-_CONTROL = b"\0\x00" + h3.frame(h3.SETTINGS, 0x33, 1, 0x14E9CD29, 9, 0x2B61, 99, 0x2B65, 9)
-_SESSION = _CONTROL + CUT + b"\1" + h3.headers_frame(raw.connect()) + CUT
+def _control(settings):
+    return _UNI + b"\0" + h3.frame(h3.SETTINGS, *(n for pair in settings.items() for n in pair))
+
+
+def _on_request(*capsules):
+    """The control stream is the actor's first, and the request its second."""
+    return (_WRITE + b"\1" + h3.frame(h3.DATA, data=each) for each in capsules)
+
+
+_CONNECT, _OK = _BIDI + h3.headers_frame(raw.connect()), _WRITE + b"\1" + h3.headers_frame(raw.OK)
+_POST = [(":method", "POST"), (":scheme", "https"), (":authority", "a"), (":path", "/")]
+_TRAILERS = _FINISH + b"\1" + h3.headers_frame([("trailer", "x")])
+_TRAFFIC = (
+    *(_BIDI + b"\x40\x41\0hello", _FINISH + b"\2", _UNI + b"\x40\x54\0hi", _RESET + b"\3x"),
+    *(_BIDI + b"\x40\x41\0", _STOP + b"\4x", _DATAGRAM + b"\0" + MARK),
+)
+_CREDIT = raw.capsule(raw.MAX_DATA, 2**30), raw.capsule(raw.MAX_BIDI, 999)
 
 
 @target(
-    _SESSION
-    + CUT.join([b"\1\x40\x41\0hello", b"\3\2", b"\0\x40\x54\0hi", b"\4\3", b"\6\0datagram"]),
-    _SESSION + b"\2\1" + h3.frame(h3.DATA, data=CAPSULES[3]) + CUT + b"\5\1",
-    b"\0\x40\x54\0early" + CUT + b"\6\0early" + CUT + _SESSION + b"\2\1" + h3.frame(0x7, 0),
-    _CONTROL + h3.frame(0xF0700, 0, data=b"u=1") + CUT + b"\0\2\x20" + CUT + b"\0\3",
+    "transports/h3/* wire/negotiation",
+    *(joined(b"\0", _control(each), _CONNECT, *_TRAFFIC) for each in (h3.DRAFT_02, h3.DRAFT_14)),
+    joined(
+        *(b"\0", _control(h3.DRAFT_15)),
+        _BIDI + h3.headers_frame(raw.connect(protocol="webtransport-h3")),
+        *_on_request(*_CREDIT, raw.capsule(raw.DRAIN), raw.close(42, MARK)),
+        _FINISH + b"\1",
+    ),
+    # A stream and a datagram ahead of their session, QPACK's streams, PRIORITY_UPDATE and GOAWAY.
+    joined(
+        *(b"\0", _UNI + b"\x40\x54\0early", _DATAGRAM + b"\0early", _control(h3.DRAFT_14)),
+        *(_CONNECT, _UNI + b"\2\x20", _UNI + b"\3", _UNI + b"\x21"),
+        *(_WRITE + b"\1" + h3.frame(0xF0700, 0, data=b"u=1"), _WRITE + b"\1" + h3.frame(7, 0)),
+        _DATAGRAM + b"\0" + MARK,
+    ),
+    joined(b"\0", _control({}), _BIDI + h3.headers_frame(_POST), *_on_request(MARK), _TRAILERS),
+    *(joined(b"\1", _control(each), _OK, *_TRAFFIC) for each in (h3.DRAFT_02, h3.DRAFT_15)),
+    joined(
+        b"\2", _control({}), _OK, _WRITE + b"\0" + h3.frame(7, 4), *_on_request(MARK), _TRAILERS
+    ),
 )
 def h3_streams(data):
-    """Each piece is an action, then for some a stream, and then its bytes."""
-    with gateway_under_attack("h3", "h2") as (sim, gateway, _):
-        context, streams = sim.context(), []
+    """From a client, or from a backend that has been asked for a session or sent a request."""
+    asked, data = choose(data, [None, "session", "request"])
+    with gateway_under_attack("h3", "h3" if asked else "h2") as (sim, gateway, backend):
+        actor = _Actor(context := sim.context())
+        if asked:
+            with mock.patch.object(backend.acceptor, "accept_quic", lambda *a: actor.take(a[-1])):
+                client = ask_for(sim, gateway, asked)
+            feed(sim, actor.act, data)
+            return heard_mark(client)
+        backend.holds_requests = True
         configuration = client_configuration(context, "localhost", sim.tls.ca)
-        quic = sim.connect_quic(context, gateway.address, configuration)
-        quic.handler = _Deaf()
+        actor.take(sim.connect_quic(context, gateway.address, configuration))
         sim.settle(0.01)
-        for piece in pieces(data):
-            action, piece = choose(piece, _ACTIONS)
-            if action == "datagram":
-                quic.send_datagram(SessionQueue(context, context.account()), piece[:1000])
-            elif action in ("uni", "bidi"):
-                streams.append(quic.open(unidirectional=action == "uni"))
-                streams[-1].handler = quic.handler
-                streams[-1].write(piece)
-            elif streams:
-                _act(action, *choose(piece, streams))
-            sim.settle(0.01)
+        feed(sim, actor.act, data, backend)
+        return heard_mark(*backend.apps, *backend.requests)
 
 
-def _act(action, stream, data):
-    if action == "stop":
-        if not stream.unidirectional:
-            stream.stop(len(data))
-    elif action == "reset":
-        stream.reset(len(data))
-    elif not stream.ended:
-        stream.write(data, fin=action == "finish")
+_MARKED = b"\x31\x08\0" + MARK
+#: What the length of a train's first payload, modulo 32, asks for.
+_NEW_PORT, _NEW_KEYS = 31, 30
 
 
 @target(
-    # STREAM with and without offset and FIN, and DATAGRAM.
-    b"\2\x0e\x04\x12\x02hi" + CUT + b"\x0d\x04\x14there" + CUT + b"\x31\x02\0x\x30\0y",
+    "quic/frames quic/frame_budget quic/packet_receiver quic/protection quic/acks quic/recovery "
+    "quic/stream quic/stream_set quic/send_stream quic/reassembly quic/receive_queue quic/adapter",
+    # STREAM with and without offset and FIN, and DATAGRAM. Stream 4 has had 18 bytes.
+    joined(b"\2", b"\x0e\4\x12\2hi", b"\x30\0x", b"\x0d\4\x14" + MARK),
     # ACK with a gap, ACK with ECN, PING, PADDING, and the MAX frames.
-    b"\0\x02\x05\0\1\0\1\1\x03\x04\0\0\1\1\1\1\x01\0\0" + CUT + b"\x10\x7f\xff\x11\x04\x3f\x12\x3f",
+    joined(
+        *(b"\0", b"\2\5\0\1\0\1\1", b"\3\4\0\0\1\1\1\1", b"\1\0\0"),
+        *(b"\x10\x7f\xff", b"\x11\4\x3f", b"\x12\x3f", b"\x13\x3f", _MARKED),
+    ),
     # Out of order, then RESET_STREAM_AT, STOP_SENDING and RESET_STREAM.
-    b"\1\x0e\x08\x05\x02ab"
-    + CUT
-    + b"\x0a\x08\x03\x40\x41\0\x24\x08\x07\x07\x05\x05\x04\1\x04\1\1\0",
+    joined(
+        *(b"\1", b"\x0e\x08\5\2ab", b"\x0e\x08\4\2ab", b"\x0a\x08\4\x40\x41\0a"),
+        *(b"\x24\x08\7\7\5", b"\5\4\1", b"\4\1\1\0", _MARKED),
+    ),
     # ACK_FREQUENCY and IMMEDIATE_ACK, the BLOCKED frames, and NEW_CONNECTION_ID.
-    b"\1\x40\xaf\1\5\x53\x88\0\x1f"
-    + CUT
-    + b"\x14\1\x15\4\1\x16\1\x17\1"
-    + CUT
-    + b"\x18\3\2\4abcd0123456789abcdef",
+    joined(
+        *(b"\1", b"\x40\xaf\1\5\x53\x88\0", b"\x1f\0", b"\x14\1", b"\x15\4\1", b"\x16\1"),
+        *(b"\x17\1", b"\x18\x08\2\4abcd0123456789abcdef", _MARKED),
+    ),
     # A train that continues one stream.
-    b"\2"
-    + CUT.join(b"\x0c\x08" + (0x4000 | 600 * n).to_bytes(2) + b"\x21" * 600 for n in range(4)),
-    # PATH_CHALLENGE, RETIRE_CONNECTION_ID, CONNECTION_CLOSE.
-    b"\0\x1a12345678\x19\x01" + CUT + b"\x1d\x41\x00\x03bye",
+    joined(
+        b"\2",
+        *(b"\x0c\4" + (0x4000 | 18 + 600 * n).to_bytes(2) + b"\x21" * 600 for n in range(4)),
+        _MARKED,
+    ),
+    # PATH_CHALLENGE, RETIRE_CONNECTION_ID, new keys, a new port, and CONNECTION_CLOSE.
+    joined(
+        *(b"\0", b"\x1a12345678", b"\x19\1", b"\1" * _NEW_KEYS, b"\1" * _NEW_PORT),
+        *(_MARKED, b"\x1d\x41\0\3bye"),
+    ),
 )
 def quic_packets(data):
     """Each piece is the payload of a packet under a real client's keys."""
     train, data = choose(data, [1, 2, 16])
     with gateway_under_attack("h3", "h2") as (sim, gateway, backend):
-        quic = busy_link(sim, gateway, backend, "h3").connection.quic
-        source, keys = quic._link._source, quic._sender.keys
+        link = busy_link(sim, gateway, backend, "h3")
+        quic, server = link.connection.quic, sim.quic_servers[gateway.address]
+        source, keys, peer_id = quic._link._source, quic._sender.keys, quic._adapter.peer_id
         payloads = [piece[:1300].ljust(2, b"\0") for piece in pieces(data)]
-        packets = keys.seal(payloads, quic.recovery.next_number, quic._adapter.peer_id, 0)
-        server = sim.quic_servers[gateway.address]
+        number = quic.recovery.next_number
         quic.lost(Failure(Cause.TERMINATED, "the fuzzer speaks for it now"))
-        for start in range(0, len(packets), train):
-            # A NAT moves some trains to another port.
-            port = source.port + (len(packets[start]) % 16 == 15)
-            server.receive(packets[start : start + train], ((source.host, port), ()), sim.now)
+        # It stays unacknowledged, so that an ACK has something to do.
+        link.backend.open(bytes(5000))
+        sim.run(0.01)
+        for start in range(0, len(payloads), train):
+            if (asked := len(payloads[start]) % 32) == _NEW_KEYS:
+                keys.update()
+            packets = keys.seal(payloads[start : start + train], number + start, peer_id, 0)
+            server.receive(
+                packets, ((source.host, source.port + (asked == _NEW_PORT)), ()), sim.now
+            )
             sim.run(0.01)
+        return heard_mark(link.backend)

@@ -1,6 +1,14 @@
 """Every fuzz target, by name."""
 
-from tests.fuzz import handshake_targets, quic_targets, tcp_targets, text_targets  # noqa: F401
+from tests.fuzz import (  # noqa: F401
+    access_targets,
+    config_targets,
+    handshake_targets,
+    quic_targets,
+    session_targets,
+    tcp_targets,
+    text_targets,
+)
 from tests.fuzz.registry import TARGETS
 
 __all__ = ["TARGETS"]

@@ -4,10 +4,15 @@ import random
 
 import pytest
 
+from tests.fuzz.invariants import run_noting_input
 from tests.fuzz.targets import TARGETS
 
-#: A run of the others builds a gateway, and of these takes microseconds.
-_ROUNDS = {"proxy_header": 3000, "paths": 3000, "configuration": 300, "pem": 300}
+#: A run of the others builds a gateway, and of these takes far less.
+_ROUNDS = {
+    **dict.fromkeys(["proxy_header", "paths", "traceparent", "tcp_client_hello"], 3000),
+    **dict.fromkeys(["header_fields", "token_sources", "key_sets"], 1000),
+    **dict.fromkeys(["configuration", "references", "pem", "admin_routes"], 200),
+}
 _TOKENS = [
     b"\0",
     b"\xff",
@@ -35,11 +40,14 @@ def mutate(rng, seeds):
 
 
 @pytest.mark.parametrize("name", TARGETS)
-def test_seeds_and_their_mutations(name):
+def test_every_seed_gets_past_the_parser(name):
+    target = TARGETS[name]
+    assert not target.run(b"")
+    assert [seed for seed in target.seeds if not run_noting_input(target, seed)] == []
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_mutations_of_the_seeds_break_no_invariant(name):
     rng, target = random.Random(name), TARGETS[name]
-    for data in [*target.seeds, *(mutate(rng, target.seeds) for _ in range(_ROUNDS.get(name, 60)))]:
-        try:
-            target.run(data)
-        except Exception as error:
-            error.add_note(f"the input was {data!r}")
-            raise
+    for _ in range(_ROUNDS.get(name, 50)):
+        run_noting_input(target, mutate(rng, target.seeds))

@@ -1,28 +1,25 @@
-"""The PROXY header, the configuration with its PEM files, and paths."""
+"""The PROXY header, paths, and the header fields that the gateway reads."""
 
-import atexit
 import posixpath
-import shutil
-import tempfile
-from contextlib import suppress
-from functools import cache
+import re
 from ipaddress import ip_address
-from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
-from tests.fuzz.registry import target
-from tests.support.memory.hosts import certificate
-from wtproxy.config import ConfigError, PemError, Route, load
-from wtproxy.config.pem import load_certificate
+from tests.fuzz.registry import joined, pieces, target
+from wtproxy.config import Route
 from wtproxy.gateway.outcomes import Refusal
-from wtproxy.gateway.routing import Router
+from wtproxy.gateway.routing import Router, strip_prefix
 from wtproxy.net import proxy_protocol
+from wtproxy.wire import fields, messages, structured, subprotocols
+from wtproxy.wire.dialects import H3_DIALECTS
+from wtproxy.wire.errors import Violation
+from wtproxy.wire.trace_context import TraceContext
 
-_EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.yaml"))
 _V2 = b"\r\n\r\n\x00\r\nQUIT\n"
 
 
 @target(
+    "net/proxy_protocol",
     b"PROXY TCP4 192.0.2.1 192.0.2.2 5000 443\r\nrest",
     b"PROXY TCP6 ::ffff:192.0.2.1 ::1 5000 443\r\n",
     b"PROXY UNKNOWN\r\n",
@@ -33,65 +30,96 @@ def proxy_header(data):
     try:
         found = proxy_protocol.parse(data)
     except ValueError:
-        return
+        return False
     if found is not None:
         address, size = found
         assert size <= len(data)
         assert address is None or (ip_address(address.host) and 0 <= address.port <= 0xFFFF)
         # Where the bytes were cut changes nothing.
         assert all(proxy_protocol.parse(data[:n]) in (None, found) for n in range(len(data[:200])))
-
-
-@cache
-def _directory():
-    directory = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, directory)
-    (directory / "cert.pem").write_bytes(certificate().chain_pem)
-    (directory / "key.pem").write_bytes(certificate().key_pem)
-    return directory
-
-
-@target(
-    *(path.read_bytes() for path in _EXAMPLES),
-    b"routes: [&r {upstream: a, authority: b, request_headers: {set: {c: d}}}, {<<: *r}]\n"
-    b"trusted_proxies: [10.0.0.0/8]\nlimits: {buffered: 1.5GB}\ntimeouts: {idle: 2m}\nworkers: 2",
-)
-def configuration(data):
-    (path := _directory() / "fuzzed.yaml").write_bytes(data)
-    try:
-        config = load(path).config
-    except ConfigError as error:
-        problems = error.problems
-    else:
-        assert {route.upstream for route in config.routes} <= set(config.upstreams)
-        Router(config.routes)
-        return
-    assert problems
-    for problem in problems:
-        assert problem.line >= 1
-        assert "; " in problem.message
-        assert str(problem).isprintable()
-
-
-@target(b"text before\n" + certificate().chain_pem + certificate().key_pem)
-def pem(data):
-    (path := _directory() / "fuzzed.pem").write_bytes(data)
-    with suppress(PemError):
-        loaded = load_certificate(path, path)
-        assert loaded.chain[0].public_key() == loaded.key.public_key()
+    return found and found[1]
 
 
 _ROUTER = Router([Route("open"), Route("guarded", path="/private")])
 
 
-@target(b"public/a?x=/private", b"%70rivate/a", b"a/..%2fprivate;x", b"/private\\a")
+@target("gateway/routing", b"public/a?x=/private", b"%70rivate/a", b"private/a%2fb;x")
 def paths(data):
     """No way of reading a path that went to the open route may lead into the guarded one."""
     try:
         route = _ROUTER.find(b"a", b"/" + data)
     except Refusal:
-        return
-    path = data.partition(b"?")[0]
+        return False
+    path, mark, query = data.partition(b"?")
     for reading in (path, decoded := unquote_to_bytes(path), decoded.replace(b"\\", b"/")):
         first = posixpath.normpath(b"///" + reading).split(b"/")[1]
         assert first != b"private" or route.upstream == "guarded"
+    rest = path.partition(b"/")[2] if route.upstream == "guarded" else path
+    assert strip_prefix(route, b"/" + data) == b"/" + rest + mark + query
+    return bool(data)
+
+
+def _block(data):
+    """Each piece is a name, a space and a value."""
+    return [tuple(piece.partition(b" ")[::2]) for piece in pieces(data)]
+
+
+_PARENT = b"0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331"
+
+
+@target(
+    "wire/trace_context",
+    joined(b"traceparent 00-%s-01" % _PARENT, b"tracestate a=b", b"tracestate c=d"),
+    joined(b"traceparent cc-%s-08-more" % _PARENT, b"tracestate " + b"key=value, " * 60),
+)
+def traceparent(data):
+    if context := TraceContext.read(block := _block(data)):
+        written = context.write(block)
+        [parent] = fields.values(written, b"traceparent")
+        assert re.fullmatch(rb"00-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-0[01]", parent)
+        assert parent[3:52] == fields.values(block, b"traceparent")[0][3:52]
+        assert len(context.state) <= 512
+        assert TraceContext.read(written) == context
+    return context
+
+
+_TO = b":scheme https", b":authority a:443", b":path /a?b"
+_CONNECT = b":method CONNECT", b":protocol webtransport", *_TO
+
+
+@target(
+    "wire/fields wire/messages wire/structured wire/subprotocols",
+    joined(*_CONNECT, b'wt-available-protocols "a", "b";q=1', b"webtransport-init u=1, bl=2"),
+    joined(*_CONNECT, b"webtransport-subprotocols-available a, b", b"priority u=1, i"),
+    joined(b":method POST", *_TO, b"host A", b"content-length 5", b"te trailers"),
+    joined(b":method CONNECT", b":authority [::1]:1"),
+    joined(b":status 200", b'wt-protocol "a"'),
+    joined(b":status 200", b"wt-protocol a", b"webtransport-subprotocol b"),
+)
+def header_fields(data):
+    """What the gateway writes of a message that it took must read as the same message."""
+    block, dialect = _block(data), H3_DIALECTS[0]
+    is_response = data.startswith(b":status")
+    try:
+        structured.read_init(block, structured.StreamLimits())
+        read = (
+            messages.read_response(block, ("a",)) if is_response else messages.read_request(block)
+        )
+    except Violation:
+        return False
+    assert structured.read_urgency(fields.combined(block, b"priority")) in (None, *range(8))
+    if is_response:
+        assert not (read.subprotocol and subprotocols.chose_unoffered(block, ("a",)))
+        written = messages.write_response(read, dialect, {subprotocols.STRINGS: ("a",)})
+        assert not read.accepts or messages.read_response(written, ("a",)) == read
+    elif isinstance(read, messages.Request):
+        again = messages.read_request(messages.write_request(read, dialect))
+        assert (again.authority, again.path, again.fields) == (
+            read.authority,
+            read.path,
+            read.fields,
+        )
+        assert set(again.subprotocols) <= set(read.subprotocols)
+    elif read.method != b"CONNECT" or read.protocol:
+        assert messages.read_request(messages.write_http_request(read)) == read
+    return True
