@@ -38,6 +38,7 @@ class H3Stream(Stream):
     quic: QuicStream
     header_in = 0
     _header_out = 0
+    _fin_waits = False
 
     def attach(self, quic: QuicStream) -> None:
         self.quic, quic.handler, quic.queue = quic, self, self.session.queue
@@ -68,6 +69,8 @@ class H3Stream(Stream):
         self.on_stop(application_from_h3(code))
 
     def on_quic_progress(self) -> None:
+        if self._fin_waits:
+            self._send_fin()
         if self.quic.delivered and not self._all_sent:
             # Bytes that were not sent because of a reset do not count against the peer's limit.
             sent = max(0, self.quic.sent - self._header_out)
@@ -105,7 +108,12 @@ class H3Stream(Stream):
         self.quic.write(data)
 
     def _send_fin(self) -> None:
-        self.quic.write(b"", fin=True)
+        # Firefox closes the connection if it reads a FIN together with the header. So an empty
+        # stream that a server opens (RFC 9000 §2.1) ends once its header is acknowledged.
+        is_only_header = self.local and self.quic.id % 2 == 1 and not self.written
+        self._fin_waits = is_only_header and self.quic.unacknowledged > 0
+        if not self._fin_waits:
+            self.quic.write(b"", fin=True)
 
     def _send_reset(self, code: int, reliable_size: int) -> None:
         # The header is always reliable, or the peer could not find the stream's session.
