@@ -79,8 +79,8 @@ def test_it_serves_its_files_and_nothing_else_with_any_certificate(start_demo, d
     assert (status, body) == (200, (FILES / "index.html").read_bytes())
     assert headers["content-security-policy"].startswith("default-src 'self';")
     port = int(demo.wait_for(r"Sessions: https://127.0.0.1:(\d+)")[1])
-    settings = json.loads(fetch(url, "/settings.json")[2])
-    assert settings == {"host": "127.0.0.1", "port": port, "hash": None}
+    settings, page_port = json.loads(fetch(url, "/settings.json")[2]), urlsplit(url).port
+    assert settings == {"host": "127.0.0.1", "port": port, "pagePort": page_port, "hash": None}
     for path in ("/../demo.py", "/%2e%2e/demo.py", "/ponyfill", "/session.json?visit=1"):
         assert fetch(url, path)[0] == 404
     assert fetch(url, "/", "POST")[0] == 405

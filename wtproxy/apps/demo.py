@@ -9,6 +9,7 @@ from wtproxy.config import (
     Address,
     Certificate,
     Config,
+    DrainClose,
     Listener,
     Log,
     Route,
@@ -18,6 +19,9 @@ from wtproxy.config import (
 )
 from wtproxy.config.devcert import make_certificate
 from wtproxy.core.context import Context
+from wtproxy.core.limits import Timeouts
+from wtproxy.gateway.gateway import Gateway
+from wtproxy.gateway.proxied_session import ProxiedSession
 from wtproxy.net.acceptor import Acceptor
 from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import Loop
@@ -29,6 +33,11 @@ _BACKENDS = (Carriage.H3, Carriage.H2)
 _ANY_PORT = Address("127.0.0.1", 0)
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _INNER_NAME = "inside.wtproxy.invalid"
+_STOPPED = DrainClose(4001, "the demo was stopped")
+#: Seconds for the pages to hear of that.
+_DRAIN = 2.0
+#: Of a session's log fields, those that the page shows.
+_SHOWN = ("server", "client_carriage", "client_dialect", "upstream_carriage", "upstream_dialect")
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +77,9 @@ class Demo:
             (certificate, inner),
             tuple(routes),
             upstreams,
-            log=Log(level="warning", queries=True),  # the page finds its session by the query
+            log=Log(level="warning"),
+            timeouts=Timeouts(drain=_DRAIN),
+            drain_close=_STOPPED,
         )
 
     def paths(self) -> Iterator[Path]:
@@ -79,6 +90,20 @@ class Demo:
                     self._gateway, request, self._tls, [UpstreamProtocol(client)], echo=True
                 )
                 yield Path(client, upstream, plan)
+
+
+def describe_session(gateway: Gateway, query: bytes) -> dict[str, object] | None:
+    """What the page shows of the session whose URL has this query, if one is open."""
+    for transaction in gateway.transactions:
+        proxied, path = transaction.proxied, transaction.original.path
+        if isinstance(proxied, ProxiedSession) and path.partition(b"?")[2] == query:
+            fields = gateway.view.describe(transaction)
+            # `describe_hops` fails on an HTTP/3 hop that has a stream on which only the peer sends.
+            streams = (stream for hop in proxied.hops for stream in hop.streams.values())
+            fails = any(stream.unidirectional and not stream.local for stream in streams)
+            hops = None if fails else proxied.describe_hops()
+            return {name: fields[name] for name in _SHOWN} | {"hops": hops}
+    return None
 
 
 def reachable(address: Address) -> Address:

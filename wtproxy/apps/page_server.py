@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
 
@@ -33,34 +33,39 @@ _TYPES = {
 }
 #: The longest life of a certificate that a browser accepts by its hash.
 _PINNABLE_LIFE = timedelta(days=14)
+#: The page opens each session with 128 random bits as its query, and asks for its figures by them.
+#: No other query is looked up, since it could be guessed.
+_VISIT = re.compile(rb"visit=[0-9a-f]{32}")
 
 
 class PageService:
-    """`sessions` describes the gateway's open sessions, as a page cannot see its own dialects."""
+    """`describe` gives the gateway's figures for the session that was opened with a query."""
 
     def __init__(
         self,
         gateway: Address,
+        page_port: int,
         certificate: Certificate,
-        sessions: Callable[[], Iterable[dict[str, object]]],
+        describe: Callable[[bytes], dict[str, object] | None],
     ) -> None:
-        self._sessions = sessions
+        self._describe = describe
         paths = filter(Path.is_file, FILES.rglob("*"))
         self._files = {f"/{p.relative_to(FILES).as_posix()}": p.read_bytes() for p in paths}
         settings = {
             "host": None if gateway.host in ("0.0.0.0", "::") else str(gateway).rpartition(":")[0],
             "port": gateway.port,
+            "pagePort": page_port,
             "hash": list(certificate.sha256) if _can_pin(certificate) else None,
         }
         self._files["/settings.json"] = json.dumps(settings).encode()
-        self._policy = _policy(self._files["/index.html"], gateway.port)
+        self._policy = _policy(self._files["/index.html"], gateway.port, page_port)
 
     def on_session(self, session: Session) -> None:
         raise AssertionError("plain HTTP/1.1 carries no sessions")
 
     def on_request(self, stream: RequestStream, request: HttpRequest) -> None:
-        name, _, query = request.path.decode("latin-1").partition("?")
-        name = "/index.html" if name == "/" else name
+        path, _, query = request.path.partition(b"?")
+        name = "/index.html" if path == b"/" else path.decode("latin-1")
         body = self._session(query) if name == "/session.json" else self._files.get(name)
         if request.method not in (b"GET", b"HEAD"):
             respond(stream, request, Response(405, ((b"allow", b"GET, HEAD"),)), b"")
@@ -75,12 +80,9 @@ class PageService:
             )
             respond(stream, request, Response(200, fields), body)
 
-    def _session(self, query: str) -> bytes | None:
-        """A page asks for its own session by the random query that it opened it with."""
-        for session in self._sessions():
-            if query and str(session["path"]).partition("?")[2] == query:
-                return json.dumps(session).encode()
-        return None
+    def _session(self, query: bytes) -> bytes | None:
+        session = self._describe(query) if _VISIT.fullmatch(query) else None
+        return json.dumps(session).encode() if session else None
 
 
 async def serve(loop: Loop, listening: socket.socket, service: PageService) -> None:
@@ -109,11 +111,12 @@ def _can_pin(certificate: Certificate) -> bool:
     return is_p256 and leaf.not_valid_after_utc - leaf.not_valid_before_utc <= _PINNABLE_LIFE
 
 
-def _policy(page: bytes, port: int) -> bytes:
+def _policy(page: bytes, port: int, page_port: int) -> bytes:
     """The page runs only its own files and its import map, and connects only to our ports."""
     [import_map] = re.findall(rb'<script type="importmap">(.*?)</script>', page, re.DOTALL)
     digest = base64.b64encode(hashlib.sha256(import_map).digest())
     return (
         b"default-src 'self'; script-src 'self' 'sha256-%s'; "
-        b"connect-src 'self' https://*:%d wss://*:%d" % (digest, port, port)
+        b"connect-src 'self' https://*:%d wss://*:%d http://*:%d; frame-ancestors 'none'"
+        % (digest, port, port, page_port)
     )

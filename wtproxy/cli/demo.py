@@ -9,7 +9,7 @@ from typing import TypeVar
 import trio
 
 from wtproxy.apps import page_server
-from wtproxy.apps.demo import Demo, Path, reachable
+from wtproxy.apps.demo import Demo, Path, describe_session, reachable
 from wtproxy.apps.probe import Report, probe
 from wtproxy.cli import arguments as shared
 from wtproxy.config import Address, Listener
@@ -51,16 +51,17 @@ async def _demo(arguments: argparse.Namespace) -> int:
     async with open_loop() as loop:
         demo = Demo(loop, certificate, bound.address, page)
         worker = Worker(loop, demo.config, [bound], logs.install(demo.config.log))
-        service = page_server.PageService(bound.address, certificate, worker.gateway.sessions)
+        describe = partial(describe_session, worker.gateway)
+        service = page_server.PageService(bound.address, page.port, certificate, describe)
         loop.spawn(partial(page_server.serve, loop, page_socket, service))
         passed = await _prove(loop, demo)
-        if passed and not arguments.once:
-            with trio.open_signal_receiver(*STOP_SIGNALS) as signals:
+        # Open during the short drain too, so that a second Ctrl-C does not interrupt it.
+        with trio.open_signal_receiver(*STOP_SIGNALS) as signals:
+            if passed and not arguments.once:
                 print(f"\nSessions: https://{reachable(bound.address)}/h3 and /h2")
                 print(f"Open http://{reachable(page)}/ in a browser. Ctrl-C stops.", flush=True)
                 await anext(signals)
-        worker.stop()
-        await worker.drain()
+            await worker.drain()
     return 0 if passed else 1
 
 

@@ -6,9 +6,16 @@ if (Native) globalThis.WebTransport = Native
 export async function open(Transport, url, options, patience) {
   const session = new Transport(url, options)
   session.closed.catch(() => {}) // `ready` reports the same failure
-  const timer = setTimeout(() => session.close(), patience) // which rejects `ready`
-  await session.ready.finally(() => clearTimeout(timer))
-  return session
+  const timeout = new DOMException('No answer came in time', 'TimeoutError')
+  const late = new Promise((_, reject) => setTimeout(reject, patience, timeout))
+  try {
+    await Promise.race([session.ready, late])
+    return session
+  } catch (error) {
+    session.close()
+    session.ready.then(() => session.close(), () => {}) // the ponyfill ignores an early close
+    throw error
+  }
 }
 
 export const connect = (url, options, patience = 1000) =>

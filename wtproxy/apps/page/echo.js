@@ -4,11 +4,13 @@ const PATIENCE_MS = 10000
 const CHUNK = new Uint8Array(64 * 1024)
 // Bytes on their way at once. More would only queue, and hide the path's own round trip.
 const IN_FLIGHT = 8 * CHUNK.length
+// More than the windows of both hops hold, in both directions.
+const MOST_UNREAD = 2048 * CHUNK.length
 
 const encode = (text) => new TextEncoder().encode(text)
 
 function inTime(promise) {
-  const late = (_, reject) => setTimeout(reject, PATIENCE_MS, new Error('no echo came in time'))
+  const late = (_, reject) => setTimeout(reject, PATIENCE_MS, new Error('No echo came in time'))
   return Promise.race([promise, new Promise(late)])
 }
 
@@ -30,6 +32,8 @@ async function receive(readable) {
 export class Echo {
   // Counts the bytes of `load` that have come back.
   received = 0
+  // Called whenever a datagram or bytes of a long stream come back.
+  onHeard = () => {}
   #awaited = new Map()
   #datagramsSent = 0
 
@@ -72,7 +76,7 @@ export class Echo {
     const reader = (await inTime(this.replies.read())).value.getReader()
     await inTime(reader.read())
     const ending = reader.read().then(
-      () => Promise.reject(new Error('the stream ended without a reset')),
+      () => Promise.reject(new Error('The stream ended without a reset')),
       // The ponyfill has a code only in its error's message.
       (error) =>
         error.streamErrorCode ?? / with code:(\d+)$/.exec(error)?.[1] ?? Promise.reject(error)
@@ -93,18 +97,38 @@ export class Echo {
         writer.write(CHUNK).catch(() => {}) // the read fails too
       }
       const { value } = await reader.read()
-      if (!value) throw new Error('the stream ended early')
+      if (!value) throw new Error('The stream ended early')
       back += value.length
       this.received += value.length
+      this.onHeard()
     } while (back < sent || performance.now() < end)
     writer.close().catch(() => {})
     reader.read().catch(() => {})
     return back
   }
 
+  // Write to a stream and leave its echo unread until `resumed`. Return the bytes that came back.
+  async stall(resumed) {
+    const { readable, writable } = await this.session.createBidirectionalStream()
+    const [reader, writer] = [readable.getReader(), writable.getWriter()]
+    let [writing, back] = [true, 0]
+    const write = async () => {
+      for (let sent = 0; writing && sent < MOST_UNREAD; sent += CHUNK.length) {
+        await writer.write(CHUNK)
+      }
+      await writer.close()
+    }
+    write().catch(() => {}) // the read fails too
+    await resumed
+    writing = false
+    for (let next; !(next = await reader.read()).done; this.onHeard()) back += next.value.length
+    return back
+  }
+
   async #readDatagrams() {
     const reader = this.session.datagrams.readable.getReader()
     for (let next; !(next = await reader.read()).done; ) {
+      this.onHeard()
       const [id, ...words] = new TextDecoder().decode(next.value).split(' ')
       this.#awaited.get(id)?.(words.join(' '))
     }

@@ -1,142 +1,159 @@
-// Joins the page's controls to one session at a time. Peers' text goes in only as textContent.
+// Keeps one session open, and joins the page's controls to it.
 
-import { Problem, dial, findGateway } from './dial.js'
-import { Echo } from './echo.js'
-import { Plot, SAMPLE_MS } from './plot.js'
+import { dial, findGateway } from './dial.js'
+import { Link, PING_MS } from './link.js'
+import { Plot } from './plot.js'
+import * as view from './view.js'
 
-const CARRIAGES = { h3: ['HTTP/3', 'UDP'], h2: ['HTTP/2', 'TCP'], websocket: ['WebSocket', 'TCP'] }
-const STATES = { connecting: 'Connecting', connected: 'Connected', down: 'Not connected' }
+const { $ } = view
+
 const RESET_CODE = 42
 const LOAD_MS = 5000
-const MOST_ACTIVITY = 100
+const HOPS_MS = 500
+const [FIRST_RETRY_MS, LONGEST_RETRY_MS] = [1000, 4000]
 
-const $ = (selector) => document.querySelector(selector)
 const [roundTrip, throughput] = ['#round-trip', '#throughput'].map((id) => new Plot($(id)))
+const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds))
 
-let echo = null
-// Tells the latest attempt to connect from those that it has replaced.
-let attempts = 0
+let link = null
+// Tells the latest call of `stayConnected` from those that it has replaced.
+let calls = 0
+let lastEnding = ''
 
-function record(what, text, { began, failed } = {}) {
-  const item = document.createElement('li')
-  const took = began ? `${Math.ceil(performance.now() - began)} ms` : ''
-  for (const [tag, textContent] of Object.entries({ b: what, span: text, small: took })) {
-    item.append(Object.assign(document.createElement(tag), { textContent }))
-  }
-  item.classList.toggle('failed', Boolean(failed))
-  $('#activity').prepend(item)
-  $('#activity').children[MOST_ACTIVITY]?.remove()
-}
-
-function showState(state, account = {}) {
-  document.body.dataset.state = state
-  $('#status').textContent = STATES[state]
-  $('#problem').hidden = state !== 'down'
-  $('#backend').textContent = account.server ?? ''
-  for (const button of document.querySelectorAll('.needs-session')) button.disabled = !echo
-  for (const side of ['client', 'upstream']) {
-    const hop = $(`#${side}-hop`)
-    const [name, over] = CARRIAGES[account[`${side}_carriage`]] ?? []
-    hop.querySelector('.carriage').textContent = name ? `${name} over ${over}` : ''
-    hop.querySelector('.dialect').textContent = account[`${side}_dialect`] ?? ''
-    if (over) hop.dataset.over = over
-    else delete hop.dataset.over
-  }
-  roundTrip.show(null)
-  throughput.show(null)
-}
-
-function showProblem({ message, advice, detail, trust }) {
-  echo = null
-  showState('down')
-  $('#problem-title').textContent = message
-  $('#problem-advice').textContent = advice ?? 'Reload the page.'
-  $('#problem-detail').textContent = detail ?? ''
-  if (trust) $('#trust').open = true
-  record('Session', message, { failed: true })
-}
-
-const ending = (session) =>
-  session.closed.then(
-    ({ closeCode, reason }) => `Closed with code ${closeCode}: ${reason}`,
-    String
-  )
-
-async function reconnect() {
-  const attempt = ++attempts
+async function stayConnected() {
+  const call = ++calls
   const { client, upstream } = Object.fromEntries(new FormData($('#path')))
-  echo?.session.close()
-  echo = null
-  showState('connecting')
-  try {
-    const gateway = await findGateway()
-    $('#gateway').textContent = gateway.address
-    $('#secure-page').href = `https://${gateway.address}/`
-    const began = performance.now()
-    const { session, account } = await dial(gateway, client, upstream)
-    if (attempt !== attempts) return session.close()
-    echo = new Echo(session)
-    showState('connected', account)
-    const fellBack = client === 'auto' && account.client_carriage === 'websocket'
-    record('Session', fellBack ? 'Open, after falling back to a WebSocket' : 'Open', { began })
-    const advice = 'See that the demo still runs, then connect again.'
-    throw new Problem('The session ended', advice, { detail: await ending(session) })
-  } catch (problem) {
-    if (attempt === attempts) showProblem(problem)
-  }
-}
-
-function onClick(id, what, action) {
-  $(id).onclick = async () => {
-    const began = performance.now()
+  link?.close()
+  link = null
+  view.showState('connecting')
+  for (let wait = FIRST_RETRY_MS; call === calls; wait = Math.min(2 * wait, LONGEST_RETRY_MS)) {
+    let problem
     try {
-      record(what, await action(echo, $('#message').value), { began })
+      const gateway = await findGateway()
+      view.showGateway(gateway)
+      const began = performance.now()
+      const { session, describe } = await dial(gateway, client, upstream)
+      // Without figures the session has ended already, or they will come with the next poll.
+      const figures = (await describe()) ?? {}
+      if (call !== calls) return session.close()
+      const mine = (link = new Link(session))
+      view.showState('connected')
+      view.showPath(figures)
+      const fellBack = client === 'auto' && figures.client_carriage === 'websocket'
+      view.record('Session', fellBack ? 'Open, after falling back to a WebSocket' : 'Open', { began })
+      followHops(mine, describe)
+      problem = await mine.ended
+      if (call !== calls) return
+      link = null
+      lastEnding = mine.ending
+      wait = FIRST_RETRY_MS
     } catch (error) {
-      record(what, `${error.message}. Try again once connected.`, { failed: true })
+      problem = error
     }
+    if (call !== calls) return
+    view.showProblem(problem, lastEnding)
+    await sleep(wait * (0.5 + Math.random() / 2))
   }
 }
 
-onClick('#bidi', 'Bidi', async (echo, text) => `“${await echo.bidi(text)}”`)
-onClick('#uni', 'Uni', async (echo, text) => `“${await echo.uni(text)}”`)
-onClick('#datagram', 'Datagram', async (echo, text) => `“${await echo.datagram(text)}”`)
-onClick('#reset', 'Reset', async (echo) => {
-  return `Sent code ${RESET_CODE}, got ${await echo.reset(RESET_CODE)} back`
-})
-onClick('#load', 'Load', async (loaded) => {
-  const began = performance.now()
-  $('#load').disabled = true
-  document.body.classList.add('loaded')
-  try {
-    const megabytes = (await loaded.load(LOAD_MS)) / 1e6
-    throughput.show((1000 * megabytes) / (performance.now() - began))
-    return `${megabytes.toFixed(1)} MB there and back`
-  } finally {
-    $('#load').disabled = !echo
-    document.body.classList.remove('loaded')
+async function followHops(followed, describe) {
+  while (link === followed) {
+    const figures = document.hidden ? null : await describe()
+    if (link !== followed) return
+    if (figures) view.showPath(figures)
+    view.showHops(figures?.hops)
+    await sleep(HOPS_MS)
   }
-})
+}
 
-let [latestRoundTrip, sampledAt] = [null, performance.now()]
+// Run `action`, and show its result under `button` and in the list.
+async function run(button, what, action) {
+  const began = performance.now()
+  try {
+    if (!link) throw new Error('There is no session')
+    view.showResult(button, '')
+    const text = await link.during(action(link.echo, $('#message').value))
+    view.showResult(button, text)
+    view.record(what, text, { began })
+  } catch (error) {
+    const isOver = !link || link.ending
+    const text = `${view.sentence(error.message)} Try again${isOver ? ' once connected' : ''}.`
+    view.showResult(button, text, true)
+    view.record(what, text, { failed: true })
+  }
+}
+
+const ACTIONS = {
+  bidi: ['Bidi', async (echo, text) => `“${await echo.bidi(text)}”`],
+  uni: ['Uni', async (echo, text) => `“${await echo.uni(text)}”`],
+  datagram: ['Datagram', async (echo, text) => `“${await echo.datagram(text)}”`],
+  reset: ['Reset', async (echo) => `Sent code ${RESET_CODE}, got ${await echo.reset(RESET_CODE)} back`]
+}
+
+// Enter in the message's field presses the first button.
+$('#try').onsubmit = (event) => {
+  event.preventDefault()
+  run(event.submitter, ...ACTIONS[event.submitter.id])
+}
+
+const isLoaded = () => document.body.classList.contains('loaded')
+const thereAndBack = (bytes) => `${(bytes / 1e6).toFixed(1)} MB there and back`
+
+$('#load').onclick = async ({ currentTarget: button }) => {
+  if (isLoaded()) return
+  document.body.classList.add('loaded')
+  button.ariaDisabled = true
+  await run(button, 'Load', async (echo) => {
+    const began = performance.now()
+    const bytes = await echo.load(LOAD_MS)
+    throughput.show(bytes / 1000 / (performance.now() - began))
+    return thereAndBack(bytes)
+  })
+  button.ariaDisabled = !link
+  document.body.classList.remove('loaded')
+}
+
+// Set from the first press of the button until all that was unread has come back.
+let resumeReading = null
+
+$('#stall').onclick = async ({ currentTarget: button }) => {
+  button.ariaPressed = !resumeReading
+  if (resumeReading) return resumeReading()
+  const resumed = new Promise((resolve) => (resumeReading = resolve))
+  await run(button, 'Unread', async (echo) => thereAndBack(await echo.stall(resumed)))
+  button.ariaPressed = false
+  resumeReading = null
+}
+
+let sampledAt = performance.now()
 
 function sample() {
   const now = performance.now()
-  const rate = echo ? echo.received / 1000 / (now - sampledAt) : null
-  if (!echo) latestRoundTrip = null
-  roundTrip.add(latestRoundTrip)
-  roundTrip.show(latestRoundTrip)
-  throughput.add(rate)
-  if (rate && document.body.classList.contains('loaded')) throughput.show(rate)
+  if (link) {
+    const rate = link.echo.received / 1000 / (now - sampledAt)
+    link.echo.received = 0
+    throughput.add(rate)
+    if (isLoaded()) throughput.show(rate)
+    link.ping().then((took) => took !== null && roundTrip.add(took))
+  } else {
+    throughput.show(null)
+  }
   sampledAt = now
-  if (!echo) return
-  echo.received = 0
-  const sent = performance.now()
-  echo.datagram('').then(
-    () => (latestRoundTrip = performance.now() - sent),
-    () => (latestRoundTrip = null)
-  )
+  roundTrip.show(link ? roundTrip.latest : null)
+  draw()
 }
 
-$('#path').onchange = $('#retry').onclick = reconnect
-setInterval(sample, SAMPLE_MS)
-reconnect()
+function draw() {
+  roundTrip.draw()
+  throughput.draw()
+}
+
+$('#path').onchange = () => {
+  lastEnding = ''
+  stayConnected()
+}
+$('#retry').onclick = stayConnected
+$('#reload').onclick = () => location.reload()
+document.onvisibilitychange = draw
+setInterval(sample, PING_MS)
+stayConnected()

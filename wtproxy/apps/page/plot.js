@@ -1,7 +1,8 @@
 // A reading, and a line of its recent values.
 
-export const SAMPLE_MS = 250
-const SAMPLES = 80
+const SPAN_MS = 20000
+// Values that are further apart are not joined. A hidden tab's timers run once a second at best.
+const GAP_MS = 1500
 const HEIGHT = 104
 const AXIS = 34
 
@@ -18,12 +19,13 @@ function roundUp(value) {
 }
 
 export class Plot {
-  #values = []
+  // Each has its time by `Date`, which unlike `performance` goes on while the machine sleeps.
+  #samples = []
 
   constructor(section) {
     this.reading = section.querySelector('.reading b')
     this.svg = shape(section.querySelector('.chart'), 'svg', { 'aria-hidden': true })
-    new ResizeObserver(() => this.#draw()).observe(this.svg)
+    new ResizeObserver(() => this.draw()).observe(this.svg)
     this.show(null)
   }
 
@@ -31,16 +33,22 @@ export class Plot {
     this.reading.textContent = value === null ? '–' : value.toFixed(value < 100 ? 1 : 0)
   }
 
-  // `null` leaves a gap.
   add(value) {
-    this.#values = [...this.#values, value].slice(-SAMPLES)
-    this.#draw()
+    this.#samples.push({ time: Date.now(), value })
   }
 
-  #draw() {
+  // The newest value, or null if that is too old to be called the present one.
+  get latest() {
+    const sample = this.#samples.at(-1)
+    return sample && Date.now() - sample.time <= GAP_MS ? sample.value : null
+  }
+
+  draw() {
+    const now = Date.now()
+    this.#samples = this.#samples.filter(({ time }) => time <= now && now - time <= SPAN_MS)
     const { svg } = this
     const width = svg.clientWidth
-    const top = roundUp(Math.max(0, ...this.#values))
+    const top = roundUp(Math.max(0, ...this.#samples.map(({ value }) => value)))
     const y = (value) => HEIGHT * (1 - value / top)
     const label = (text, x, y, anchor) => {
       shape(svg, 'text', { x, y, 'text-anchor': anchor }).textContent = text
@@ -50,14 +58,15 @@ export class Plot {
       shape(svg, 'path', { class: 'grid', d: `M${AXIS} ${y(value)}H${width}` })
       label(value, AXIS - 8, y(value) + 4, 'end')
     }
-    label(`${(SAMPLES * SAMPLE_MS) / 1000} s ago`, AXIS, HEIGHT + 16, 'start')
+    label(`${SPAN_MS / 1000} s ago`, AXIS, HEIGHT + 16, 'start')
     label('now', width, HEIGHT + 16, 'end')
-    const step = (width - AXIS) / (SAMPLES - 1)
-    const runs = [[]]
-    this.#values.forEach((value, i, { length }) => {
-      if (value === null) runs.push([])
-      else runs.at(-1).push([width - (length - 1 - i) * step, y(value)])
-    })
+    const runs = []
+    let previous = -Infinity
+    for (const { time, value } of this.#samples) {
+      if (time - previous > GAP_MS) runs.push([])
+      runs.at(-1).push([width - ((width - AXIS) * (now - time)) / SPAN_MS, y(value)])
+      previous = time
+    }
     for (const run of runs.filter(({ length }) => length > 1)) {
       const line = `M${run.join('L')}`
       shape(svg, 'path', { class: 'area', d: `${line}V${HEIGHT}H${run[0][0]}Z` })

@@ -1,0 +1,97 @@
+// Writes to the page. A peer's text goes in only as textContent.
+
+const CARRIAGES = { h3: ['HTTP/3', 'UDP'], h2: ['HTTP/2', 'TCP'], websocket: ['WebSocket', 'TCP'] }
+const STATES = { connecting: 'Connecting', connected: 'Connected', down: 'Not connected' }
+const SIDES = ['client', 'upstream']
+const MOST_ACTIVITY = 100
+
+// The first two are null where the system does not measure them.
+const FIGURES = {
+  rtt: (seconds) => (seconds === null ? '–' : `${(1000 * seconds).toFixed(1)} ms`),
+  loss: (share) => (share === null ? '–' : `${(100 * share).toFixed(2)}%`),
+  queued: (bytes) => `${Math.ceil(bytes / 1000)} kB`,
+  blocked_on: (cause) => cause?.replace('_', ' ') ?? 'nothing'
+}
+
+export const $ = (selector) => document.querySelector(selector)
+
+// Browsers' messages come with a full stop and without.
+export const sentence = (text) => `${text.replace(/[.\s]+$/, '')}.`
+
+// Writing the same text again would make a screen reader repeat it, and undo a selection.
+function write(element, text = '') {
+  if (element.textContent !== text) element.textContent = text
+}
+
+export function record(what, text, { began, failed } = {}) {
+  const item = document.createElement('li')
+  const took = began ? `${Math.ceil(performance.now() - began)} ms` : ''
+  for (const [tag, textContent] of Object.entries({ b: what, span: text, small: took })) {
+    item.append(Object.assign(document.createElement(tag), { textContent }))
+  }
+  item.classList.toggle('failed', Boolean(failed))
+  $('#activity').prepend(item)
+  $('#activity').children[MOST_ACTIVITY]?.remove()
+}
+
+export function showResult(button, text, failed = false) {
+  const output = $(`output[for=${button.id}]`)
+  output.textContent = text
+  output.classList.toggle('failed', failed)
+}
+
+export function showState(state) {
+  document.body.dataset.state = state
+  write($('#status'), STATES[state])
+  if (state !== 'down' && $('#problem').contains(document.activeElement)) {
+    $('[name=client]:checked').focus({ preventScroll: true })
+  }
+  $('#problem').hidden = state !== 'down'
+  for (const button of document.querySelectorAll('.needs-session')) {
+    button.ariaDisabled = state !== 'connected'
+  }
+  if (state === 'connected') {
+    for (const output of document.querySelectorAll('output.failed')) output.textContent = ''
+  } else {
+    showPath({})
+    showHops(null)
+  }
+}
+
+export function showGateway({ address }) {
+  write($('#gateway'), address)
+  $('#secure-page').href = `https://${address}/`
+}
+
+// `ending` says how the last session ended. It stays while the tries that follow fail.
+export function showProblem({ message, advice, detail, trust, reload }, ending) {
+  if ($('#problem').hidden || $('#problem-title').textContent !== message) {
+    record('Session', message, { failed: true })
+  }
+  showState('down')
+  write($('#problem-title'), message)
+  write($('#problem-advice'), advice ?? 'Reload the page.')
+  write($('#problem-ending'), ending)
+  write($('#problem-detail'), detail)
+  $('#trust').hidden = !trust
+  $('#reload').hidden = !reload
+}
+
+export function showPath(figures) {
+  write($('#backend'), figures.server ?? '')
+  for (const side of SIDES) {
+    const hop = $(`#${side}-hop`)
+    const [name, over] = CARRIAGES[figures[`${side}_carriage`]] ?? []
+    write(hop.querySelector('.carriage'), name && `${name} over ${over}`)
+    write(hop.querySelector('.dialect'), figures[`${side}_dialect`] ?? '')
+    if (over) hop.dataset.over = over
+    else delete hop.dataset.over
+  }
+}
+
+export function showHops(hops) {
+  for (const [name, format] of Object.entries(FIGURES)) {
+    const cells = document.querySelectorAll(`[data-figure=${name}] td`)
+    SIDES.forEach((side, i) => write(cells[i], hops?.[side] ? format(hops[side][name]) : '–'))
+  }
+}
