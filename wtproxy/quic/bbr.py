@@ -50,6 +50,8 @@ _HEAVY_SHARE, _HEAVY_BYTES = 0.1, 4 * LARGE_SIZE
 _BETA = 0.7
 #: After it the window grows as slowly as Reno's, for as many rounds as Reno needs to recover.
 _MOST_RECOVERY_ROUNDS = 63
+#: Then its growth doubles in each round, up to this, which no window comes near.
+_LARGEST_STEP = 2**32
 
 
 class Bbr:
@@ -190,7 +192,7 @@ class Bbr:
         self._ceiling += self._ceiling_step
         self._recovery_rounds -= 1
         if self._recovery_rounds < 0 and not has_queue:
-            self._ceiling_step *= 2
+            self._ceiling_step = min(2 * self._ceiling_step, _LARGEST_STEP)
         self._rounds_left -= 1
         if phase is STARTUP:
             if self.bandwidth >= _GROWTH * self._bandwidth_target:
