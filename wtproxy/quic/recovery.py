@@ -22,7 +22,7 @@ _LEAST_RTT = 0.0001
 _BURST_TIME, _SMALLEST_BURST = 0.003, 10 * LARGE_SIZE
 #: Two bytes name a packet only within 2**15 of the last that arrived (RFC 9000 §17.1).
 _MOST_AHEAD = 2**14
-_MOST_BARE_ACKS = 256
+_MOST_BARE_ACKS, _MOST_TIMED_OUT = 256, 64
 #: Probes back off (§6.2.1), but only to this share of the idle timeout. With no limit, the first
 #: probe after an outage could come when the peer has already timed out.
 _LONGEST_BACKOFF = 1 / 32
@@ -55,6 +55,8 @@ class Recovery:
         self._rtt_variance = INITIAL_RTT / 4
         #: (number, time) of the packets with only an ACK, which may give a round trip too.
         self._bare_acks: deque[tuple[int, float]] = deque(maxlen=_MOST_BARE_ACKS)
+        #: The same of those that probes have replaced since the last round trip was measured.
+        self._timed_out: list[tuple[int, float]] = []
         self._is_confirmed = False
         #: The smoothed round trip with an allowance for its variance.
         self._rtt_bound = 2 * INITIAL_RTT
@@ -180,6 +182,8 @@ class Recovery:
                 number, time = bare_acks.popleft()
                 if number == largest:
                     self._on_rtt(now - time, delay)
+        elif len(self._timed_out) > 1:
+            self._on_late_ack(largest, delay, now)
         self._loss_at = inf
         if sent and sent[0].first < self.largest_acked:
             self._detect_loss(now)
@@ -188,13 +192,26 @@ class Recovery:
         self.timeouts = 0
         self._set_deadline()
 
+    def _on_late_ack(self, largest: int, delay: float, now: float) -> None:
+        """On a path that has become much longer, each probe is replaced before its ACK comes.
+
+        Without a round trip from such an ACK, that would go on for ever.
+        """
+        for number, time in *self._timed_out, *self._bare_acks:
+            if number == largest >= max(self._timed_out[0][0], self._path_began):
+                self._on_rtt(now - time, delay)
+                return
+
     def on_timeout(self, now: float) -> bool:
         """Return whether to send a probe. It carries the oldest packet's frames again (§6.2.4)."""
         is_probe_due = self._loss_at == inf
         if is_probe_due:
             self.timeouts += 1
             self._sent_at = now
-            self._declare_lost(self._take_below(self.sent[0].first + 1), now)
+            oldest = self._take_below(self.sent[0].first + 1)
+            self._timed_out.append((oldest.first, oldest.time))
+            del self._timed_out[:-_MOST_TIMED_OUT]
+            self._declare_lost(oldest, now)
         else:
             self._detect_loss(now)
         self._set_deadline()
@@ -219,6 +236,8 @@ class Recovery:
             self.min_rtt = rtt
         else:
             rtt = max(self.min_rtt, rtt - min(delay, self.longest_ack_delay))
+        if self._timed_out:
+            self._timed_out.clear()
         error = rtt - self.smoothed_rtt
         self.latest_rtt = rtt
         self.smoothed_rtt += error / 8
