@@ -43,6 +43,7 @@ _signature_algorithms_for_private_key
 _update_traffic_key _use_reserved_peer_cid _version _write_application
 _write_connection_limits _write_handshake_done_frame _write_path_challenge_frame
 _write_path_response_frame
+_consume_peer_cid _handle_new_connection_id_frame _peer_cid_available _peer_cid_sequence_numbers
 """
 
 #: We do the work of these ourselves, so any change to them must be carried over.

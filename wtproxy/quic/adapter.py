@@ -38,7 +38,12 @@ _LARGEST_FRAME = 1024
 #: Anyone can fill a 64 KB datagram with tiny packets, frames or ACK ranges, and `FrameBudget` stops
 #: only between datagrams. These bound the work for one; an ACK range counts as a frame.
 _MOST_COALESCED, _MOST_HANDSHAKE_FRAMES = 16, 2048
+#: A peer can have us issue and retire ids while it acknowledges nothing (RFC 9000 §5.1.2).
+_MOST_UNACKNOWLEDGED = 128
+#: The sequence numbers of the peer's ids that are remembered, to know a repeated frame.
+_REMEMBERED_IDS = 64
 _PATH_FRAMES = frame_types.PATH_CHALLENGE, frame_types.PATH_RESPONSE
+_ID_FRAMES = frame_types.NEW_CONNECTION_ID, frame_types.RETIRE_CONNECTION_ID
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +78,8 @@ class AioquicAdapter(Handshake):
         self._entered: tuple[bytes, QuicNetworkPath] | None = None
         self._frames: list[tuple[bytes, Delivery | None]] = []
         self._path_packets: list[PathPacket] = []
+        #: Frames about ids that wait to be sent or acknowledged. aioquic takes them for sent.
+        self._unacknowledged = 0
         # aioquic's own table of frame handlers costs each connection 12 KB.
         owner: Any = self
         if not self._handler_names:
@@ -148,6 +155,9 @@ class AioquicAdapter(Handshake):
         """Read one frame of a 1-RTT packet. May raise `TransportError` or `BufferReadError`."""
         if kind not in self._handler_names:
             raise TransportError(QuicErrorCode.FRAME_ENCODING_ERROR, "an unknown frame type")
+        if kind in _ID_FRAMES and self._unacknowledged > _MOST_UNACKNOWLEDGED:
+            code = QuicErrorCode.CONNECTION_ID_LIMIT_ERROR
+            raise TransportError(code, "too many unacknowledged changes of connection id")
         own_id, path = self._entered or (self.own_id, self.path)
         context = QuicReceiveContext(Epoch.ONE_RTT, own_id, path, [], self._clock(), None)
         self.is_active = True
@@ -186,6 +196,21 @@ class AioquicAdapter(Handshake):
             code = QuicErrorCode.CRYPTO_BUFFER_EXCEEDED
             raise QuicConnectionError(code, frame_type, "CRYPTO bytes far ahead of a gap")
         super()._handle_crypto_frame(context, frame_type, buf)
+
+    def _handle_new_connection_id_frame(
+        self, context: QuicReceiveContext, frame_type: int, buf: Buffer
+    ) -> None:
+        super()._handle_new_connection_id_frame(context, frame_type, buf)
+        # aioquic would keep every number, and copies them all for each of these frames.
+        self._peer_cid_sequence_numbers = set(
+            sorted(self._peer_cid_sequence_numbers)[-_REMEMBERED_IDS:]
+        )
+
+    def _consume_peer_cid(self) -> None:
+        if not self._peer_cid_available:
+            code, kind = QuicErrorCode.PROTOCOL_VIOLATION, frame_types.NEW_CONNECTION_ID
+            raise QuicConnectionError(code, kind, "no connection id is left to change to")
+        super()._consume_peer_cid()
 
     def _handle_padding_frame(
         self, context: QuicReceiveContext, frame_type: int, buf: Buffer
@@ -292,12 +317,17 @@ class AioquicAdapter(Handshake):
     def _keep(self, collector: "_Collector", path: QuicNetworkPath, peer_id: bytes) -> None:
         on_path: list[tuple[bytes, Delivery | None]] = []
         for kind, buffer, handler in collector.frames:
-            delivery = (self._on_delivery, (handler,)) if handler else None
+            is_counted = kind in _ID_FRAMES
+            self._unacknowledged += is_counted
+            delivery = (self._on_delivery, (handler, is_counted)) if handler else None
             (on_path if kind in _PATH_FRAMES else self._frames).append((buffer.data, delivery))
         if on_path:
             self._path_packets.append(PathPacket(path, peer_id, on_path))
 
-    def _on_delivery(self, is_acked: bool, handler: Callable[[QuicDeliveryState], None]) -> None:
+    def _on_delivery(
+        self, is_acked: bool, handler: Callable[[QuicDeliveryState], None], is_counted: bool
+    ) -> None:
+        self._unacknowledged -= is_counted
         handler(QuicDeliveryState.ACKED if is_acked else QuicDeliveryState.LOST)
         self.is_active |= not is_acked
 

@@ -321,7 +321,7 @@ class Connection:
         if sender and sender.can_send:
             if self._acks.due_at < deadline:
                 deadline = self._acks.due_at
-            if self._output.queues or self._output.control:
+            if (self._output.queues or self._output.control) and not sender.is_limited:
                 deadline = min(deadline, recovery.resume_at())
         if recovery.timeouts or deadline == inf:
             deadline = min(deadline, self._idle_at())

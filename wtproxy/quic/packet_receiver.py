@@ -1,5 +1,6 @@
 """Decrypts 1-RTT packets, singly or in batches, and passes on their frames."""
 
+from math import inf
 from struct import Struct
 
 from aioquic.quic.packet import QuicErrorCode, decode_packet_number
@@ -40,6 +41,8 @@ _LAYOUTS = [(32 - 8 * size, 256**size - 1, 1 + ids.SIZE + size) for size in (1, 
 _CHECKED_BITS = 0xFF & ~SPIN_BIT & ~NUMBER_SIZE_BITS
 #: Forged packets that a connection survives: ChaCha20's limit, the lowest (RFC 9001 §6.6).
 INTEGRITY_LIMIT = 2**36
+#: What deriving the keys of a peer's update costs, in frames.
+_KEY_UPDATE_COST = 100
 
 
 class PacketReceiver:
@@ -138,6 +141,8 @@ class PacketReceiver:
                         )
                         usual_id = adapter.own_id if path == adapter.usual_path else None
                 except NoRoom:
+                    if not expected:  # an IMMEDIATE_ACK in it has nothing to acknowledge
+                        acks.due_at = inf
                     continue
                 if holds & RELIABLE:
                     if holds & RARE and adapter.is_closing():
@@ -168,6 +173,8 @@ class PacketReceiver:
             return None
         if flags & KEY_PHASE_BIT != keys.phase_bit:
             payload = keys.decrypt_other_phase(number, body, header)
+            if flags & KEY_PHASE_BIT == keys.phase_bit:
+                self._budget.left -= _KEY_UPDATE_COST
         else:
             assert keys.decrypt is not None
             payload = keys.decrypt((keys.receive_iv ^ number).to_bytes(NONCE_SIZE), body, header)

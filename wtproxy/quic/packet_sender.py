@@ -4,7 +4,7 @@ from aioquic.quic.connection import QuicNetworkPath
 
 from wtproxy.quic.adapter import AioquicAdapter, PathPacket
 from wtproxy.quic.link import Path
-from wtproxy.quic.mtu import SAFE_SIZE
+from wtproxy.quic.mtu import LARGE_SIZE, SAFE_SIZE
 from wtproxy.quic.packet_builder import SMALLEST_PACKET, PacketBuilder
 from wtproxy.quic.packet_receiver import PacketReceiver
 from wtproxy.quic.protection import NUMBER_SIZE, SPIN_BIT, TAG_SIZE, Keys
@@ -32,6 +32,8 @@ class PacketSender:
         self.path: Path = None
         #: False while a path that is not validated is at its amplification limit.
         self.can_send = True
+        #: True while that limit may be too low for the next frame, which no timer can change.
+        self.is_limited = False
         self._recovery = recovery
         self._adapter = adapter
         self._receiver = receiver
@@ -65,6 +67,7 @@ class PacketSender:
         packets = self.packets(now, _allowance(path))
         path.bytes_sent += sum(map(len, packets))
         self.can_send = (left := _allowance(path)) is None or left >= SMALLEST_PACKET
+        self.is_limited = left is not None and left < 2 * LARGE_SIZE
         if datagrams and packets and len(datagrams[-1]) + len(packets[0]) <= SAFE_SIZE:
             datagrams[-1] += packets.pop(0)
         return datagrams + packets

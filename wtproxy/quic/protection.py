@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from struct import Struct
 
 from aioquic.quic.crypto import CryptoContext, CryptoPair, next_key_phase
+from aioquic.quic.packet import QuicErrorCode
 from cryptography.exceptions import InvalidTag
+
+from wtproxy.quic.errors import TransportError
 
 #: The bits of a short header's first byte (RFC 9000 §17.3.1).
 LONG_HEADER, FIXED_BIT, SPIN_BIT, RESERVED_BITS, KEY_PHASE_BIT = 0x80, 0x40, 0x20, 0x18, 0x04
@@ -38,7 +42,10 @@ class Keys:
         self._pair = pair
         self._previous: CryptoContext | None = None
         self._next: CryptoContext | None = None
-        self._expires_at = KEY_LIFETIME
+        #: The number at which to update the keys. 0 if they are new and have sealed nothing.
+        self._expires_at = 0
+        #: If the peer began the last update, the number of the packet that showed it.
+        self._peer_updated_at = inf
         self.load()
 
     def load(self) -> None:
@@ -56,6 +63,7 @@ class Keys:
         """The old read key stays, since the peer uses it until it learns of the update."""
         self._previous, self._next = CryptoContext(), None
         self._previous.aead = self._pair.recv.aead
+        self._expires_at, self._peer_updated_at = 0, inf
         self._pair._update_key(trigger)
         self.load()
 
@@ -63,19 +71,25 @@ class Keys:
         """It is late, or else the peer has updated its keys. May raise `InvalidTag`."""
         if self._previous:
             try:
-                return _decrypt(self._previous, number, body, header)
+                payload = _decrypt(self._previous, number, body, header)
             except InvalidTag:
                 pass
+            else:
+                if number > self._peer_updated_at:  # §6.4
+                    raise TransportError(QuicErrorCode.KEY_UPDATE_ERROR, "old keys after new ones")
+                return payload
         self._next = self._next or next_key_phase(self._pair.recv)
         payload = _decrypt(self._next, number, body, header)
         self.update("remote_update")
+        self._peer_updated_at = number
         return payload
 
     def seal(self, payloads: list[bytes], number: int, peer_id: bytes, spin: int) -> list[bytes]:
         """Make a packet of each payload, numbered from `number` on."""
         if number >= self._expires_at:
+            if self._expires_at:
+                self.update()
             self._expires_at = number + KEY_LIFETIME
-            self.update()
         encrypt, iv, header = self._encrypt, self._send_iv, _HEADERS[len(peer_id)]
         first = FIXED_BIT | spin | self.phase_bit | NUMBER_SIZE - 1
         if len(payloads) == 1:  # the same as below, without the lists

@@ -94,7 +94,8 @@ class Stream(SendStream):
     def _on_stop_delivery(self, is_acked: bool, code: int) -> None:
         if not is_acked and not self._has_all:
             frame = varint.encode(STOP_SENDING, self.id, code)
-            self._scheduler.send_control(frame, frame, (self._on_stop_delivery, (code,)))
+            delivery = self._on_stop_delivery, (code,)
+            self._scheduler.send_control((STOP_SENDING, self.id), frame, delivery)
 
     def abort(self, code: int) -> None:
         """End both directions now."""
@@ -195,5 +196,9 @@ class Stream(SendStream):
             del self._shared.streams[self.id]
             self._scheduler.blocked.pop(self, None)
             self.queue.order.remove(self)
+            # A peer that acknowledges nothing could have these pile up, stream after stream.
+            if (control := self._scheduler.control) and not (self.local and self.unidirectional):
+                control.pop((STOP_SENDING, self.id), None)
+                control.pop(self.window, None)
             if self._is_released and not self.local:
                 self._shared.stream_windows[self.unidirectional].announce(1)
