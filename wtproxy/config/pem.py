@@ -20,7 +20,8 @@ from wtproxy.config.wording import one_line
 from wtproxy.quic.signatures import SCHEMES, PrivateKey, key_type
 
 _LARGEST_FILE_MIB = 4
-_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:[^-]|-(?!----))*+)(-----END \1-----)?")
+#: It has no possessive quantifier, as Python 3.11.2, which Debian 12 has, gets those wrong.
+_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*(?:-(?!----)[^-]*)*)(-----END \1-----)?")
 #: OpenSSL refuses smaller keys and these digests at the security level that we set.
 _FEWEST_RSA_BITS = 2048
 _WEAK_DIGESTS = (hashes.MD5, hashes.SHA1)
