@@ -51,7 +51,7 @@ async def test_a_session_is_listed_while_open_and_then_has_one_line(local, gatew
         "bytes_down": 1234,
     }
     assert listed.pop("duration") <= float(line.pop("duration"))
-    assert listed == known
+    assert listed == known | {"generation": 1}
     assert line.pop("reason").endswith('forged a="b" \x1b[2J')
     for side in "client", "upstream":
         assert (float(line.pop(f"{side}_rtt")) >= 0, float(line.pop(f"{side}_loss")) < 1) == (

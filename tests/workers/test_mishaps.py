@@ -9,8 +9,10 @@ import trio
 
 from tests.support.real import eventually, upstream
 from wtproxy import config
+from wtproxy.gateway.places import LocalPlaces
 from wtproxy.net.loop import open_loop
 from wtproxy.ops.supervisor import Supervisor
+from wtproxy.quic.ids import ConnectionIds
 
 LIMIT = resource.RLIMIT_NOFILE
 
@@ -66,7 +68,7 @@ async def test_a_worker_that_dies_during_the_drain_is_logged_and_not_replaced(
 async def test_a_second_signal_ahead_of_the_drain_is_not_forgotten(deployment, autojump_clock):
     settings = config.load(deployment.write(upstreams={"app": upstream(1)})).config
     async with open_loop() as loop:
-        supervisor = Supervisor(loop, settings, [], 1)  # its worker never exits
-        supervisor.stop()
+        supervisor = Supervisor(loop, settings, [[]], b"", ConnectionIds(), LocalPlaces())
+        supervisor.stop()  # its worker never exits
         await supervisor.drain()
     assert trio.current_time() < settings.timeouts.drain

@@ -10,7 +10,7 @@ from wtproxy.cli.admin_client import AdminError
 from wtproxy.cli.arguments import UsageError
 from wtproxy.config import ConfigError, PemError
 from wtproxy.net.sockets import BindError
-from wtproxy.ops.supervisor import StartError
+from wtproxy.ops.workers import StartError
 
 COMMANDS = {
     "demo": demo,

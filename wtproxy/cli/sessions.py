@@ -49,9 +49,11 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _print_list(answer: Any) -> None:
+    is_upgraded = any(each.get("generation", 1) > 1 for each in answer)
+    columns = (*_COLUMNS, "generation") if is_upgraded else _COLUMNS
     rows = [
         (
-            *(each.get(name) for name in _COLUMNS),
+            *(each.get(name) for name in columns),
             f"{each['client_carriage']}>{each['upstream_carriage'] or '-'}",
             f"{each['duration']:.0f}s",
             each["bytes_up"],
@@ -59,7 +61,7 @@ def _print_list(answer: Any) -> None:
         )
         for each in answer
     ]
-    admin_client.print_table([*map(str.upper, _COLUMNS), "HOPS", "AGE", "UP", "DOWN"], rows)
+    admin_client.print_table([*map(str.upper, columns), "HOPS", "AGE", "UP", "DOWN"], rows)
 
 
 def _print_one(answer: Any) -> None:

@@ -13,18 +13,38 @@ from wtproxy.quic.server import Server
 
 
 class ListenerSockets:
-    """Owns the sockets from now on."""
+    """Owns the sockets from now on. Unless `accepting`, TCP waits for `start_accepting`."""
 
     def __init__(
-        self, loop: Loop, acceptor: Acceptor, bound: Bound, ids: ConnectionIds | None = None
+        self,
+        loop: Loop,
+        acceptor: Acceptor,
+        bound: Bound,
+        ids: ConnectionIds | None = None,
+        *,
+        accepting: bool = True,
     ) -> None:
         acceptor.wall_clock = time.time
         self._loop = loop
         self._acceptor = acceptor
         self._listener = bound.listener
-        self._tcp = bound.tcp and TcpAcceptor(loop, acceptor, bound.listener, bound.tcp)
+        self.address = bound.address
+        self._waiting_tcp = bound.tcp
+        self._tcp: TcpAcceptor | None = None
+        self._quic: Server | None = None
+        if accepting:
+            self.start_accepting()
         if bound.udp:
             self._serve_quic(bound.udp, ids)
+
+    def start_accepting(self) -> None:
+        if sock := self._waiting_tcp:
+            self._waiting_tcp = None
+            self._tcp = TcpAcceptor(self._loop, self._acceptor, self._listener, sock)
+
+    def refuse_quic(self) -> None:
+        if self._quic:
+            self._quic.is_refusing = True
 
     def stop_accepting(self) -> None:
         """Close the TCP socket. The UDP one still carries the connections that it has."""
@@ -34,9 +54,8 @@ class ListenerSockets:
     def _serve_quic(self, sock: socket.socket, ids: ConnectionIds | None) -> None:
         udp = UdpSocket(self._loop, sock, self._acceptor.context.counters)
         own_ids = ids and ids.at(sock.getsockname())
-        udp.start(
-            Server(QuicAcceptPolicy(self._acceptor, self._listener), udp.send, own_ids).receive
-        )
+        self._quic = Server(QuicAcceptPolicy(self._acceptor, self._listener), udp.send, own_ids)
+        udp.start(self._quic.receive)
 
         def close() -> None:
             udp.stop()

@@ -11,7 +11,7 @@ from wtproxy.config import Address, Listener
 from wtproxy.net import udp
 from wtproxy.wire.dialects import Carriage
 
-_BACKLOG = 4096
+BACKLOG = 4096
 _IPV6_ONLY = socket.IPPROTO_IPV6, socket.IPV6_V6ONLY
 #: A free TCP port may be taken on UDP.
 _TRIES_FOR_ANY_PORT = 20
@@ -45,7 +45,11 @@ class Bound:
     def ipv6_only(self) -> bool:
         sock = self.tcp or self.udp
         assert sock is not None
-        return sock.family == socket.AF_INET6 and bool(sock.getsockopt(*_IPV6_ONLY))
+        return is_ipv6_only(sock)
+
+
+def is_ipv6_only(sock: socket.socket) -> bool:
+    return sock.family == socket.AF_INET6 and bool(sock.getsockopt(*_IPV6_ONLY))
 
 
 def family_of(address: Address) -> socket.AddressFamily:
@@ -92,18 +96,20 @@ def bind_at(
     with ExitStack() as cleanup:
         if set(listener.protocols) - {Carriage.H3}:
             tcp_socket = cleanup.enter_context(
-                _bind(address, socket.SOCK_STREAM, shared, ipv6_only)
+                bind_socket(address, socket.SOCK_STREAM, shared, ipv6_only)
             )
             address = Address(address.host, tcp_socket.getsockname()[1])
         if Carriage.H3 in listener.protocols:
-            udp_socket = cleanup.enter_context(_bind(address, socket.SOCK_DGRAM, shared, ipv6_only))
+            udp_socket = cleanup.enter_context(
+                bind_socket(address, socket.SOCK_DGRAM, shared, ipv6_only)
+            )
             address = Address(address.host, udp_socket.getsockname()[1])
         cleanup.pop_all()
     return Bound(listener, address, tcp_socket, udp_socket)
 
 
-def _bind(
-    address: Address, kind: socket.SocketKind, shared: bool, ipv6_only: bool
+def bind_socket(
+    address: Address, kind: socket.SocketKind, shared: bool, ipv6_only: bool, *, listen: bool = True
 ) -> socket.socket:
     family, is_tcp = family_of(address), kind is socket.SOCK_STREAM
     try:
@@ -119,8 +125,8 @@ def _bind(
             elif address.host in ("0.0.0.0", "::"):
                 udp.ask_for_destinations(sock)
             sock.bind((address.host, address.port))
-            if is_tcp:
-                sock.listen(_BACKLOG)
+            if is_tcp and listen:
+                sock.listen(BACKLOG)
             cleanup.pop_all()
             return sock
     except OSError as error:

@@ -3,8 +3,8 @@
 import hmac
 import json
 from dataclasses import dataclass
-from functools import partial
 from http import HTTPStatus
+from operator import itemgetter
 from typing import Any, Protocol
 from urllib.parse import parse_qsl, unquote
 
@@ -27,12 +27,19 @@ _JSON = "application/json"
 
 class AdminSource(Protocol):
     ready: bool
+    is_replaced: bool
     workers: Workers
 
     @property
     def config(self) -> Config: ...
 
     async def snapshot(self) -> Snapshot: ...
+
+    def describe(self) -> list[Row]:
+        """The generations, the oldest first."""
+
+    async def inspect(self, op: str, **arguments: Any) -> tuple[list[Row], list[Row]]:
+        """Return the rows of the older generations, and those of the newest."""
 
 
 class _Error(Exception):
@@ -77,11 +84,14 @@ class Admin:
             case ["sessions"]:
                 return await self._list_sessions(query)
             case ["sessions", session_id]:
-                return await self._one_session(partial(queries.show_session, session_id))
+                return await self._one_session("session", id=session_id)
             case ["upstreams"]:
                 return self._json(await self._servers())
+            case ["generations"]:
+                return self._json(source.describe())
         raise _Error(
-            HTTPStatus.NOT_FOUND, "try /metrics, /healthz, /readyz, /sessions or /upstreams"
+            HTTPStatus.NOT_FOUND,
+            "try /metrics, /healthz, /readyz, /sessions, /upstreams or /generations",
         )
 
     async def _list_sessions(self, query: str) -> Answer:
@@ -91,36 +101,40 @@ class Admin:
         if text is not None and not (text.isascii() and text.isdecimal() and len(text) < 10):
             raise _Error(HTTPStatus.BAD_REQUEST, "limit must be a whole number")
         limit = None if text is None else int(text)
-        answers = await self.source.workers.ask(partial(queries.list_sessions, filters, limit))
-        rows = [(worker, row) for worker, each in answers.items() for row in each][:limit]
+        older, newest = await self.source.inspect("sessions", filters=filters, limit=limit)
+        rows = (older + newest)[:limit]
         pieces, redact = [], self._redactor
         for start in range(0, len(rows), queries.BATCH):  # one worker's traffic shares this process
-            batch = [_with_worker(*each) for each in rows[start : start + queries.BATCH]]
+            batch = rows[start : start + queries.BATCH]
             pieces.append(json.dumps(redact(batch))[1:-1].encode())
             await trio.lowlevel.checkpoint()
         return Answer(HTTPStatus.OK, b"[%s]" % b", ".join(pieces), _JSON)
 
-    async def _one_session(self, query: queries.Query[Row | None]) -> Answer:
-        for worker, row in (await self.source.workers.ask(query)).items():
-            if row:
-                return self._json(_with_worker(worker, row))
+    async def _one_session(self, op: str, **arguments: object) -> Answer:
+        for rows in await self.source.inspect(op, **arguments):
+            if rows:
+                return self._json(rows[0])
         raise _Error(HTTPStatus.NOT_FOUND, "no open session has this id")
 
     async def _close(self, session_id: str, call: Call) -> Answer:
         code, reason = _read_close(call.body)
-        answer = await self._one_session(partial(queries.close_session, session_id, code, reason))
+        answer = await self._one_session("close", id=session_id, code=code, reason=reason)
         log.always("admin_action", action="close", id=session_id, code=code, caller=call.caller)
         return answer
 
     async def _servers(self) -> list[Row]:
-        """A server is healthy if every worker finds it so."""
+        """A server is healthy if every worker of the newest generation finds it so."""
         merged: dict[object, dict[str, Any]] = {}
-        for rows in (await self.source.workers.ask(queries.list_servers)).values():
-            for row in rows:
-                first = merged.setdefault((row["upstream"], row["name"], row["address"]), row)
-                if first is not row:
-                    first["load"] += row["load"]
-                    first["healthy"] &= row["healthy"]
+        older, newest = await self.source.inspect("servers")
+        key = itemgetter("upstream", "name", "address")
+        for row in newest:
+            first = merged.setdefault(key(row), row)
+            if first is not row:
+                first["load"] += row["load"]
+                first["healthy"] &= row["healthy"]
+        for row in older:
+            if key(row) in merged:
+                merged[key(row)]["load"] += row["load"]
         return list(merged.values())
 
     async def _drain(self, name: str, address: str, verb: str, call: Call) -> Answer:
@@ -132,12 +146,14 @@ class Admin:
         workers, rows = self.source.workers, chosen(await self._servers())
         if not rows and not (verb == "enable" and (name, address) in workers.drained):
             raise _Error(HTTPStatus.NOT_FOUND, "no such upstream and server; see /upstreams")
+        if self.source.is_replaced:
+            raise _Error(HTTPStatus.SERVICE_UNAVAILABLE, "an upgrade came in between; try again")
         if verb == "drain":
             workers.drained.add((name, address))
         else:  # under whichever of its name and its address it was drained
             aliases = {address, *(row[key] for row in rows for key in ("name", "address"))}
             workers.drained -= {(name, alias) for alias in aliases}
-        await workers.ask(partial(queries.set_drained, frozenset(workers.drained)))
+        await self.source.inspect("set_drained", servers=sorted(workers.drained))
         log.always("admin_action", action=verb, upstream=name, server=address, caller=call.caller)
         return self._json(chosen(await self._servers()))
 
@@ -172,7 +188,3 @@ def _read_close(body: bytes) -> tuple[int, str]:
         HTTPStatus.BAD_REQUEST,
         'send such as {"code": 7, "reason": "bye"}, with a code of 32 bits and at most 1024 bytes',
     )
-
-
-def _with_worker(worker: int | None, row: Row) -> Row:
-    return row if worker is None else row | {"worker": worker}

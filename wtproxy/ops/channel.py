@@ -8,7 +8,7 @@ from typing import Any
 
 import trio
 
-from wtproxy.config import Address, Config
+from wtproxy.config import Address, Config, Listener
 from wtproxy.quic.ids import ConnectionIds
 
 _LENGTH_SIZE = 4
@@ -23,6 +23,9 @@ class Command(Enum):
     SNAPSHOT = auto()
     #: Its argument is a `Query`, and its reply a list of the one answer.
     ASK = auto()
+    START_ACCEPTING = auto()
+    NOTE_OLDER = auto()
+    WIND_DOWN = auto()
     DRAIN = auto()
     STOP = auto()
 
@@ -30,13 +33,14 @@ class Command(Enum):
 @dataclass(frozen=True, slots=True)
 class WorkerSetup:
     config: Config
-    #: For each listener: its address, and the descriptors of its TCP and UDP sockets.
-    sockets: list[tuple[Address, int | None, int | None]]
+    #: Each is a `Bound`, with the descriptors of its TCP and UDP sockets.
+    sockets: list[tuple[Listener, Address, int | None, int | None]]
     instance: bytes
     ids: ConnectionIds
     drained: frozenset[tuple[str, str]]
     #: The descriptor of the socket for `RemotePlaces`.
     places: int
+    accepting: bool
 
 
 class ChannelClosed(Exception):

@@ -3,6 +3,7 @@
 import signal
 import socket
 import sys
+from collections.abc import Collection
 from contextlib import suppress
 
 import trio
@@ -12,6 +13,7 @@ from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import logs
 from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
+from wtproxy.ops.handover import inherit
 from wtproxy.ops.places_link import RemotePlaces
 from wtproxy.ops.worker import Worker
 
@@ -21,12 +23,13 @@ async def _main(descriptor: int) -> None:
     start: WorkerSetup = (await channel.receive())[1]
     sockets = [
         Bound(listener, address, _inherit(tcp), _inherit(udp))
-        for listener, (address, tcp, udp) in zip(start.config.listeners, start.sockets, strict=True)
+        for listener, address, tcp, udp in start.sockets
     ]
     writer = logs.install(start.config.log, start.config.replaced)
     async with open_loop() as loop:
         places = RemotePlaces(loop, socket.socket(fileno=start.places))
-        worker = Worker(loop, start.config, sockets, writer, start.instance, start.ids, places)
+        shared = start.instance, start.ids, places
+        worker = Worker(loop, start.config, sockets, writer, *shared, accepting=start.accepting)
         worker.gateway.set_drained(start.drained)
         with trio.CancelScope() as serving, suppress(ChannelClosed):
 
@@ -59,17 +62,21 @@ async def _execute(worker: Worker, command: Command, argument: object) -> object
         case Command.ASK:
             assert callable(argument)
             return [await argument(worker.gateway)]
+        case Command.START_ACCEPTING:
+            await worker.start_accepting()
+        case Command.NOTE_OLDER:
+            assert isinstance(argument, Collection)
+            await worker.note_older(argument)
+        case Command.WIND_DOWN:
+            assert isinstance(argument, Collection)
+            return await worker.wind_down(argument)
         case Command.STOP:
             worker.stop()
     return None
 
 
 def _inherit(descriptor: int | None) -> socket.socket | None:
-    if descriptor is None:
-        return None
-    sock = socket.socket(fileno=descriptor)
-    sock.setblocking(False)
-    return sock
+    return None if descriptor is None else inherit(descriptor)
 
 
 if __name__ == "__main__":

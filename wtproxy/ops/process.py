@@ -1,65 +1,76 @@
 """`wtproxy run` from its first socket to its exit."""
 
+import os
 import resource
 import signal
-from collections.abc import AsyncIterator, Callable
+import socket
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import trio
 
 from wtproxy import __version__, log
 from wtproxy.config import Address, Config, Loaded
 from wtproxy.net.loop import Loop, open_loop
-from wtproxy.net.sockets import bind, bind_tcp
-from wtproxy.ops import admin_server, logs, redirect, systemd
+from wtproxy.net.sockets import BindError
+from wtproxy.ops import admin_server, logs, metrics, redirect, systemd
 from wtproxy.ops.admin import Admin
+from wtproxy.ops.generation import Generation
+from wtproxy.ops.generations import Generations
+from wtproxy.ops.handover import Older, State
+from wtproxy.ops.inspection import inspect
+from wtproxy.ops.link import Message
 from wtproxy.ops.metrics import Snapshot
-from wtproxy.ops.reloading import Reloader
-from wtproxy.ops.supervisor import Supervisor, worker_count
-from wtproxy.ops.worker import Worker
-from wtproxy.ops.workers import Workers
+from wtproxy.ops.predecessor import Predecessor
+from wtproxy.ops.queries import Row
+from wtproxy.ops.retirement import Retirement, must_stay
+from wtproxy.ops.successor import Successor, UpgradeError
+from wtproxy.ops.workers import StartError
+from wtproxy.quic.ids import TAGS
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 #: `wtproxy.__main__` blocks these, and workers that start before `ready` inherit that.
 _DEFERRED_SIGNALS = (signal.SIGHUP, signal.SIGUSR2)
+#: Past the drain deadline, for an older generation to say goodbye to its peers.
+_GRACE = 3.0
+_POLL = 0.02
 
 
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     """Serve until told to stop. Raises `BindError` or `StartError`."""
-    config = loaded.config
+    config, predecessor = loaded.config, Predecessor.find()
     writer = logs.install(config.log, config.replaced)
     for warning in loaded.warnings:
         log.warning("config", problem=warning)
     raise_descriptor_limit()
-    with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as signals:
-        async with open_loop() as loop:
-            owners = *config.listeners, config.admin, config.redirect
-            addresses = [each.address for each in owners if each]
-            sockets = [bind(listener, addresses) for listener in config.listeners]
-            admin_socket = config.admin and bind_tcp(config.admin.address, addresses)
-            redirect_socket = config.redirect and bind_tcp(config.redirect.address, addresses)
-            workers: Workers
-            if (count := worker_count(config)) == 1:
-                workers = Worker(loop, config, sockets, writer)
-            else:
-                workers = await Supervisor.start(loop, config, sockets, count)
-            reloader = Reloader(config, load, workers, writer)
-            process = Process(loop, workers, reloader)
-            if redirect_socket:
-                loop.spawn(partial(redirect.serve, loop, redirect_socket, reloader))
-            if admin_socket:
-                loop.spawn(partial(admin_server.serve, loop, admin_socket, Admin(process).answer))
-            log.always(
-                "ready",
-                listen=",".join(str(bound.address) for bound in sockets),
-                admin=admin_socket and Address(*admin_socket.getsockname()[:2]),
-                redirect=redirect_socket and Address(*redirect_socket.getsockname()[:2]),
-                workers=count,
-                version=__version__,
-            )
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, _DEFERRED_SIGNALS)
-            await process.serve(signals)
+    with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as received:
+        signals = _Signals(received)
+        try:
+            async with open_loop() as loop:
+                generation = await Generation.start(loop, config, load, writer, predecessor)
+                process = Process(loop, generation)
+                await process.begin(predecessor)
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, _DEFERRED_SIGNALS)
+                loop.spawn(partial(signals.deliver, process.on_signal))
+                retirement = await process.serve()
+        except (BindError, StartError) as error:
+            if predecessor is None:
+                raise
+            await predecessor.link.call("failed", error=str(error))
+            raise SystemExit(1) from None
+        generation.ports.close()
+        writer.flush()  # the first process ends with the newest's links, and a container with it
+        if retirement:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(signals.deliver, retirement.on_signal)
+                await retirement.linger()
+                nursery.cancel_scope.cancel()
+            if must_stay(generation.inheritance.number) and not retirement.is_stopping:
+                raise StartError("the process that took over in an upgrade has died")
 
 
 def raise_descriptor_limit() -> None:
@@ -69,47 +80,228 @@ def raise_descriptor_limit() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
+class _Signals:
+    """Names each signal. A stop may then come both directly and passed on, and count as one."""
+
+    def __init__(self, received: AsyncIterator[int]) -> None:
+        self._received = received
+        self._stop = "stop"
+
+    async def deliver(self, on_signal: Callable[[str], None]) -> None:
+        async for number in self._received:
+            if number in STOP_SIGNALS:
+                on_signal(self._stop)
+                self._stop = "stop_now"
+            else:
+                on_signal("reload" if number == signal.SIGHUP else "upgrade")
+
+
 class Process:
-    """What the admin endpoint observes."""
+    """The newest generation, which takes the signals and is what the admin endpoint observes."""
 
-    def __init__(self, loop: Loop, workers: Workers, reloader: Reloader) -> None:
+    def __init__(self, loop: Loop, generation: Generation) -> None:
         self.ready = True
+        #: Whether a newer process is taking over, or has.
+        self.is_replaced = False
+        self.workers = generation.workers
         self._loop = loop
-        self.workers = workers
-        self._reloader = reloader
+        self._generation = generation
+        self._inheritance = generation.inheritance
+        self._ports = generation.ports
+        self._older = Generations(
+            loop, self._inheritance, generation.places, self._on_older_change, self._on_request
+        )
+        #: What signals have asked for, and a successor would have to be told.
+        self._wanted: set[str] = set()
+        self._wake = trio.Event()
         self._delay = trio.CancelScope()
+        self._services: list[trio.CancelScope] = []
+        self._successor: Successor | None = None
+        self._retirement: Retirement | None = None
 
-    async def serve(self, signals: AsyncIterator[int]) -> None:
-        self._loop.spawn(self._reloader.watch_certificates)
+    async def begin(self, predecessor: Predecessor | None) -> None:
+        """Start to take clients."""
+        ports, own = self._ports, self.describe()[-1]
+        if predecessor:
+            reply = await predecessor.call("take_over")
+            self._older.update(self._inheritance.older[-1], reply["status"])
+            await self._inspect_own({"op": "set_drained", "servers": reply["drained"]})
+            await self.workers.note_older(self._older.tags)
+            ports.listen()
+            ports.steer(self._older.draining_tags)
+        await self.workers.start_accepting()
+        if predecessor:
+            await predecessor.link.call("serving", quic=ports.quic_addresses)
+            self._generation.upgrades["success"] += 1
+        self._older.watch()
+        self._start_services()
+        log.always(
+            "ready",
+            listen=",".join(map(str, ports.addresses)),
+            admin=ports.admin and Address(*ports.admin.getsockname()[:2]),
+            redirect=ports.redirect and Address(*ports.redirect.getsockname()[:2]),
+            workers=len(ports.shares),
+            version=__version__,
+            pid=own["pid"],
+        )
+        if predecessor:
+            log.always(
+                "upgraded", generation=own["generation"], pid=own["pid"], version=__version__
+            )
         systemd.notify("READY=1")
-        while (number := await anext(signals)) not in STOP_SIGNALS:
-            if number == signal.SIGHUP:
-                self._loop.spawn(self._reloader.reload)
+
+    async def serve(self) -> Retirement | None:
+        """Return when this process has no more clients, with its retirement if it was replaced."""
+        while "stop" not in self._wanted:
+            if "upgrade" not in self._wanted:
+                await self._wake.wait()
+                self._wake = trio.Event()
+            elif (successor := await self._upgrade()) and self._retirement:
+                await self._retirement.run(successor.quic)
+                return self._retirement
+        await self._stop()
+        return None
+
+    def on_signal(self, op: str) -> None:
+        (self._retirement.on_signal if self._retirement else self._on_request)(op)
+
+    @property
+    def config(self) -> Config:
+        return self._generation.reloader.config
+
+    def describe(self) -> list[Row]:
+        rows = [(each.number, each.pid, each.state) for each in self._older.living]
+        state = State.SERVING if self.ready else State.DRAINING
+        rows.append((self._inheritance.number, os.getpid(), state))
+        return [dict(zip(("generation", "pid", "state"), row, strict=True)) for row in rows]
+
+    async def snapshot(self) -> Snapshot:
+        await self._older.refresh()
+        both = [await self._generation.snapshot(), self._older.snapshot()]
+        return metrics.merge(both) | {"wtproxy_ready": {(): self.ready}}
+
+    async def inspect(self, op: str, **arguments: Any) -> tuple[list[Row], list[Row]]:
+        own = await self._inspect_own({"op": op, **arguments})
+        return [row for rows in await self._older.ask(op, **arguments) for row in rows], own
+
+    async def _inspect_own(self, message: Message) -> list[Row]:
+        return await inspect(self.workers, self._inheritance.number, message) or []
+
+    def _on_request(self, op: str) -> None:
+        """A signal has come for the whole gateway, to this process or to an older one."""
+        self._wanted.add(op)
+        self._wake.set()
+        if op == "reload" and self.ready and not self.is_replaced:
+            self._loop.spawn(self._generation.reloader.reload)
+        elif op in ("stop", "stop_now"):
+            self._wanted.add("stop")
+            if self._successor:
+                self._successor.abandon("the gateway is stopping")
+        if op == "stop_now":
+            self._delay.cancel()
+            self.workers.stop()
+            self._older.notify(op)
+
+    def _on_older_change(self) -> None:
+        self._ports.keep_readers(self._older.tags)
+        if (
+            self.ready and not self.is_replaced
+        ):  # else the sockets are closed, or another's to steer
+            self._ports.steer(self._older.draining_tags)
+        self._loop.spawn(lambda: self.workers.note_older(self._older.tags))
+
+    def _start_services(self) -> None:
+        """Start the tasks that only the newest generation may run."""
+        loop, ports, reloader = self._loop, self._ports, self._generation.reloader
+        tasks: list[Callable[[], Awaitable[None]]] = [reloader.watch_certificates]
+        # Copies, since a server closes its socket and a failed upgrade starts it again.
+        if ports.redirect:
+            tasks.append(partial(redirect.serve, loop, ports.redirect.dup(), reloader))
+        if ports.admin:
+            tasks.append(partial(admin_server.serve, loop, ports.admin.dup(), Admin(self).answer))
+        self._services = [trio.CancelScope() for _ in tasks]
+        for scope, task in zip(self._services, tasks, strict=True):
+            loop.spawn(partial(_run_in, scope, task))
+
+    async def _upgrade(self) -> Successor | None:
+        """Return the new process if it has taken over."""
+        self._wanted -= {"upgrade", "reload"}
+        try:
+            successor = await self._start_successor()
+        except (UpgradeError, BindError, OSError) as error:
+            if self._successor:
+                self._successor.close()
+            self._generation.upgrades["failure"] += 1
+            log.error("upgrade_failed", error=str(error), note="nothing was changed")
+            if self.is_replaced:
+                self.is_replaced = False
+                self._on_older_change()
+                self._start_services()
+            return None
+        finally:
+            self._successor = None
+        systemd.notify(f"MAINPID={successor.pid}")
+        self._older.close()
+        self._retirement = Retirement(self._generation, successor.link)
+        for op in sorted(self._wanted):
+            successor.link.notify(op)
+        successor.confirmed.set()
+        return successor
+
+    async def _start_successor(self) -> Successor:
+        if sys.platform != "linux":
+            raise UpgradeError("an upgrade in place needs Linux")
+        self._ports.steer(self._older.draining_tags, lone_too=True)
+        self._successor = successor = Successor(self._hand_over)
+
+        async def answer(message: Message, sockets: list[socket.socket]) -> object:
+            return await (self._retirement or successor).answer(message, sockets)
+
+        async def serve_link() -> None:
+            await successor.link.serve(answer)
+            if self._retirement:
+                self._retirement.on_link_closed()
+
+        own = self._inheritance
+        this = Older(own.number, own.tag, os.getpid(), must_stay(own.number), successor.their_link)
+        inheritance = replace(
+            own,
+            number=own.number + 1,
+            tag=(own.tag + 1) % TAGS,
+            ports=list(self._ports.all),
+            older=[*own.older, this],
+        )
+        await successor.start(inheritance, partial(self._loop.spawn, serve_link))
+        return successor
+
+    async def _hand_over(self) -> Message:
+        """Callers of the admin and redirect ports wait in the backlog for the new process."""
+        self.is_replaced = True
+        for scope in self._services:
+            scope.cancel()
+        status = await self._generation.status(State.SERVING)
+        return {"status": status, "drained": sorted(self.workers.drained)}
+
+    async def _stop(self) -> None:
         self.ready = False
         systemd.notify("STOPPING=1")
         timeouts = self.config.timeouts
         log.always("draining", delay=timeouts.drain_delay or None, deadline=timeouts.drain)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._stop_on_second_signal, signals)
-            with self._delay:  # clients keep coming until the balancer has noticed
-                await trio.sleep(timeouts.drain_delay)
-            await self.workers.drain()
-            nursery.cancel_scope.cancel()
+        with self._delay:  # clients keep coming until the balancer has noticed
+            await trio.sleep(timeouts.drain_delay)
+        self._older.notify("stop")
+        deadline = trio.current_time() + timeouts.drain
+        await self.workers.drain()
+        with trio.move_on_at(deadline):
+            while self._older.living and "stop_now" not in self._wanted:  # noqa: ASYNC110
+                await trio.sleep(_POLL)
+        self._older.notify("stop_now")
+        with trio.move_on_after(_GRACE):
+            while self._older.living:  # noqa: ASYNC110
+                await trio.sleep(_POLL)
         log.always("stopped")
 
-    async def snapshot(self) -> Snapshot:
-        own: Snapshot = {
-            "wtproxy_ready": {(): self.ready},
-            "wtproxy_build_info": {(__version__,): 1},
-        }
-        return await self.workers.snapshot() | self._reloader.snapshot() | own
 
-    @property
-    def config(self) -> Config:
-        return self._reloader.config
-
-    async def _stop_on_second_signal(self, signals: AsyncIterator[int]) -> None:
-        async for number in signals:
-            if number in STOP_SIGNALS:
-                self._delay.cancel()
-                self.workers.stop()
+async def _run_in(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
+    with scope:
+        await task()

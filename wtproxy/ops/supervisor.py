@@ -3,7 +3,7 @@
 import os
 import socket
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -13,9 +13,7 @@ import trio
 
 from wtproxy.config import Config
 from wtproxy.config.quantities import MOST_WORKERS
-from wtproxy.gateway.gateway import new_instance
 from wtproxy.gateway.places import LocalPlaces
-from wtproxy.net import steering
 from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
@@ -25,6 +23,7 @@ from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.places_link import PlacesServer
 from wtproxy.ops.queries import Query, T
 from wtproxy.ops.worker_slot import WorkerSlot
+from wtproxy.ops.workers import StartError
 from wtproxy.quic.ids import ConnectionIds
 
 #: How long a scrape waits for a busy worker before it goes on with older figures.
@@ -33,10 +32,6 @@ _SCRAPE_TIMEOUT = 2.0
 _REFRESH_INTERVAL = 5.0
 #: Past the drain deadline, for a worker to say goodbye to its peers and exit.
 _GRACE = 2.0
-
-
-class StartError(Exception):
-    pass
 
 
 def worker_count(config: Config) -> int:
@@ -49,26 +44,30 @@ def worker_count(config: Config) -> int:
 class Supervisor:
     """The `Workers` of a gateway that has several."""
 
-    def __init__(self, loop: Loop, config: Config, sockets: list[Bound], count: int) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        config: Config,
+        shares: list[list[Bound]],
+        instance: bytes,
+        ids: ConnectionIds,
+        places: LocalPlaces,
+    ) -> None:
         self.drained: set[tuple[str, str]] = set()
-        self._places = LocalPlaces()
+        self._places = places
         self._loop = loop
         self._config = config
-        self._instance = new_instance()
-        self._ids = ConnectionIds(workers=count)
+        self._instance = instance
+        self._ids = ids
+        self._accepting = False
         self._drain_deadline = trio.CancelScope()
-        shares = [steering.share(bound, count) for bound in sockets]
-        self._slots = [
-            WorkerSlot(n, [each[n] for each in shares], self._start) for n in range(count)
-        ]
+        self._slots = [WorkerSlot(n, share, self._start) for n, share in enumerate(shares)]
 
-    @classmethod
-    async def start(cls, loop: Loop, config: Config, sockets: list[Bound], count: int) -> Self:
-        """Return once every worker serves. `sockets` are replaced by others at their addresses."""
-        self = cls(loop, config, sockets, count)
+    async def start(self) -> Self:
+        """Return once every worker is ready."""
         for slot in self._slots:
-            loop.spawn(slot.supervise)
-            loop.spawn(partial(_keep_fresh, slot))
+            self._loop.spawn(slot.supervise)
+            self._loop.spawn(partial(_keep_fresh, slot))
         for slot in self._slots:
             await slot.tried.wait()
             if not slot.is_running:
@@ -80,6 +79,26 @@ class Supervisor:
         if problems := await self._offer(config):
             await self._offer(old)
             raise OSError(problems[0])
+
+    async def start_accepting(self) -> None:
+        self._accepting = True
+        await self._each(lambda slot: slot.call(Command.START_ACCEPTING))
+
+    async def note_older(self, tags: Collection[int]) -> None:
+        self._ids.others.older = frozenset(tags)
+        await self._each(lambda slot: slot.call(Command.NOTE_OLDER, tags))
+
+    async def wind_down(self, quic: Collection[str]) -> bool:
+        busy = set(self._slots)
+
+        async def tell(slot: WorkerSlot) -> None:
+            if await slot.call(Command.WIND_DOWN, quic) is not False:
+                busy.remove(slot)
+
+        for slot in self._slots:
+            slot.permanent = False  # a replacement would run the new code, and have no client
+        await self._each(tell)
+        return not busy
 
     async def drain(self) -> None:
         for slot in self._slots:
@@ -139,6 +158,7 @@ class Supervisor:
         cleanup.callback(PlacesServer(self._loop, ours, self._places).close)
         sockets = [
             (
+                each.listener,
                 each.address,
                 each.tcp.fileno() if each.tcp else None,
                 each.udp.fileno() if each.udp else None,
@@ -146,7 +166,9 @@ class Supervisor:
             for each in slot.sockets
         ]
         ids, drained = replace(self._ids, worker=slot.number), frozenset(self.drained)
-        return WorkerSetup(self._config, sockets, self._instance, ids, drained, theirs.fileno())
+        return WorkerSetup(
+            self._config, sockets, self._instance, ids, drained, theirs.fileno(), self._accepting
+        )
 
     async def _begin_drain(self, slot: WorkerSlot) -> None:
         await slot.call(Command.DRAIN)

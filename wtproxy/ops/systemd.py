@@ -6,6 +6,10 @@ import socket
 from wtproxy import log
 
 
+def is_listening() -> bool:
+    return bool(os.environ.get("NOTIFY_SOCKET"))
+
+
 def notify(*states: str) -> None:
     if not (path := os.environ.get("NOTIFY_SOCKET")):
         return

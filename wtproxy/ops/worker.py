@@ -1,7 +1,7 @@
 """A gateway on real sockets."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import trio
@@ -50,6 +50,8 @@ class Worker:
         instance: bytes | None = None,
         ids: ConnectionIds | None = None,
         places: Places | None = None,
+        *,
+        accepting: bool = True,
     ) -> None:
         context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
         self._dialler = Dialler(loop)
@@ -58,8 +60,10 @@ class Worker:
         self._loop = loop
         self._logs = logs
         self._sockets = sockets
+        self._ids = ids
         self._listening = [
-            ListenerSockets(loop, self.gateway.acceptor, each, ids) for each in sockets
+            ListenerSockets(loop, self.gateway.acceptor, each, ids, accepting=accepting)
+            for each in sockets
         ]
         self._drain_deadline = trio.CancelScope()
         slots, upstream = self.gateway.acceptor.limiter.slots, self.gateway.upstream_connections
@@ -68,6 +72,29 @@ class Worker:
     async def configure(self, config: Config) -> None:
         self.gateway.configure(config)
         self._logs.configure(config.log, config.replaced)
+
+    async def start_accepting(self) -> None:
+        for listening in self._listening:
+            listening.start_accepting()
+
+    async def note_older(self, tags: Collection[int]) -> None:
+        if self._ids:
+            self._ids.others.older = frozenset(tags)
+
+    async def wind_down(self, quic: Collection[str]) -> bool:
+        if self._ids:
+            self._ids.others.has_newer = True
+        for listening in self._listening:
+            listening.stop_accepting()
+            if str(listening.address) not in quic:
+                listening.refuse_quic()
+        acceptor = self.gateway.acceptor
+        with self._loop:
+            for connection in acceptor.connections:
+                if connection.request_count:  # GOAWAY would refuse a new client's first request
+                    connection.go_away()
+        waiting = self.gateway.context.counters.queued_handshakes
+        return self._delivered and not (acceptor.limiter.slots or waiting)
 
     async def drain(self) -> None:
         for listening in self._listening:

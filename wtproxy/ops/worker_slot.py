@@ -120,7 +120,7 @@ class WorkerSlot:
 
 
 async def _spawn(channel: socket.socket, start: WorkerSetup) -> trio.Process:
-    descriptors = [fd for _, *pair in start.sockets for fd in pair if fd is not None]
+    descriptors = [fd for _, _, *pair in start.sockets for fd in pair if fd is not None]
     return await trio.lowlevel.open_process(
         # -P, so that a `wtproxy` in the working directory cannot stand in for this one.
         [sys.executable, "-P", "-m", "wtproxy.ops.child", str(channel.fileno())],

@@ -1,10 +1,15 @@
 """Whoever carries the traffic: this process itself, or workers under it."""
 
+from collections.abc import Collection
 from typing import Protocol
 
 from wtproxy.config import Config
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.queries import Query, T
+
+
+class StartError(Exception):
+    pass
 
 
 class Workers(Protocol):
@@ -13,6 +18,18 @@ class Workers(Protocol):
 
     async def configure(self, config: Config) -> None:
         """Raises `OSError` if TLS cannot be set up, and then the old one stays."""
+
+    async def start_accepting(self) -> None:
+        """Start to take TCP connections."""
+
+    async def note_older(self, tags: Collection[int]) -> None:
+        """These generations still have connections, which must get no stateless resets."""
+
+    async def wind_down(self, quic: Collection[str]) -> bool:
+        """Leave new work to a newer generation, which serves QUIC at these addresses.
+
+        Call it again and again. It returns whether no client is left.
+        """
 
     async def drain(self) -> None:
         """Take nothing new. Return when all has ended, which the drain deadline enforces."""

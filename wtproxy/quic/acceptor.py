@@ -81,6 +81,7 @@ class QuicAcceptor:
         self._rejections = TokenBucket(_REJECTIONS, _REJECTIONS, now)
         self._unvalidated = TokenBucket(2 * _UNVALIDATED, _UNVALIDATED, now)
         self.connections: dict[bytes, Connection] = {}
+        self.is_refusing = False
 
     def receive_unmatched(self, packet: bytes, path: Path, now: float) -> None:
         """Take a packet with a short header that belongs to no connection."""
@@ -168,7 +169,7 @@ class QuicAcceptor:
             context.counters.limited["handshake"] += 1
         elif not client.new_client.is_validated and self._policy.under_load:
             self._retry(header, path, now)
-        elif not self._policy.admits(path):
+        elif self.is_refusing or not self._policy.admits(path):
             self._refuse(header, QuicErrorCode.CONNECTION_REFUSED, path, now)
         else:
             connection = self._start(header.destination_cid, client.new_client, path)

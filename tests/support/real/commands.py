@@ -45,11 +45,11 @@ class Wtproxy(Process):
 
 
 class Gateway(Wtproxy):
-    def get(self, path):
+    def get(self, path, method="GET", **request):
         """Return the status and the text of an admin route."""
         connection = http.client.HTTPConnection("127.0.0.1", self.admin_port, timeout=TIMEOUT)
         with contextlib.closing(connection):
-            connection.request("GET", path)
+            connection.request(method, path, **request)
             response = connection.getresponse()
             return response.status, response.read().decode()
 
@@ -60,6 +60,9 @@ class Gateway(Wtproxy):
         return sum(
             s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
         )
+
+    def generations(self):
+        return json.loads(self.get("/generations")[1])
 
     def sessions(self):
         return json.loads(self.get("/sessions")[1])

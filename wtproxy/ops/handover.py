@@ -1,0 +1,166 @@
+"""What passes from one generation to the next. Later releases must go on reading this format.
+
+Add keys and ops freely, since a reader ignores those that it does not know. Any other change takes
+a new `VERSION`, and so does one to the layout of connection ids in `wtproxy.quic.ids`.
+
+The new process finds its end of a `Link` by `LINK_VARIABLE`, and calls the old one:
+
+    hello       the reply is an `Inheritance`
+    keep        with a UDP socket that it has added to the port with the index "port"
+    failed      with the "error" for which it gives up
+    take_over   it is ready; the reply has the old one's "status" and the "drained" servers
+    serving     it accepts clients, with QUIC at the addresses "quic"; the reply is true
+
+From then on the newest generation holds that end. It calls `status` and the ops of
+`wtproxy.ops.inspection`, and sends `stop` and `stop_now`. The older one calls `changed` when its
+status has, and passes signals on as `reload`, `upgrade`, `stop` and `stop_now`.
+"""
+
+import os
+import secrets
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Self
+
+from wtproxy.config import Address
+from wtproxy.gateway.gateway import new_instance
+from wtproxy.net.ports import Port
+from wtproxy.ops.link import Link, Message
+from wtproxy.ops.metrics import HISTOGRAMS, METRICS, Snapshot
+from wtproxy.ops.workers import StartError
+from wtproxy.quic.ids import TAGS
+
+VERSION = 1
+#: In the new process's environment: the descriptors of its link, and of the gateway's stderr.
+LINK_VARIABLE, STDERR_VARIABLE = "WTPROXY_UPGRADE_LINK", "WTPROXY_UPGRADE_STDERR"
+
+
+class State(StrEnum):
+    SERVING = "serving"
+    DRAINING = "draining"
+    ENDED = "ended"
+
+
+@dataclass(eq=False, slots=True)
+class Older:
+    """An older generation, as a newer one knows it."""
+
+    number: int
+    tag: int
+    pid: int
+    #: Whether its process stays after its end, to pass signals on.
+    stays: bool
+    link: Link
+    state: State = State.SERVING
+    metrics: Snapshot = field(default_factory=dict)
+    #: Its sessions under each limit of a route.
+    places: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Inheritance:
+    """What a generation begins with. The defaults are those of the first."""
+
+    number: int = 1
+    tag: int = field(default_factory=lambda: secrets.randbelow(TAGS))
+    #: For tickets, tokens and stateless resets.
+    secret: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
+    instance: bytes = field(default_factory=new_instance)
+    ports: list[Port] = field(default_factory=list)
+    #: The oldest first.
+    older: list[Older] = field(default_factory=list)
+    #: The counters of the generations that are gone.
+    counters: Snapshot = field(default_factory=dict)
+
+    def encode(self, pass_on: Callable[[socket.socket], int]) -> Message:
+        """`pass_on` returns the descriptor that a socket will have in the new process."""
+        return {
+            "version": VERSION,
+            "number": self.number,
+            "tag": self.tag,
+            "secret": self.secret.hex(),
+            "instance": self.instance.decode(),
+            "ports": [
+                {
+                    "role": port.role,
+                    "transport": port.transport,
+                    "host": port.asked.host,
+                    "port": port.asked.port,
+                    "sockets": list(map(pass_on, port.sockets)),
+                    "readers": [[tag, run.start, run.stop] for tag, run in port.readers.items()],
+                }
+                for port in self.ports
+            ],
+            "older": [
+                {
+                    "number": each.number,
+                    "tag": each.tag,
+                    "pid": each.pid,
+                    "stays": each.stays,
+                    "link": pass_on(each.link.sock),
+                    "state": each.state,
+                    "metrics": encode_metrics(each.metrics),
+                }
+                for each in self.older
+            ],
+            "counters": encode_metrics(self.counters),
+        }
+
+    @classmethod
+    def decode(cls, message: Message, link: Link) -> Self:
+        """`link` is the one that it came on."""
+        if (version := message.get("version")) != VERSION:
+            raise StartError(f"the running gateway hands over in format {version}; restart it")
+        ports = [
+            Port(
+                each["role"],
+                each["transport"],
+                Address(each["host"], each["port"]),
+                [inherit(descriptor) for descriptor in each["sockets"]],
+                {tag: range(start, stop) for tag, start, stop in each["readers"]},
+            )
+            for each in message["ports"]
+        ]
+        older = [
+            Older(
+                each["number"],
+                each["tag"],
+                each["pid"],
+                each["stays"],
+                link if each["link"] == link.sock.fileno() else Link(inherit(each["link"])),
+                State(each["state"]),
+                decode_metrics(each["metrics"]),
+            )
+            for each in message["older"]
+        ]
+        return cls(
+            message["number"],
+            message["tag"],
+            bytes.fromhex(message["secret"]),
+            message["instance"].encode(),
+            ports,
+            older,
+            decode_metrics(message["counters"]),
+        )
+
+
+def inherit(descriptor: int) -> socket.socket:
+    sock = socket.socket(fileno=descriptor)
+    sock.setblocking(False)
+    sock.set_inheritable(False)
+    return sock
+
+
+def encode_metrics(snapshot: Snapshot) -> list[Any]:
+    return [[name, *sample] for name, values in snapshot.items() for sample in values.items()]
+
+
+def decode_metrics(samples: list[Any]) -> Snapshot:
+    """A metric that this release lacks, or has with other labels, is left out."""
+    snapshot: Snapshot = {}
+    for name, labels, value in samples:
+        if name in METRICS and len(labels) == len(METRICS[name].labels) + (name in HISTOGRAMS):
+            snapshot.setdefault(name, {})[tuple(labels)] = value
+    return snapshot

@@ -1,0 +1,39 @@
+"""What the admin endpoint asks of one generation, answered from that generation's workers.
+
+The newest asks the older ones in the same words, so they are part of `wtproxy.ops.handover`.
+"""
+
+from functools import partial
+from typing import Any
+
+from wtproxy.ops import queries
+from wtproxy.ops.link import Message
+from wtproxy.ops.queries import Query, Row
+from wtproxy.ops.workers import Workers
+
+
+async def inspect(workers: Workers, generation: int, message: Message) -> list[Row] | None:
+    """Return None for an unknown op."""
+    query: Query[Any]
+    match message["op"]:
+        case "sessions":
+            query = partial(queries.list_sessions, message["filters"], message["limit"])
+        case "session":
+            query = partial(queries.show_session, message["id"])
+        case "close":
+            query = partial(queries.close_session, *(message[k] for k in ("id", "code", "reason")))
+        case "servers":
+            answers = await workers.ask(queries.list_servers)
+            return [row for rows in answers.values() for row in rows]
+        case "set_drained":
+            workers.drained = {(upstream, server) for upstream, server in message["servers"]}
+            query = partial(queries.set_drained, frozenset(workers.drained))
+        case _:
+            return None
+    sessions = []
+    for worker, answer in (await workers.ask(query)).items():
+        place = {"generation": generation} | ({} if worker is None else {"worker": worker})
+        for row in filter(None, answer if isinstance(answer, list) else [answer]):
+            row.update(place)
+            sessions.append(row)
+    return sessions
