@@ -28,6 +28,7 @@ def addresses(source):
         (v2(0x21, 0x11, addresses("192.0.2.1") + b"\x04\x00\x01x"), "192.0.2.1"),
         (v2(0x21, 0x21, addresses("::ffff:192.0.2.1")), "192.0.2.1"),
         (v2(0x20, 0x00, b""), None),
+        (v2(0x21, 0x31, bytes(216)), None),
     ],
 )
 def test_a_header_is_read_however_it_is_cut(header, host):
@@ -44,6 +45,8 @@ def test_a_header_is_read_however_it_is_cut(header, host):
         b"PROXY " + b"x" * 101,
         v2(0x31, 0x11, addresses("192.0.2.1")),
         v2(0x21, 0x21, addresses("192.0.2.1")),
+        v2(0x21, 0x41, addresses("192.0.2.1")),
+        v2(0x21, 0x13, addresses("192.0.2.1")),
     ],
 )
 def test_a_bad_header_is_an_error(header):

@@ -9,6 +9,8 @@ _V1, _V1_LONGEST = b"PROXY ", 107
 _V1_LINE = re.compile(rb"PROXY TCP([46]) ([0-9A-Fa-f.:]+) [0-9A-Fa-f.:]+ ([0-9]{1,5}) [0-9]{1,5}")
 _V2, _V2_HEADER = b"\r\n\r\n\x00\r\nQUIT\n", 16
 _V2_LOCAL, _V2_PROXY = 0x20, 0x21
+#: The highest address family and the highest transport that are defined.
+_V2_UNIX, _V2_DATAGRAMS = 3, 2
 #: By the byte that means TCP over IPv4 or IPv6.
 _V2_ADDRESS_SIZE = {0x11: 4, 0x21: 16}
 
@@ -46,6 +48,8 @@ def _parse_v2(data: bytes) -> tuple[Address | None, int] | None:
     end = _V2_HEADER + int.from_bytes(data[14:16])
     if command not in (_V2_LOCAL, _V2_PROXY):
         raise ValueError("its PROXY header has an unknown version or command")
+    if command == _V2_PROXY and (data[13] >> 4 > _V2_UNIX or data[13] & 0x0F > _V2_DATAGRAMS):
+        raise ValueError("its PROXY header has an unknown address family or transport")
     if len(data) < end:
         return None
     if command == _V2_LOCAL or size is None:
