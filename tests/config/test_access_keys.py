@@ -4,6 +4,8 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
+from wtproxy.config import load
+
 SECRET = "s3cret" * 6
 FILES = {
     "rules.py": "async def admit(request): pass\ndef plain(request): pass",
@@ -57,3 +59,10 @@ def test_each_is_one_error_with_its_line_and_no_secret(errors, tmp_path, keys, m
 def test_a_weak_admin_token_is_refused_and_not_quoted(errors):
     [error] = errors(admin="{address: ':9901', token: s3cret}")
     assert ("openssl rand" in error, "s3cret" in error) == (True, False)
+
+
+@pytest.mark.parametrize(("more", "count"), [("", 1), (", audience: rooms", 0)])
+def test_an_issuer_s_keys_without_an_audience_get_a_warning(save, more, count):
+    routes = f"[{{upstream: chat, auth: {{jwt: {{keys: 'https://id.test/jwks'{more}}}}}}}]"
+    warnings = load(save(routes=routes)).warnings
+    assert ["add audience" in each.message for each in warnings] == [True] * count

@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from wtproxy.config import invisible
+from wtproxy.config.access import HttpsUrl
 from wtproxy.config.conflicts import find_conflicts
 from wtproxy.config.document import parse
 from wtproxy.config.files import FileError, decode, read_bytes
@@ -108,3 +109,8 @@ def _warnings(root: Setting) -> Iterator[Problem]:
         if message := certificate.value.validity_problem(now):
             cert = certificate["cert"]
             yield cert.problem(f"{cert.value.path}: {message}")
+    for route in root["routes"]:
+        jwt = route.value.auth.jwt
+        if jwt and isinstance(jwt.keys, HttpsUrl) and not jwt.audience:
+            message = "admits this issuer's tokens for any application; add audience"
+            yield route["auth"]["jwt"].problem(message)

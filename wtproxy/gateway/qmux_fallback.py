@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from wtproxy.config import Config, Match, Route, UpstreamProtocol
+from wtproxy.config.access import RouteLimits
 from wtproxy.core.failure import Cause
 from wtproxy.gateway.outcomes import Ending, Outcome, Refusal, Side
 from wtproxy.gateway.proxied_request import ProxiedRequest
@@ -55,7 +56,7 @@ class QmuxRouter:
         if for_session is None or protocol is UpstreamProtocol.HTTP1:
             begin(asked.request, partial(ProxiedRequest, asked.stream), self._pipeline)
             return
-        if for_tunnel is None:
+        if for_tunnel is None or _would_bypass(for_tunnel, for_session):
             if session := asked.make_session():
                 begin(session.request, partial(ProxiedSession, session), self._pipeline)
             return
@@ -70,6 +71,12 @@ class QmuxRouter:
             begin(asked.request, partial(_FirstAsTunnel, attempts), pipeline)
         elif session := asked.make_session():
             begin(session.request, partial(_FirstAsSession, attempts, session), pipeline)
+
+
+def _would_bypass(for_tunnel: Route, for_session: Route) -> bool:
+    """A tunnel must not be a way round what guards sessions, or round their limits."""
+    is_more_open = for_session.is_guarded and not for_tunnel.is_guarded
+    return is_more_open or for_session.limits != RouteLimits()
 
 
 def _find(router: Router, request: HttpRequest) -> Route | None:

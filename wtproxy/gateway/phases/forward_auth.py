@@ -20,6 +20,8 @@ from wtproxy.wire.messages import HOP_FIELDS, HttpRequest
 _LARGEST_BODY = 256 * KIB
 #: The verifier gets a GET with no body, to which these would be false.
 _ABOUT_THE_BODY = HOP_FIELDS | {b"expect", b"trailer", b"content-encoding", b"range"}
+#: What nginx tells a verifier of the request, and so a client must not.
+_ORIGINAL = b"x-original-url", b"x-original-uri", b"x-original-method"
 _NOT_PASSED_BACK = HOP_FIELDS | {b"alt-svc", b"trailer"}
 
 
@@ -51,7 +53,7 @@ class AskVerifier:
             b"x-forwarded-host": request.authority,
             b"x-forwarded-uri": request.path,
         }
-        fields = without_alike(request.fields, {*_ABOUT_THE_BODY, *ours, b"x-original-url"})
+        fields = without_alike(request.fields, {*_ABOUT_THE_BODY, *ours, *_ORIGINAL})
         fields = rewriting.with_forwarding((*fields, *ours.items()), request, client, self.instance)
         return HttpRequest(request.authority, settings.path.encode(), fields)
 

@@ -10,6 +10,7 @@ from wtproxy.config.access import BEARER, Jwt, TokenPlace, TokenSource
 from wtproxy.config.token_keys import TokenKey
 from wtproxy.core.failure import Failure
 from wtproxy.core.lease import Lease
+from wtproxy.core.scheduler import Timer
 from wtproxy.gateway.auth import tokens
 from wtproxy.gateway.auth.key_server import KeyServer, KeyServers
 from wtproxy.gateway.auth.tokens import BadToken, Reason
@@ -22,6 +23,7 @@ from wtproxy.wire.parameters import cookie_values, query_values, without_paramet
 
 #: What `close_at_expiry` closes a session with.
 EXPIRED_CODE, EXPIRED_REASON = 401, "token expired"
+_LONGEST_WAIT = 30.0
 
 
 class VerifyToken:
@@ -34,9 +36,12 @@ class VerifyToken:
         if not (settings := transaction.route.auth.jwt):
             return
         request = transaction.request
-        found = (token for source in settings.from_ for token in _read(request, source) if token)
-        if (token := next(found, None)) is None:
+        found = ({each for each in _read(request, source) if each} for source in settings.from_)
+        token, *others = next(filter(None, found), [None])
+        if token is None:
             raise _refusal(Reason.MISSING)
+        if others:  # a backend might read the one that was not verified
+            raise _refusal(Reason.MALFORMED)
         path = without_parameters(request.path, settings.query_names)
         transaction.request = replace(request, path=path)
         server = self._servers[id(settings)]
@@ -79,18 +84,26 @@ def _admit(
     transaction.claims = claims
     if settings.close_at_expiry:
         timer = transaction.context.timer()
-        timer.start(verified.lifetime, partial(transaction.close, EXPIRED_CODE, EXPIRED_REASON))
+        _close_after(transaction, timer, verified.lifetime)
         transaction.hold(Lease(timer.cancel))
+
+
+def _close_after(transaction: Transaction, timer: Timer, left: float) -> None:
+    """In steps, since the scheduler keeps a cancelled timer until its time has come."""
+    if left > _LONGEST_WAIT:
+        timer.start(_LONGEST_WAIT, partial(_close_after, transaction, timer, left - _LONGEST_WAIT))
+    else:
+        timer.start(left, partial(transaction.close, EXPIRED_CODE, EXPIRED_REASON))
 
 
 def _read(request: Request | HttpRequest, source: TokenSource) -> list[bytes]:
     name = source.name.encode()
     if source.place is TokenPlace.QUERY:
-        return query_values(request.path, name)
+        return [*filter(None, query_values(request.path, name))][:1]  # none of them goes upstream
     if source.place is TokenPlace.COOKIE:
         return cookie_values(request.fields, name)
     lines = values(request.fields, name)
-    bearers = [line[7:].strip() for line in lines if line[:7].lower() == b"bearer "]
+    bearers = [line[7:].strip() for line in lines if line[:7].lower().rstrip() == b"bearer"]
     return bearers if source == BEARER else bearers or lines
 
 
