@@ -99,3 +99,13 @@ def test_closes_that_cross_with_data_leave_nothing_behind(hop, client_first, log
         app.session.emit(0x2843, bytes(4))
     sim.run(20)
     assert ([event for event, _ in logged].count("session"), sim.counters.buffered) == (1, 0)
+
+
+@hops
+def test_open_unidirectional_streams_are_counted_on_both_hops(hop):
+    sim = Simulation(hop, "h3").ask()
+    sim.client.open(b"up", unidirectional=True)
+    sim.backend.open(b"down", unidirectional=True)
+    sim.settle()
+    figures = [(each["streams"], each["queued"]) for each in shown(sim).values()]
+    assert figures == [(2, 0), (2, 0)]

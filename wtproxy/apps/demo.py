@@ -98,11 +98,7 @@ def describe_session(gateway: Gateway, query: bytes) -> dict[str, object] | None
         proxied, path = transaction.proxied, transaction.original.path
         if isinstance(proxied, ProxiedSession) and path.partition(b"?")[2] == query:
             fields = gateway.view.describe(transaction)
-            # `describe_hops` fails on an HTTP/3 hop that has a stream on which only the peer sends.
-            streams = (stream for hop in proxied.hops for stream in hop.streams.values())
-            fails = any(stream.unidirectional and not stream.local for stream in streams)
-            hops = None if fails else proxied.describe_hops()
-            return {name: fields[name] for name in _SHOWN} | {"hops": hops}
+            return {name: fields[name] for name in _SHOWN} | {"hops": proxied.describe_hops()}
     return None
 
 

@@ -129,7 +129,7 @@ class H3Session(ControlSession):
 
     @property
     def unsent(self) -> int:
-        streams = (each.quic for each in self._native_streams())
+        streams = (each.quic for each in self._native_streams() if not each.quic.delivered)
         unsent = sum(quic.unacknowledged and quic.written - quic.sent for quic in streams)
         return unsent + sum(map(len, self.queue.datagrams.items))
 
