@@ -83,7 +83,7 @@ def test_the_page_comes_back_to_the_gateway_that_replaces_a_drained_one(browser,
         "127.0.0.1:5433": f"127.0.0.1:{echo.port}",
         "127.0.0.1:3000": site,
     }
-    gateway = start_recipe(deployment, "recipes/reconnect.yaml", addresses)
+    old = start_recipe(deployment, "recipes/reconnect.yaml", addresses)
     with browser.new_tab() as tab:
         pin = PIN % certificate_hash(deployment.cert)
         tab.command("Page.addScriptToEvaluateOnNewDocument", source=pin)
@@ -91,24 +91,19 @@ def test_the_page_comes_back_to_the_gateway_that_replaces_a_drained_one(browser,
         tab.until_text("p", "Connected")
         assert tab.evaluate(ECHO) == "hello"
 
-        # On loopback Chromium now and then loses the code. The page must come back either way.
-        for _ in range(8):
-            gateway.send_signal(signal.SIGTERM)
-            assert gateway.wait() == 0
-            tab.until("sessions.at(-1).failed")
-            shown = tab.texts("p")
-
-            gateway = start_recipe(deployment, "recipes/reconnect.yaml", addresses)
-            tab.until_text("p", "Connected")
-            assert tab.evaluate(ECHO) == "hello"
-            if shown != ["Reconnecting: the session was lost"]:
-                break
-        assert shown == ["Reconnecting: restarting"]
+        old.send_signal(signal.SIGTERM)
+        tab.until_text("p", "Reconnecting: restarting")
+        assert old.wait() == 0
         assert echo.event("session", outcome="closed", code="4001")["reason"] == "restarting"
+        tab.until("sessions.at(-1).failed")
+
+        new = start_recipe(deployment, "recipes/reconnect.yaml", addresses)
+        tab.until_text("p", "Connected")
+        assert tab.evaluate(ECHO) == "hello"
 
         tab.evaluate("sessions.at(-1).close({ closeCode: 7, reason: 'goodbye' })")
         tab.until_text("p", "Closed: goodbye")
-        assert gateway.event("session", outcome="closed")["code"] == "7"
+        assert new.event("session", outcome="closed")["code"] == "7"
 
 
 @pytest.mark.parametrize("random", [1, 0.25])

@@ -59,7 +59,7 @@ def test_both_pages_follow_the_demo_through_a_stop_a_start_and_a_hang(browser, s
         assert demo.wait() == 0
         assert STOPPED in secure.problem("The demo cannot be reached")
         shown = browser.problem("The demo is not running")
-        assert "Start it with “wtproxy demo”." in shown
+        assert (STOPPED in shown, "Start it with “wtproxy demo”." in shown) == (True, True)
 
         demo, _ = start_demo("--listen", gateway, "--page", urlsplit(url).netloc)
         assert "Reload this page" in secure.problem("The demo has a new certificate")

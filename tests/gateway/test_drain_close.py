@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.memory import Simulation
+from tests.support.memory import Simulation, raw_h3
+from tests.support.raw import h3
 from wtproxy.config import DrainClose
 from wtproxy.core.limits import Timeouts
 from wtproxy.session.events import Closed
@@ -21,3 +22,16 @@ def test_sessions_are_closed_evenly_and_within_the_drain(hop):
         sim.run(0.5)
     assert [each.ending for each in sim.server.apps] == [Closed(4001, "bye")] * 9
     assert not sim.gateway.transactions
+
+
+def test_an_http3_connection_outlives_the_close_of_its_session_for_a_moment():
+    browser = raw_h3(settings=h3.DRAFT_02)
+    sim = Simulation(browser, "h3", drain_close=DrainClose(4001, "bye")).ask()
+    sim.gateway.drain()
+    sim.until(lambda: sim.client.session in sim.client.finished)
+    sim.client.send(b"", fin=True)
+    sim.run(0.04)
+    [connection] = sim.gateway.acceptor.connections
+    assert (connection.requests, connection.failure) == ({}, None)
+    sim.run(1)
+    assert connection.failure is not None

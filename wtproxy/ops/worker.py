@@ -22,6 +22,7 @@ from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.queries import Query, T
 from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.quic.ids import ConnectionIds
+from wtproxy.transports.h3.connection import CLOSE_DELAY
 
 _DRAIN_POLL = 0.02
 
@@ -104,6 +105,7 @@ class Worker:
         with self._drain_deadline, trio.move_on_after(self.gateway.config.timeouts.drain):
             while not self._delivered:  # noqa: ASYNC110
                 await trio.sleep(_DRAIN_POLL)
+            await trio.sleep(CLOSE_DELAY)
         with self._loop:
             self.gateway.close("the gateway stopped")
 

@@ -97,6 +97,8 @@ class HttpConnection(ABC):
         self._close_timer = context.timer()
         self._close_timer.start(context.timeouts.handshake, self._on_handshake_timeout)
         self._close_deadline = math.inf
+        #: Seconds for which a retired connection outlives its last request.
+        self._close_delay = 0.0
         self._keep_alive = context.timer()
 
     @property
@@ -259,9 +261,8 @@ class HttpConnection(ABC):
                 now = self.context.scheduler.now()
                 self._close_deadline = min(self._close_deadline, now + self.context.timeouts.linger)
                 # A timer even for now, so that a last acknowledgement is flushed first.
-                self._close_timer.start_at(
-                    self._close_deadline if self._endings_in_flight() else now, self.close
-                )
+                due = math.inf if self._endings_in_flight() else now + self._close_delay
+                self._close_timer.start_at(min(due, self._close_deadline), self.close)
             elif not self._close_timer.running:
                 self._close_timer.start(self.context.timeouts.idle, self.close)
         for callback in list(self.on_change):

@@ -28,6 +28,8 @@ from wtproxy.wire.negotiation import Negotiated, Unsupported
 
 #: Times its weight: what a capsule session may have unacknowledged on its one QUIC stream.
 _CAPSULE_SHARE = 32 * KIB
+#: Chromium loses a session's close code if the connection's close comes right behind it.
+CLOSE_DELAY = 0.05
 
 
 class H3Connection(HttpConnection):
@@ -190,6 +192,7 @@ class H3Connection(HttpConnection):
         if isinstance(session, H3Session) and session.sent_close and stream:
             assert isinstance(stream, H3RequestStream)
             self._closing[session_id] = session
+            self._close_delay = 0 if self.is_client else CLOSE_DELAY
             self._demultiplexer.postpone(session_id)
             stream.on_delivered = partial(self._end_streams, session_id)
 
