@@ -66,7 +66,7 @@ async def traffic(local, port, sessions=()):
             with trio.fail_after(TIMEOUT):
                 await action(key)
             rounds[key] += 1
-            await trio.sleep(0.01)
+            await trio.sleep(0.05 if key in sessions else 0.02)
 
     async def visit(carriage):
         connection = await local.connect(port, carriage)

@@ -52,7 +52,7 @@ async def test_broken_files_and_code_and_then_good_ones(deployment, local, keys)
 
         assert gateway.generations() == [{"generation": 1, "pid": gateway.pid, "state": "serving"}]
         hook.write_text("")
-        deployment.write(workers=3, **keys)
+        deployment.write(workers=2, **keys)
         await upgrade(gateway)
 
     await local.session(gateway.port, "h3", "/new")

@@ -6,9 +6,7 @@ import socket
 import sys
 from pathlib import Path
 
-import pytest
-
-from tests.support.programs import on_path
+from tests.support.programs import missing, on_path
 from tests.support.real import TIMEOUT, Gateway, Process, events, eventually
 from tests.upgrade.helpers import children, generations_by_path, is_running, upgrade
 from wtproxy.session.events import Draining
@@ -73,7 +71,7 @@ async def test_as_the_first_process_of_a_container_with_no_privileges(deployment
     unshare = on_path("unshare", package="util-linux"), "--user", "--map-user=1000"
     contain = *unshare, "--map-group=1000", "--pid", "--fork", "--mount-proc"
     if Process(*contain, "true").wait():
-        pytest.skip("this kernel allows no user namespaces")
+        missing("this kernel allows no user namespaces")
 
     class Container(Gateway):
         def __init__(self, *arguments):

@@ -6,6 +6,7 @@ import socket
 from contextlib import closing, suppress
 
 import pytest
+import trio
 
 from tests.support.real import (
     DialFailed,
@@ -19,6 +20,7 @@ from tests.support.real import (
 from tests.upgrade.helpers import failed_upgrade, generations_by_path, upgrade
 from wtproxy import config
 from wtproxy.apps.checks import CheckFailed
+from wtproxy.config.devcert import make_certificate
 from wtproxy.net.ports import Ports
 from wtproxy.net.sockets import BindError
 
@@ -152,7 +154,7 @@ async def test_the_admin_endpoint_and_the_limits_cover_both(deployment, local, k
     await local.session(gateway.port, "h2")
 
 
-async def test_the_form_with_flags(deployment, local):
+async def test_the_form_with_flags_and_that_only_the_newest_renews(deployment, local):
     backend = f"https://127.0.0.1:{deployment.backend().port}"
     flags = "--upstream", backend, "--upstream-ca", "cert.pem", "--listen", "127.0.0.1:0"
     own = "--cert", "cert.pem", "--key", "key.pem"
@@ -163,6 +165,12 @@ async def test_the_form_with_flags(deployment, local):
 
     for probe in old, await local.session(gateway.port, "h3"):
         await probe.echo(1000)
+    renewed = make_certificate()
+    deployment.key.write_bytes(renewed.key_pem)
+    deployment.cert.write_bytes(renewed.chain_pem)
+    await eventually(lambda: gateway.event("certificates_renewed"))
+    await trio.sleep(1.2)  # in which the old generation would have looked too
+    assert len(events(gateway, "certificates_renewed")) == 1
     first, second = events(gateway, "ready")
     assert first["listen"] == second["listen"]
     assert first["pid"] == str(gateway.pid) != second["pid"]

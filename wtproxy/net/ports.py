@@ -60,8 +60,12 @@ class Ports:
         self._configured = [each.address for each in owners if each]
         for listener in config.listeners:
             self._open_listener(listener)
-        self.admin = config.admin and self._open_plain("admin", config.admin.address)
-        self.redirect = config.redirect and self._open_plain("redirect", config.redirect.address)
+        self.admin: socket.socket | None = None
+        self.redirect: socket.socket | None = None
+        if config.admin:
+            self.admin = self._open_plain("admin", config.admin.address)
+        if config.redirect:
+            self.redirect = self._open_plain("redirect", config.redirect.address)
         self._close([port for port in self._unclaimed if not port.readers])
 
     @property

@@ -1,9 +1,11 @@
 """The older generations, as the newest sees them: their state, counters, sessions and limits."""
 
 import json
+import os
 import socket
 from collections import Counter
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -97,6 +99,12 @@ class Generations:
         self._is_closed = True
         for older in self._inheritance.older:
             older.link.close()
+
+    def leave_open(self) -> None:
+        """Only this process's exit may close the links, as a container ends with its first."""
+        for older in self._inheritance.older:
+            with suppress(OSError):
+                os.dup(older.link.sock.fileno())
 
     def notify(self, op: str) -> None:
         for older in self._inheritance.older:

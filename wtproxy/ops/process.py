@@ -9,12 +9,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
 from wtproxy import __version__, log
 from wtproxy.config import Address, Config, Loaded
+from wtproxy.config.references import Redactor
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import BindError
 from wtproxy.ops import admin_server, logs, metrics, redirect, systemd
@@ -39,6 +40,8 @@ _DEFERRED_SIGNALS = (signal.SIGHUP, signal.SIGUSR2)
 _GRACE = 3.0
 _POLL = 0.02
 
+T = TypeVar("T")
+
 
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     """Serve until told to stop. Raises `BindError` or `StartError`."""
@@ -60,10 +63,9 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
         except (BindError, StartError) as error:
             if predecessor is None:
                 raise
-            await predecessor.link.call("failed", error=str(error))
+            await predecessor.link.call("failed", error=Redactor(config.replaced)(str(error)))
             raise SystemExit(1) from None
         generation.ports.close()
-        writer.flush()  # the first process ends with the newest's links, and a container with it
         if retirement:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(signals.deliver, retirement.on_signal)
@@ -189,6 +191,9 @@ class Process:
 
     def _on_request(self, op: str) -> None:
         """A signal has come for the whole gateway, to this process or to an older one."""
+        if self._retirement:  # it was read just before the handover
+            self._retirement.pass_on(op)
+            return
         self._wanted.add(op)
         self._wake.set()
         if op == "reload" and self.ready and not self.is_replaced:
@@ -214,11 +219,11 @@ class Process:
         """Start the tasks that only the newest generation may run."""
         loop, ports, reloader = self._loop, self._ports, self._generation.reloader
         tasks: list[Callable[[], Awaitable[None]]] = [reloader.watch_certificates]
-        # Copies, since a server closes its socket and a failed upgrade starts it again.
         if ports.redirect:
-            tasks.append(partial(redirect.serve, loop, ports.redirect.dup(), reloader))
+            tasks.append(partial(_serve_copy, redirect.serve, loop, ports.redirect, reloader))
         if ports.admin:
-            tasks.append(partial(admin_server.serve, loop, ports.admin.dup(), Admin(self).answer))
+            answer = Admin(self).answer
+            tasks.append(partial(_serve_copy, admin_server.serve, loop, ports.admin, answer))
         self._services = [trio.CancelScope() for _ in tasks]
         for scope, task in zip(self._services, tasks, strict=True):
             loop.spawn(partial(_run_in, scope, task))
@@ -244,7 +249,7 @@ class Process:
         self._older.close()
         self._retirement = Retirement(self._generation, successor.link)
         for op in sorted(self._wanted):
-            successor.link.notify(op)
+            self._retirement.pass_on(op)
         successor.confirmed.set()
         return successor
 
@@ -299,7 +304,24 @@ class Process:
         with trio.move_on_after(_GRACE):
             while self._older.living:  # noqa: ASYNC110
                 await trio.sleep(_POLL)
+        self._older.leave_open()
         log.always("stopped")
+
+
+async def _serve_copy(
+    serve: Callable[[Loop, socket.socket, T], Awaitable[None]],
+    loop: Loop,
+    sock: socket.socket,
+    argument: T,
+) -> None:
+    """A server closes its socket when it is cancelled, and a failed upgrade needs that again."""
+    while True:
+        try:
+            copy = sock.dup()
+        except OSError:  # out of descriptors
+            await trio.sleep(_POLL)
+        else:
+            return await serve(loop, copy, argument)
 
 
 async def _run_in(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:

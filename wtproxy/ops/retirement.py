@@ -46,7 +46,10 @@ class Retirement:
         if op.startswith("stop") and not must_stay(self._number):
             self._stop(op)
         else:
-            self._link.notify(op)
+            self.pass_on(op)
+
+    def pass_on(self, op: str) -> None:
+        self._link.notify(op)
 
     def on_link_closed(self) -> None:
         """Without the newest generation nobody serves new clients, and a restart needs the port."""

@@ -70,7 +70,7 @@ class Gateway(Wtproxy):
 
 def events(process, name, **wanted):
     """The fields of every line so far of this event that has the `wanted` ones."""
-    lines = filter(None, (log_fields(line, name) for line in list(process.lines)))
+    lines = filter(None, (log_fields(line, name) for line in list(process.lines) if name in line))
     return [fields for fields in lines if wanted.items() <= fields.items()]
 
 
