@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import inspect
 import os
 import re
 import subprocess
@@ -45,8 +44,8 @@ def output_of(module, *arguments):
             process.kill()
 
 
-def version_of(target):
-    files = [*sorted(PACKAGE.rglob("*.py")), Path(inspect.getfile(target.run))]
+def code_version():
+    files = sorted([*PACKAGE.rglob("*.py"), *Path(__file__).parent.glob("*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -76,7 +75,7 @@ def fuzz(name, progress, most_seconds):
 
 
 def work_on(name, most_seconds):
-    home, version = _HOME / name, version_of(TARGETS[name])
+    home, version = _HOME / name, code_version()
     for directory in "seeds", "corpus":
         (home / directory).mkdir(parents=True, exist_ok=True)
     progress = Progress.load(home / "progress.json")

@@ -1,11 +1,16 @@
 """The ends of a gateway under test: the one that says the input, and the one that may hear it."""
 
-from tests.fuzz.registry import pieces
-from tests.support.memory import HttpPeer
+from tests.fuzz.registry import choose, pieces
+from tests.support.memory import HttpPeer, Server
+from wtproxy.session.states import SessionState, StreamState
+from wtproxy.wire.errors import Code
 from wtproxy.wire.messages import HttpRequest, write_http_request
 
 #: Each seed ends by sending this. If the far end hears it, the gateway took all that came before.
 MARK = b"through"
+#: A piece that begins so is not sent. Its next byte picks what the other end does.
+_FAR = b"\xfd"
+_FAR_ACTIONS = ["open", "write", "finish", "reset", "stop", "drain", "close", "abort", "wait"]
 
 
 def busy_link(sim, gateway, backend, hop):
@@ -31,16 +36,67 @@ def ask_for(sim, gateway, kind):
     return client
 
 
-def feed(sim, send, data, backend=None):
-    """`backend` answers each ordinary request once it has all of it, and a tunnel at once."""
+def feed(sim, send, data, far):
+    """`far` is the other end: an `App`, an `HttpPeer`, or a `Server` with any number of them."""
     for piece in pieces(data):
-        send(piece)
+        ends = [*far.apps, *far.requests] if isinstance(far, Server) else [far]
+        if not piece.startswith(_FAR):
+            send(piece)
+        elif (action := choose(piece[1:], _FAR_ACTIONS)[0]) == "wait":
+            sim.run(35)
+        else:
+            for end in ends:
+                (_act_on_request if isinstance(end, HttpPeer) else _act_on_session)(end, action)
         sim.settle(0.01)
-        for each in backend.requests if backend else ():
-            is_due = each.ended or each.request.protocol
-            if is_due and not (each.failure or each.stream.sent_headers):
-                each.answer(body=b"an answer", end=each.ended)
-                sim.settle(0.01)
+
+
+def far_does(*actions):
+    """The pieces that make the other end act."""
+    return [_FAR + bytes([_FAR_ACTIONS.index(action)]) for action in actions]
+
+
+#: The later part of a seed, in which the other end does all that it can.
+FAR_ENDINGS = (
+    far_does("open", "write", "finish", "drain", "close"),
+    far_does("reset", "stop", "wait", "abort"),
+)
+
+
+def _act_on_session(app, action):
+    session, streams = app.session, list(app._streams.values())
+    if app.ending or session.state is not SessionState.OPEN:
+        return
+    if action == "open":
+        app.open(b"a")
+        app.open(b"b", unidirectional=True)
+        session.send_datagram(b"c")
+        session.send_capsule(0x1234, b"d")
+    elif action in ("drain", "close", "abort"):
+        getattr(session, action)()
+    for each in streams:
+        if action == "stop" and each.stream.receiving is StreamState.OPEN:
+            each.stop(7)
+        elif each.stream.sending is not StreamState.OPEN:
+            continue
+        elif action == "write":
+            each.write(bytes(5000))
+        elif action == "finish":
+            each.finish()
+        elif action == "reset":
+            each.reset(7, each.stream.written)
+
+
+def _act_on_request(peer, action):
+    stream = peer.stream
+    if peer.failure or stream.sent_end:
+        return
+    if action in ("reset", "abort"):
+        stream.abort(Code.CANCELLED)
+        peer.failure = "aborted by the input"
+    elif not stream.sent_headers:
+        peer.answer(body=b"an answer", end=action == "finish")
+    else:
+        peer.write(bytes(5000), end=action == "finish")
 
 
 def heard_mark(*ends):

@@ -4,8 +4,13 @@ import logging
 from contextlib import contextmanager
 
 from tests.support.memory import Simulation
+from wtproxy.core.limits import Limits
 from wtproxy.log import logger
 
+#: So low that a short input can reach them.
+_LIMITS = Limits(
+    stream_window=4096, session_window=8192, streams=5, sessions_per_connection=2, early_streams=2
+)
 #: Whether a gateway must also serve a new session afterwards. That takes a third of a run, so the
 #: fuzzer leaves it to the replay of its corpus.
 opens_new_session = True
@@ -37,7 +42,8 @@ def gateway_under_attack(client_hop, backend_hop):
     try:
         sim = Simulation()
         backend = sim.start_server(backend_hop)
-        gateway = sim.start_gateway(sim.upstream(backend.address, backend_hop), client_hop)
+        upstream = sim.upstream(backend.address, backend_hop)
+        gateway = sim.start_gateway(upstream, client_hop, limits=_LIMITS)
         yield sim, gateway, backend
         sim.settle()
         if not bugs:

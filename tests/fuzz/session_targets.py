@@ -1,6 +1,6 @@
 """Capsules, WebSocket frames and QMux records, on a session through a gateway."""
 
-from tests.fuzz.ends import MARK, busy_link, feed, heard_mark
+from tests.fuzz.ends import FAR_ENDINGS, MARK, busy_link, feed, heard_mark
 from tests.fuzz.invariants import gateway_under_attack
 from tests.fuzz.registry import choose, joined, target
 from tests.support import raw
@@ -9,6 +9,10 @@ from tests.websocket.raw import BINARY, CLOSE, CONTINUATION, PING, PONG, Upgrade
 
 _DATAGRAM = capsule(raw.DATAGRAM, data=MARK)
 _DIALECTS = ["draft-09", "draft-08", "draft-14", "draft-15", "fails-components", "webtransport-py"]
+
+
+def _facing(link, side):
+    return (link.client, link.backend) if side == "client" else (link.backend, link.client)
 
 
 def _capsule_seeds(side):
@@ -35,14 +39,16 @@ def _capsule_seeds(side):
     "transports/capsules/* transports/http_session wire/capsules wire/records wire/varint",
     *(joined(bytes([0, side]), *seed) for side in (0, 1) for seed in _capsule_seeds(side)),
     *(joined(bytes([n, 0]), capsule(raw.STREAM, 4, data=b"hi"), _DATAGRAM) for n in range(1, 5)),
+    *(joined(b"\0\0", _DATAGRAM, *ending) for ending in FAR_ENDINGS),
 )
 def capsules(data):
     dialect, data = choose(data, _DIALECTS)
     side, data = choose(data, ["client", "backend"])
     with gateway_under_attack(hop := f"h2/{dialect}", hop) as (sim, gateway, backend):
         link = busy_link(sim, gateway, backend, hop)
-        feed(sim, getattr(link, side).session._stream.send_body, data)
-        return heard_mark(link.client, link.backend)
+        near, far = _facing(link, side)
+        feed(sim, near.session._stream.send_body, data, far)
+        return heard_mark(far)
 
 
 def masked(opcode, payload, fin=True):
@@ -76,6 +82,7 @@ def _message(kind, *numbers, data=b""):
     joined(b"\0\0", _message(raw.CLOSE, data=b"\0\0\0\x2a" + MARK), masked(CLOSE, b"\x03\xe8")),
     joined(b"\0\0", _message(raw.DATAGRAM, data=MARK), masked(CLOSE, b"\x03\xe842:bye")),
     joined(b"\0\1", b"\x89\0", b"\x02\x01\0", b"\x80\x07" + MARK, b"\x88\x02\x03\xe9"),
+    *(joined(b"\0\0", _message(raw.DATAGRAM, data=MARK), *ending) for ending in FAR_ENDINGS),
 )
 def websocket_messages(data):
     hop, data = choose(data, ["websocket", "websocket/h2"])
@@ -83,8 +90,9 @@ def websocket_messages(data):
     hops = (hop, "h2") if side == "client" else ("h2", "websocket")
     with gateway_under_attack(*hops) as (sim, gateway, backend):
         link = busy_link(sim, gateway, backend, hops[0])
-        feed(sim, getattr(link, side).session._stream.send_body, data)
-        return heard_mark(link.client, link.backend)
+        near, far = _facing(link, side)
+        feed(sim, near.session._stream.send_body, data, far)
+        return heard_mark(far)
 
 
 def _qmux_seeds(side):
@@ -112,6 +120,7 @@ _QMUX_PARAMETERS = (
     "transports/websocket/qmux wire/qmux",
     *(joined(bytes([0, side]), *seed) for side in (0, 1) for seed in _qmux_seeds(side)),
     *(joined(bytes([n, 0]), b"\x0b\4\7" + MARK) for n in (1, 2)),
+    *(joined(b"\0\0", b"\x30" + MARK, *ending) for ending in FAR_ENDINGS),
     joined(b"\0\2", _QMUX_PARAMETERS, b"\x0a\0\7" + MARK),
 )
 def qmux_records(data):
@@ -123,8 +132,9 @@ def qmux_records(data):
         if side == "first":
             client = Upgrade(sim, gateway.address, "/", hop.partition("/")[2])
             backend.apps[0].open(b"from the backend")
-            feed(sim, client.say, data)
+            feed(sim, client.say, data, backend)
             return heard_mark(*backend.apps)
         link = busy_link(sim, gateway, backend, hops[0])
-        feed(sim, getattr(link, side).session.send_message, data)
-        return heard_mark(link.client, link.backend)
+        near, far = _facing(link, side)
+        feed(sim, near.session.send_message, data, far)
+        return heard_mark(far)

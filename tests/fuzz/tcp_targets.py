@@ -2,7 +2,7 @@
 
 import hpack
 
-from tests.fuzz.ends import MARK, Script, ask_for, feed, heard_mark
+from tests.fuzz.ends import FAR_ENDINGS, MARK, Script, ask_for, far_does, feed, heard_mark
 from tests.fuzz.invariants import gateway_under_attack
 from tests.fuzz.registry import choose, joined, target
 from tests.fuzz.session_targets import masked
@@ -30,7 +30,7 @@ def _as_backend(data, hop, asked):
 
         sim.tcp[backend.address] = accept_once
         client = ask_for(sim, gateway, asked)
-        feed(sim, script.say, data)
+        feed(sim, script.say, data, client)
         return heard_mark(client)
 
 
@@ -46,6 +46,8 @@ _CONNECT = raw.connect(("webtransport-init", "u=9"), ("priority", "u=1"))
 _POST = [(":method", "POST"), (":scheme", "https"), (":authority", "a"), (":path", "/")]
 _DATAGRAM = h2.data_frames(1, capsule(raw.DATAGRAM, data=MARK))
 _TRAILERS = _headers([("trailer", "x")], flags=h2.END_STREAM)
+_WT_STREAM = h2.frame(h2.WTHEADERS, h2.END_HEADERS, 3, b"\0\0\0\1" + _block(_POST))
+_WT_STREAM += h2.data_frames(3, MARK)
 _PRIORITY_UPDATE = 0x10
 
 
@@ -69,8 +71,8 @@ _PRIORITY_UPDATE = 0x10
         b"\0",
         h2.settings_frame({0xFB: 1}),
         _headers(_CONNECT),
-        h2.frame(h2.WTHEADERS, h2.END_HEADERS, 3, b"\0\0\0\1" + _block(_POST)),
-        h2.frame(h2.DATA, h2.END_STREAM, 3, MARK),
+        _WT_STREAM,
+        h2.frame(h2.DATA, h2.END_STREAM, 3),
         h2.frame(h2.RST_STREAM, 0, 3, bytes(4)),
         h2.frame(h2.GOAWAY, payload=bytes(8)),
     ),
@@ -82,6 +84,20 @@ _PRIORITY_UPDATE = 0x10
         h2.frame(h2.PING, payload=bytes(8)),
         h2.frame(h2.DATA, 0x8, 1, b"\1" + MARK + b"\0"),
         _TRAILERS,
+        *far_does("write", "finish"),
+    ),
+    *(
+        joined(b"\0", h2.settings_frame(settings), _headers(_CONNECT), traffic, *ending)
+        for settings, traffic in [(h2.DRAFT_09, _DATAGRAM), ({0xFB: 1}, _WT_STREAM)]
+        for ending in FAR_ENDINGS
+    ),
+    # These settings do not tell which type of capsule is a FIN.
+    joined(
+        b"\0",
+        h2.settings_frame(h2.LIMITS),
+        _headers(_CONNECT),
+        *(h2.data_frames(1, capsule(kind, 0, data=MARK)) for kind in (raw.STREAM, raw.STREAM_FIN)),
+        *far_does("finish", "wait"),
     ),
     joined(
         b"\1",
@@ -122,21 +138,29 @@ _UPGRADE = b"Connection: Upgrade\r\n", b"Upgrade: websocket\r\n"
     "transports/h1/* transports/websocket/handshake relay/exchange relay/message",
     joined(
         b"\0",
-        *(b"GET /a?b HTTP/1.1\r\n", _HOST, _END),
+        *(b"GET /a?b HTTP/1.1\r\n", _HOST, _END, *far_does("finish")),
         *(b"HEAD https://b:1/%s HTTP/1.0\r\n" % MARK, _END),
     ),
-    joined(b"\0", b"POST / HTTP/1.1\r\n", _HOST, b"TE: trailers\r\n", *_CHUNKED),
+    joined(
+        b"\0",
+        b"POST / HTTP/1.1\r\n",
+        _HOST,
+        b"TE: trailers\r\n",
+        *_CHUNKED,
+        *far_does("write", "abort"),
+    ),
     joined(
         b"\0",
         *(b"PUT / HTTP/1.1\r\n", _HOST, b"Expect: 100-continue\r\n", b"Content-Length: 7\r\n"),
-        *(b"Connection: close\r\n", _END, MARK),
+        *(b"Connection: close\r\n", _END, MARK, *far_does("finish")),
     ),
     *(
         joined(
             b"\0",
             *(b"GET //x HTTP/1.1\r\n", _HOST, *_UPGRADE, b"Sec-WebSocket-Version: 13\r\n"),
             b"Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n",
-            *(b"Sec-WebSocket-Protocol: %s\r\n" % name, _END, masked(2, b"\0" + MARK)),
+            *(b"Sec-WebSocket-Protocol: %s\r\n" % name, _END, *far_does("open")),
+            masked(2, b"\0" + MARK),
         )
         for name in (b"webtransport_kDraft2_chat", b"chat")
     ),
