@@ -27,6 +27,7 @@ from wtproxy.gateway.outcomes import Refusal
 from wtproxy.gateway.phases.verify_token import VerifyToken
 from wtproxy.ops import admin_server, redirect
 from wtproxy.ops.admin import Admin
+from wtproxy.ops.inspection import inspect
 from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.wire import fields
 from wtproxy.wire.messages import Request
@@ -142,7 +143,7 @@ class _Stream:
 class _Source:
     """A gateway with one session, as the admin endpoint sees it."""
 
-    ready = True
+    ready, is_replaced = True, False
 
     def __init__(self):
         self._sim = Simulation("h2", "h2", admin=config.Admin(None, _SECRET)).ask()
@@ -158,6 +159,12 @@ class _Source:
     async def snapshot(self):
         return take_snapshot(self._sim.gateway)
 
+    def describe(self):
+        return [{"generation": 1}]
+
+    async def inspect(self, op, **arguments):
+        return [], await inspect(self, 1, {"op": op, **arguments})
+
     async def ask(self, query):
         return {0: await query(self._sim.gateway)}
 
@@ -171,7 +178,7 @@ def _call(line, body=b""):
 
 
 @target(
-    "ops/admin ops/admin_server ops/queries",
+    "ops/admin ops/admin_server ops/inspection ops/queries",
     *(_call(b"GET /" + path) for path in (b"metrics", b"healthz", b"upstreams", b"sessions/ID")),
     _call(b"HEAD /readyz"),
     _call(b"GET /sessions?limit=1&client=127.0.0.1&server=127.0.0.1&route=a&user=b"),
