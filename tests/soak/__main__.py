@@ -17,13 +17,15 @@ from wtproxy.config.devcert import make_certificate
 from wtproxy.ops.process import raise_descriptor_limit
 
 
-async def main(directory, minutes, only):
+async def main(directory, arguments):
+    only = arguments.only
     certificate, problems = make_certificate(), []
     deployment = Deployment(directory, certificate)
     try:
         async with open_local_peers(certificate) as local:
             if only != "scale":
-                await (churn := Churn(deployment, local)).run(60 * minutes)
+                churn = Churn(deployment, local, arguments.clients, arguments.workers)
+                await churn.run(60 * arguments.minutes)
                 print(
                     ", ".join(f"{name} {count:,}" for name, count in sorted(churn.counts.items()))
                 )
@@ -39,9 +41,11 @@ async def main(directory, minutes, only):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--minutes", type=float, default=10)
+parser.add_argument("--clients", type=int, default=8)
+parser.add_argument("--workers", type=int, default=1)
 parser.add_argument("--only", choices=["churn", "scale"])
 arguments = parser.parse_args()
 logging.getLogger("quic").setLevel(logging.CRITICAL)
 raise_descriptor_limit()
 with tempfile.TemporaryDirectory() as directory:
-    sys.exit(trio.run(main, Path(directory), arguments.minutes, arguments.only))
+    sys.exit(trio.run(main, Path(directory), arguments))
