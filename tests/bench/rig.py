@@ -52,7 +52,7 @@ class Rig(contextlib.ExitStack):
     def __init__(self):
         super().__init__()
         self._directory = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        certificate = make_certificate()
+        self.certificate = certificate = make_certificate()
         self._hash = list(certificate.sha256)
         self._cert, self._key = self._directory / "cert.pem", self._directory / "key.pem"
         self._cert.write_bytes(certificate.chain_pem)
@@ -62,23 +62,26 @@ class Rig(contextlib.ExitStack):
         process = self._deno(host, "backend.mjs", host, self._cert, self._key)
         return Server(process, host, int(process.wait_for(r"listening on (\d+)")[1]))
 
-    def gateway(self, tree, target, protocol="h3", host=LOOPBACK):
-        """The wtproxy of a source tree, which speaks `protocol` to `target`."""
-        upstream = {
-            "servers": [f"{target.host}:{target.port}"],
-            "protocol": protocol,
-            "tls": {"ca": str(self._cert), "server_name": "localhost"},
-        }
+    def gateway(self, tree, target, protocol="h3", host=LOOPBACK, env=None, **keys):
+        """The wtproxy of a source tree, which speaks `protocol` to `target`, its upstream `next`.
+
+        `keys` are those of the configuration file.
+        """
         config = {
             "listeners": [{"address": f"{host}:0"}],
             "certificates": [{"cert": str(self._cert), "key": str(self._key)}],
             "routes": [{"upstream": "next"}],
-            "upstreams": {"next": upstream},
+            "upstreams": {"next": self.upstream(target.host, target.port, protocol)},
             "limits": LIMITS,
+            **keys,
         }
-        env = {"PYTHONPATH": str(tree)}
+        env = {"PYTHONPATH": str(tree), **(env or {})}
         process = self.adopt(Wtproxy("run", self._write(config), env=env, cwd=tree))
         return Server(process, host, process.port)
+
+    def upstream(self, host, port, protocol="h3"):
+        tls = {"ca": str(self._cert), "server_name": "localhost"}
+        return {"servers": [f"{host}:{port}"], "protocol": protocol, "tls": tls}
 
     def envoy(self, program, target, host=LOOPBACK):
         with socket.socket(type=socket.SOCK_DGRAM) as free:
@@ -91,12 +94,19 @@ class Rig(contextlib.ExitStack):
         process.wait_for("starting workers")
         return Server(process, host, port)
 
-    def deno_load(self, target):
-        start = partial(self._deno, target.host)
-        return self.enter_context(DenoLoad(start, self._describe(target), self._new_directory()))
+    def deno_load(self, target, path="/"):
+        """`path` is for the sessions of a work that names none."""
+        start, server = partial(self._deno, target.host), self._describe(target) | {"path": path}
+        return self.enter_context(DenoLoad(start, server, self._new_directory()))
 
     def chromium_load(self, target):
         return self.enter_context(ChromiumLoad(self._describe(target), self._new_directory()))
+
+    def file(self, content):
+        """Return the name of a new file with these bytes."""
+        path = self._new_directory() / "file"
+        path.write_bytes(content)
+        return str(path)
 
     def adopt(self, process):
         self.callback(_stop, process)

@@ -6,9 +6,9 @@ import { tooManyDatagrams, tooManyFrames } from './excess.mjs'
 import { game } from './game.mjs'
 import { media } from './media.mjs'
 import { remoteControl } from './round.mjs'
-import { idle, setUp, storm } from './sessions.mjs'
+import { idle, setUp, setUpSome, storm } from './sessions.mjs'
 
-const WORKS = { game, media, echo, download, gameBesideDownload, setUp, storm, idle, tooManyDatagrams, tooManyFrames }
+const WORKS = { game, media, echo, download, gameBesideDownload, setUp, setUpSome, storm, idle, tooManyDatagrams, tooManyFrames }
 const control = remoteControl(WORKS, JSON.parse(Deno.args[0]), bareSession)
 
 // The caller waits for each answer, so a read never holds more than one call.

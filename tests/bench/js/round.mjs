@@ -49,10 +49,10 @@ class Round {
 // The calls by which tests/bench/load.py runs rounds. A work is a function that sets its traffic
 // going. It keeps its sessions from one round to the next, silent in between.
 // `bareSession` is the one of deno.mjs, which a browser has to do without.
-export function remoteControl(works, { host, port, hash }, bareSession) {
+export function remoteControl(works, { host, port, hash, path: usualPath = '/' }, bareSession) {
   let round
   const serverCertificateHashes = [{ algorithm: 'sha-256', value: Uint8Array.from(hash) }]
-  async function connect(path = '/') {
+  async function connect(path = usualPath) {
     const session = new WebTransport(`https://${host}:${port}${path}`, { serverCertificateHashes })
     await session.ready
     return session

@@ -16,6 +16,20 @@ export function setUp(round, client, clients) {
   })
 }
 
+// Just so many sessions are opened and closed, a few at a time. None is under way as the round
+// begins or ends, so even a short round is exact.
+export function setUpSome(round, client, count) {
+  round.expected = count
+  round.onBegin = () =>
+    void times(4, async () => {
+      while (count-- > 0) {
+        const session = await client.connect()
+        session.close()
+        round.count++
+      }
+    })
+}
+
 // All clients connect as the round begins, and stay. One that fails tries again a second later.
 export function storm(round, client, clients) {
   let retries = 0
