@@ -32,8 +32,8 @@ RULES = yaml.safe_load(adapted("prometheus/alerts.yml", {}))["groups"][0]["rules
 RULE_TESTS = Path(__file__).with_name("alerts_test.yml")
 DASHBOARD = json.loads(adapted("grafana/dashboard.json", {}))
 PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
-#: The gateway here has no ACME and no tracing, and has not been upgraded, so these may be absent.
-NOT_IN_USE = {"wtproxy_acme_orders_total", "wtproxy_spans_dropped_total", "wtproxy_generations"}
+#: The gateway here has no ACME and no tracing, so these may be absent.
+NOT_IN_USE = {"wtproxy_acme_orders_total", "wtproxy_spans_dropped_total"}
 
 
 @pytest.fixture(scope="module")
