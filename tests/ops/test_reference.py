@@ -5,7 +5,6 @@ import itertools
 import re
 from dataclasses import fields
 from pathlib import Path
-from textwrap import dedent
 
 from tests.support.real import run_wtproxy
 from wtproxy.core.counters import LIMITS, Drop
@@ -92,7 +91,6 @@ def test_every_field_of_a_session_and_a_request_is_listed():
 
 def test_the_guide_s_configuration_loads(deployment):
     guide = (ROOT / "docs/operations.md").read_text()
-    (path := deployment.directory / "guide.yaml").write_text(
-        dedent(guide.split("```")[3][len("yaml") :])
-    )
+    path = deployment.directory / "guide.yaml"
+    path.write_text(re.search(r"```yaml\n(.+?)```", guide, re.DOTALL)[1])
     assert run_wtproxy("check", path)[0] == 0
