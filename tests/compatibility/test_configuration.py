@@ -2,6 +2,8 @@
 
 import shutil
 from collections.abc import Mapping
+from dataclasses import replace
+from keyword import iskeyword
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,9 @@ import yaml
 
 from tests.compatibility.records import each_release, read
 from tests.support.real import Gateway, absent_port, run_probe
-from wtproxy.config import Certificate, load
+from wtproxy.config import Certificate, Upstream, load
+from wtproxy.config.policies import PolicySource
+from wtproxy.config.token_keys import TokenKey
 
 pytestmark = each_release
 
@@ -17,6 +21,8 @@ pytestmark = each_release
 @pytest.fixture
 def path(release, deployment):
     (deployment.directory / "traces").mkdir()
+    for script in release.glob("*.py"):
+        shutil.copy(script, deployment.directory)
     return Path(shutil.copy(release / "wtproxy.yaml", deployment.directory))
 
 
@@ -36,10 +42,18 @@ def plain(value, shape, deployment):
     if isinstance(value, Certificate):
         pair = {deployment.cert: value.chain_pem, deployment.key: value.key_pem}
         return {file.stem: file.name for file, pem in pair.items() if file.read_bytes() == pem}
+    if isinstance(value, TokenKey | bytes):
+        return value.hex() if isinstance(value, bytes) else value.material.decode()
+    if isinstance(value, PolicySource):
+        return f"{Path(value.module).name}:{value.name}"
+    if isinstance(value, Upstream) and value.weights:
+        servers = [{"address": each, "weight": value.weights[each]} for each in value.servers]
+        value = replace(value, servers=servers)
     if isinstance(value, Mapping):
         return {name: plain(value[name], shape[name], deployment) for name in value}
     if isinstance(shape, dict):
-        return {name: plain(getattr(value, name), shape[name], deployment) for name in shape}
+        parts = {name: getattr(value, name + "_" * iskeyword(name)) for name in shape}
+        return plain(parts, shape, deployment)
     if isinstance(shape, list):
         return [plain(*pair, deployment) for pair in zip(value, shape, strict=True)]
     if isinstance(value, Path):
@@ -64,7 +78,10 @@ def test_a_gateway_starts_from_it_and_carries_a_session(path, deployment):
     ports = {"127.0.0.1:5433": deployment.echo().port, "127.0.0.1:5434": absent_port(deployment)}
     document = read(path)
     for upstream in document["upstreams"].values():
-        upstream["servers"] = [f"127.0.0.1:{ports[server]}" for server in upstream["servers"]]
+        upstream["servers"] = [
+            f"127.0.0.1:{ports[each]}" if isinstance(each, str) else each
+            for each in upstream["servers"]
+        ]
     path.write_text(yaml.safe_dump(document))
 
     gateway = deployment.start(Gateway("run", path))

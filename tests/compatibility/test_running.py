@@ -15,10 +15,18 @@ pytestmark = each_release
 #: These need a fault that is slow or awkward to cause, so they are looked for in the source.
 UNPROVOKED_EVENTS = {
     "accept_failed",
+    "acme_failed",
+    "acme_issued",
+    "admin_action",
+    "admin_refused",
     "certificates_renewed",
+    "congestion_control_refused",
     "dns_failed",
     "internal_error",
     "qlog_failed",
+    "traces_failed",
+    "upgrade_failed",
+    "upgraded",
     "worker_hung",
 }
 UNPROVOKED_FIELDS = {"hint"}

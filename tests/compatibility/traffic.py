@@ -10,6 +10,7 @@ from http.client import HTTPConnection, HTTPSConnection
 
 import trio
 
+from tests.access.guarded import SECRET, token
 from tests.support import pki, raw
 from tests.support.raw import h2
 from tests.support.real import TIMEOUT, absent_port, eventually, free_port, upstream
@@ -28,13 +29,17 @@ class Observed:
 def observe(deployment, routes):
     late_port = free_port()
     expired = pki.Authority().issue("expired.test", days=-1)
+    no_keys = f"https://127.0.0.1:{absent_port(deployment)}/jwks"
     keys = {
+        "redirect": {"address": "127.0.0.1:0"},
         "certificates": [
             {"cert": "cert.pem", "key": "key.pem"},
             pki.save(expired, deployment.directory, "expired"),
         ],
         "routes": [
             {"upstream": "app"},
+            {"path": "/guarded", "upstream": "app", "auth": {"jwt": {"secret": SECRET}}},
+            {"path": "/keyless", "upstream": "app", "auth": {"jwt": {"keys": no_keys}}},
             *({"path": f"/{n}", "upstream": n} for n in ("absent", "late")),
         ],
         "upstreams": {
@@ -70,7 +75,7 @@ def observe(deployment, routes):
 
 async def _sessions(deployment, gateway):
     async with deployment.local_peers() as local:
-        probe = await local.session(gateway.port, "h2")
+        probe = await local.session(gateway.port, "h2", f"/guarded?token={token()}")
         await probe.echo(1000)
         await probe.echo_datagram(100)
         probe.session.close(7, "done")
@@ -90,11 +95,11 @@ async def _sessions(deployment, gateway):
 
 def _requests(deployment, gateway):
     context = ssl.create_default_context(cafile=deployment.ca)
-    for path in "/", "/absent":
+    for path in "/", "/absent", "/keyless", "/guarded":
         with closing(
             HTTPSConnection("127.0.0.1", gateway.port, timeout=TIMEOUT, context=context)
         ) as connection:
-            connection.request("GET", path)
+            connection.request("GET", path, headers={"authorization": f"Bearer {token()}"})
             connection.getresponse().read()
         gateway.event("request", path=path)
 
