@@ -5,6 +5,7 @@ import ssl
 import threading
 import time
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -15,6 +16,7 @@ from tests.acme.pebble import DOMAIN, ENV, store, write_without_certificates
 from tests.support.real import eventually, upstream
 from wtproxy import config
 from wtproxy.config.devcert import make_certificate
+from wtproxy.config.pem import Role
 from wtproxy.ops.acme import manager
 from wtproxy.ops.acme.serving import with_stored
 from wtproxy.ops.acme.storage import Storage
@@ -181,3 +183,24 @@ async def test_cancelling_an_order_frees_the_lock_and_is_no_failure(authority, l
     go_on.set()
     await trio.sleep(0.3)
     assert (authority.asked, logged) == (["dir"], [])
+
+
+async def test_a_certificate_that_cannot_be_stored_is_still_renewed(authority, logged, monkeypatch):
+    issued = []
+
+    async def order(*_):
+        issued.append(replace(make_certificate([DOMAIN]), role=Role.ISSUED))
+        return issued[-1]
+
+    # Without the order's `account_key`, the directory to save it in is missing.
+    monkeypatch.setattr(manager.Manager, "_order", order)
+    async with watching(authority) as reloader:
+        await failures(logged)
+        await reloader.reload()
+        await failures(logged, 2)
+        assert len(issued) == 1
+        monkeypatch.setattr(manager.schedule, "renewal_time", lambda _: time.time() - 1)
+        await reloader.reload()
+        await failures(logged, 3)
+        assert len(issued) == 2
+        assert reloader.config.certificates[0].chain == issued[1].chain

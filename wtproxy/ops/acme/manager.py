@@ -37,7 +37,7 @@ class _Progress:
     failures: int = 0
     #: What the authority's Retry-After asks for.
     not_before: float = 0.0
-    #: Issued, but not yet both stored and served. It is not ordered again.
+    #: Issued, but not yet both stored and served. It is not ordered again until it is due.
     undelivered: Certificate | None = None
     #: The certificate that the authority was last asked about, and its answer.
     asked_about: Certificate | None = None
@@ -132,6 +132,8 @@ class Manager:
             if not progress.undelivered:
                 if await _read(storage) != stored:
                     return 0  # another process has renewed it
+                progress.undelivered = await self._order(progress.settings, storage)
+            elif schedule.renewal_time(progress.undelivered) <= time.time():
                 progress.undelivered = await self._order(progress.settings, storage)
             certificate = progress.undelivered
             try:
