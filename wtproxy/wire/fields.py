@@ -62,7 +62,8 @@ def split(block: Fields, allowed: Container[bytes]) -> tuple[dict[bytes, bytes],
     """Check a header block (RFC 9113 §8.2, RFC 9114 §4.2); return its pseudo and other fields."""
     pseudo: dict[bytes, bytes] = {}
     fields: list[Field] = []
-    for name, value in block:
+    for field in block:
+        name, value = field
         if name.startswith(b":"):
             if fields or name in pseudo or name not in allowed:
                 raise _malformed("unexpected pseudo-header", name)
@@ -76,7 +77,7 @@ def split(block: Fields, allowed: Container[bytes]) -> tuple[dict[bytes, bytes],
         elif name in CONNECTION_SPECIFIC or (name == b"te" and value.lower() != b"trailers"):
             raise _malformed("connection-specific field", name)
         else:
-            fields.append((name, value))
+            fields.append(field)  # the same object, whose type may mark it as never indexed
     return pseudo, tuple(fields)
 
 

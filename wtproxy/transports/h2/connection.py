@@ -27,6 +27,7 @@ from wtproxy.wire.messages import Request
 from wtproxy.wire.negotiation import Negotiated, Unsupported
 
 #: The most bytes of frames other than DATA that may wait for a peer that is not reading.
+#: Our own requests are not its doing. While this much waits, it is only given no more of them.
 _MAX_CONTROL_BACKLOG = 1 * MIB
 
 
@@ -80,9 +81,9 @@ class H2Connection(TcpConnection):
             except Violation as violation:
                 if stream := self._streams.streams.get(stream_id):
                     stream.reject(violation)
-            if (pending := self._h2.pending) > _MAX_CONTROL_BACKLOG:
-                raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
-            if pending:
+            if pending := self._h2.pending:
+                if pending - self._h2.pending_requests > _MAX_CONTROL_BACKLOG:
+                    raise ConnectionViolation(H2Error.ENHANCE_YOUR_CALM, "it does not read")
                 self.on_output()
 
     @property
@@ -206,7 +207,7 @@ class H2Connection(TcpConnection):
     # What the base class asks for.
 
     def _can_open_request(self) -> bool:
-        return self._streams.can_open
+        return self._streams.can_open and self._h2.pending < _MAX_CONTROL_BACKLOG
 
     def _open_request(self) -> RequestStream:
         stream = self._streams.open()

@@ -130,6 +130,8 @@ class Multiplexer:
         if change := self.h2.remote_settings.initial_window_size - before:
             for stream in self.streams.values():
                 stream.send_window += change
+                if stream.send_window > frames.MAX_WINDOW:  # RFC 9113 §6.9.2
+                    raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, "window above 2^31 - 1")
                 self.schedule(stream)
 
     def find(self, stream_id: int) -> H2Stream | None:

@@ -14,7 +14,7 @@ from h2.events import Event
 from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes, Settings
 from h2.stream import StreamClosedBy
-from hpack import Encoder, HPACKError, OversizedHeaderListError
+from hpack import Encoder, HPACKError, NeverIndexedHeaderTuple, OversizedHeaderListError
 from hyperframe.frame import Frame as Hyperframe
 from hyperframe.frame import HeadersFrame, RstStreamFrame
 
@@ -47,9 +47,19 @@ class _PlainEncoder(Encoder):
     def encode(self, headers: Any, huffman: bool = False) -> bytes:
         return super().encode(headers, huffman)
 
+    def settle_table_size(self) -> None:
+        """Signal the smallest size since the last block, and the latest (RFC 7541 §4.2).
+
+        hpack would signal every size, or none if the last one was given twice.
+        """
+        if sizes := self.table_size_changes:
+            self.table_size_changes = sorted({min(sizes), sizes[-1]})
+            self.header_table.resized = True
+
 
 class H2StateMachine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
+    encoder: _PlainEncoder
 
     def __init__(self, context: Context, *, is_client: bool) -> None:
         # Fields are checked above, where a bad one resets a stream and not the connection.
@@ -68,6 +78,8 @@ class H2StateMachine(H2Connection):
         self.largest_block = self._header_size * (_OVERSIZE_FACTOR if is_client else 1)
         self.decoder.max_header_list_size = self.largest_block
         self._limited = context.counters.limited
+        #: The part of `pending` that is our own requests' header blocks.
+        self.pending_requests = 0
         # Open from the start, since with WTHEADERS either end may send the first header block.
         self.state_machine.state = (
             ConnectionState.CLIENT_OPEN if is_client else ConnectionState.SERVER_OPEN
@@ -85,6 +97,7 @@ class H2StateMachine(H2Connection):
     def move_output(self, out: bytearray) -> None:
         if self._data_to_send:
             out += self.data_to_send()
+            self.pending_requests = 0
 
     def receive_frame(self, frame: bytes) -> list[Event]:
         try:
@@ -102,6 +115,7 @@ class H2StateMachine(H2Connection):
             # With hyperframe 6.2, h2 would call it a PROTOCOL_ERROR (RFC 9113 §6.5.2).
             raise ConnectionViolation(H2Error.FLOW_CONTROL_ERROR, "window above 2^31 - 1")
         self.receive_frame(frames.encode_settings(known))
+        self.encoder.settle_table_size()
 
     def is_idle(self, stream_id: int) -> bool:
         ours = self._stream_id_is_outbound(stream_id)
@@ -121,7 +135,10 @@ class H2StateMachine(H2Connection):
         if connect_id is not None:
             first.type = frames.Frame.WTHEADERS
             first.data = connect_id.to_bytes(4) + first.data
+        before = self.pending
         self._prepare_for_sending([first, *rest])
+        if self.config.client_side and connect_id is None:
+            self.pending_requests += self.pending - before
 
     def send_reset(self, stream_id: int, code: int) -> None:
         self.forget(stream_id)
@@ -149,7 +166,13 @@ class H2StateMachine(H2Connection):
             stream.receive_headers(block, end_stream, None)
         except ProtocolError as error:
             problem = Violation(Code.MALFORMED, str(error)[:200])
-        fields = [(bytes(name), bytes(value)) for name, value in block]
+        # A field that came as never indexed must go on as that (RFC 7541 §6.2.3).
+        fields: list[Field] = [
+            (bytes(field[0]), bytes(field[1]))
+            if field.indexable
+            else NeverIndexedHeaderTuple(bytes(field[0]), bytes(field[1]))
+            for field in block
+        ]
         if self.config.client_side and size(fields) > self._header_size:
             self._limited["header_size"] += 1
             problem = Violation(Code.EXCESSIVE_LOAD, "header fields above the limit")
