@@ -18,6 +18,7 @@ from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import client_address
 from wtproxy.ops.https_port import HTTPS_PORT
 from wtproxy.ops.reloading import Reloader
+from wtproxy.transports.h1.parser import new_parser
 
 _MOST_CLIENTS, _MOST_PER_ADDRESS = 512, 32
 #: In seconds, for a whole request and its response.
@@ -94,7 +95,7 @@ class _Clients:
 
 
 async def _serve_request(stream: trio.SocketStream, reloader: Reloader) -> None:
-    parser = h11.Connection(h11.SERVER, max_incomplete_event_size=_LARGEST_HEAD)
+    parser = new_parser(is_client=False, largest_head=_LARGEST_HEAD)
     try:
         while (request := parser.next_event()) is h11.NEED_DATA:
             parser.receive_data(await stream.receive_some(_LARGEST_HEAD))

@@ -15,8 +15,6 @@ from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
 from wtproxy.wire.messages import HttpRequest, Response
 
-_NO_BODY = (204, 304)
-
 
 class ExchangeHandler(Protocol):
     def edit_request_trailers(self, trailers: Fields) -> Fields: ...
@@ -142,7 +140,7 @@ class Exchange:
                 response, fields=fields.without(response.fields, {b"content-length"})
             )
         length = fields.content_length(response.fields)
-        has_no_body = self._method == b"HEAD" or response.status in _NO_BODY
+        has_no_body = self._method == b"HEAD" or response.status in messages.NO_CONTENT
         self._on_response(response, 0 if has_no_body else length)
 
     def _on_response(self, response: Response, length: int | None) -> None:

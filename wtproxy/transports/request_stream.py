@@ -9,7 +9,7 @@ from wtproxy.core.failure import Cause, Failure
 from wtproxy.core.scheduler import Callback
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields
-from wtproxy.wire.messages import HttpRequest, Response, write_http_response
+from wtproxy.wire.messages import NO_CONTENT, HttpRequest, Response, write_http_response
 
 
 class StreamListener(Protocol):
@@ -201,7 +201,9 @@ class NullListener:
 def respond(stream: RequestStream, request: HttpRequest, response: Response, body: bytes) -> None:
     """Answer with a small body, whatever more the client sends."""
     NullListener(stream)
-    stream.send_headers([*write_http_response(response), (b"content-length", b"%d" % len(body))])
-    if body and request.method != b"HEAD":
+    has_content = response.status not in NO_CONTENT
+    length = [(b"content-length", b"%d" % len(body))] if has_content else []
+    stream.send_headers([*write_http_response(response), *length])
+    if body and has_content and request.method != b"HEAD":
         stream.send_body(body)
     stream.finish()

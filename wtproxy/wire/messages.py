@@ -19,6 +19,8 @@ _TOKENS = frozenset(dialect.token for dialect in H3_DIALECTS)
 
 #: The first field of a 101 that passes between two HTTP/1.1 hops.
 SWITCHING = (b":status", b"101")
+#: A response with one of these has no content, whatever its fields say (RFC 9110 §6.4.1).
+NO_CONTENT = (204, 304)
 #: What each hop writes for itself. A session has no content, so no length describes it.
 HOP_FIELDS = frozenset(
     {INIT_FIELD, b"content-length", b"te", *subprotocols.FIELD_NAMES}
@@ -122,6 +124,8 @@ def read_http_response(block: Fields) -> Response:
     status = pseudo.get(b":status", b"")
     if not (len(status) == 3 and status.isdigit() and 100 <= int(status) < 600) or status == b"101":
         raise Violation(Code.MALFORMED, "a response needs a valid :status")
+    if status < b"200" or status == b"204":  # they must have none (RFC 9110 §8.6)
+        fields = without(fields, {b"content-length"})
     return Response(int(status), fields)
 
 

@@ -10,6 +10,7 @@ from wtproxy.core.context import Context
 from wtproxy.core.failure import Cause, Failure
 from wtproxy.transports.connection import Service
 from wtproxy.transports.h1 import heads
+from wtproxy.transports.h1.parser import check_size, new_parser
 from wtproxy.transports.h1.stream import H1Stream
 from wtproxy.transports.request_stream import RequestStream
 from wtproxy.transports.tcp import TcpConnection
@@ -136,11 +137,11 @@ class H1Connection(TcpConnection):
                 self.on_output()
                 return
             assert isinstance(event, h11.Event)
+            check_size(event, self.context.limits.header_size)
             self._on_event(event)
 
     def _new_parser(self) -> h11.Connection:
-        role = h11.CLIENT if self.is_client else h11.SERVER
-        return h11.Connection(role, max_incomplete_event_size=self.context.limits.header_size)
+        return new_parser(is_client=self.is_client, largest_head=self.context.limits.header_size)
 
     def _skip_empty_lines(self) -> None:
         """They may precede a request (RFC 9112 §2.2). h11 refuses them, and cannot drop input."""
@@ -153,11 +154,9 @@ class H1Connection(TcpConnection):
     def _on_event(self, event: h11.Event) -> None:
         if isinstance(event, h11.Request):
             self._head_timer.cancel()
-            if sum(len(a) + len(b) for a, b in event.headers) > self.context.limits.header_size:
-                raise h11.RemoteProtocolError("header fields too large", 431)
             block, websocket_key = heads.read_request(event)
             opened = self._open_request()
-            opened.websocket_key = websocket_key
+            opened.websocket_key, opened.is_head = websocket_key, event.method == b"HEAD"
             opened.upgrade = None if websocket_key else heads.offered_upgrade(event)
             self._on_request(opened, block)
         elif (stream := self._stream) is None:

@@ -12,6 +12,7 @@ from wtproxy.transports.h1 import heads
 from wtproxy.transports.request_stream import NullListener, RequestStream
 from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Fields, combined, values
+from wtproxy.wire.messages import NO_CONTENT
 
 
 class Connection(Protocol):
@@ -42,6 +43,8 @@ class H1Stream(RequestStream):
         self.websocket_key: bytes | None = None
         #: The protocols other than WebSocket that the request offers to switch to.
         self.upgrade: bytes | None = None
+        #: Whether a client's request is a HEAD.
+        self.is_head = False
         #: A server's 101 to that offer, until the whole request has been sent.
         self.pending_switch: Fields | None = None
         #: Bytes of body that the listener has not released.
@@ -81,7 +84,10 @@ class H1Stream(RequestStream):
             closing = connection.retired or connection.parser.they_are_waiting_for_100_continue
             head = heads.write_response(block, self.websocket_key, closing)
         is_http_1_0 = connection.parser.their_http_version == b"1.0" and not connection.is_client
-        self._chunked = not values(head.headers, b"content-length") and not is_http_1_0
+        is_empty = self.is_head or (
+            isinstance(head, h11.Response) and head.status_code in NO_CONTENT
+        )
+        self._chunked = not (values(head.headers, b"content-length") or is_http_1_0 or is_empty)
         return None if is_http_1_0 and isinstance(head, h11.InformationalResponse) else head
 
     def send_body(self, data: bytes) -> None:
