@@ -6,6 +6,7 @@ from hpack import NeverIndexedHeaderTuple
 from tests.support.memory import Simulation, raw_h2
 from tests.support.raw import h2
 from wtproxy.core.limits import KIB, MIB
+from wtproxy.wire.structured import read_urgency
 
 GET = [(":method", "GET"), (":scheme", "https"), (":authority", "localhost"), (":path", "/")]
 TABLE_SIZE, INITIAL_WINDOW = 1, 4
@@ -87,3 +88,28 @@ def test_settings_that_overflow_a_stream_s_window_are_a_connection_error():
     sim.client.send_settings({INITIAL_WINDOW: 65536})
     sim.settle()
     assert sim.client.goaway == h2.FLOW_CONTROL_ERROR
+
+
+def test_a_long_field_that_is_repeated_from_the_table_ends_its_request():
+    sim = Simulation(raw_h2(), "h2", sessions=False)
+    field = "x-long", "x" * 3800
+    streams = [get(sim, *[field] * count) for count in (1, 16, 1)]
+    assert sim.client.resets == {streams[1]: h2.ENHANCE_YOUR_CALM}
+    assert len(sim.server.requests) == 2
+
+
+def test_fields_that_huffman_coding_shrinks_the_most_are_served():
+    sim = Simulation(raw_h2(), "h2", sessions=False)
+    get(sim, ("x-long", "0" * 25_000))
+    assert len(sim.server.requests) == 1
+
+
+@pytest.mark.parametrize(("count", "is_served"), [(1000, True), (1100, False)])
+def test_an_offer_of_subprotocols_has_a_bounded_length(count, is_served):
+    sim = Simulation(raw_h2(), "h2").ask(("wt-available-protocols", "a," * count + "a"))
+    assert len(sim.server.apps) == is_served
+    assert sim.client.resets == ({} if is_served else {1: h2.ENHANCE_YOUR_CALM})
+
+
+def test_a_long_priority_is_not_parsed():
+    assert [read_urgency(b"a," * count + b"u=1") for count in (500, 600)] == [1, None]

@@ -50,12 +50,12 @@ class HttpSession(Session):
         context, dialect = connection.context, negotiated.dialect
         if dialect.forbids_content:
             _check_no_content(block or ())
+        self._offers = subprotocols.read_offer(block or ())
         super().__init__(context, stream.account, dialect, request, is_client=block is None)
         self.negotiated = negotiated
         self.weight = priority.weight(DEFAULT_URGENCY)
         self._connection = connection
         self._stream = stream
-        self._offers = subprotocols.read_offer(block or ())
         self._answered = False
         stream.listener = self
         if block is None:

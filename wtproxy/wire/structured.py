@@ -9,6 +9,8 @@ from wtproxy.wire.fields import Field, Fields, combined
 
 DEFAULT_URGENCY = 3
 INIT_FIELD = b"webtransport-init"
+#: Parsing takes a microsecond a byte, and with HPACK a long value costs its sender one byte.
+_LONGEST_DICTIONARY = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,8 @@ def read_urgency(priority: bytes | None) -> int | None:
 def _dictionary(value: bytes | None) -> dict[str, object] | None:
     if not value:
         return {}
+    if len(value) > _LONGEST_DICTIONARY:
+        return None
     try:
         members = http_sf.parse(value, tltype="dictionary")
     except ValueError:

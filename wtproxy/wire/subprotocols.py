@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 
 import http_sf
 
+from wtproxy.wire.errors import Code, Violation
 from wtproxy.wire.fields import Field, Fields, combined
 
 _TOKEN = re.compile(r"[A-Za-z*][A-Za-z0-9!#$%&'*+\-.^_`|~:/]*")
+#: Parsing takes a microsecond a byte, and with HPACK a long offer costs its sender one byte.
+_LONGEST_OFFER = 2048
 
 
 class UnquotedChoice(str):
@@ -40,7 +43,10 @@ def read_offer(fields: Fields) -> dict[SubprotocolFormat, tuple[str, ...]]:
     """Return the names offered in each spelling that the client used, the newest first."""
     offers = {}
     for spelling in (STRINGS, TOKENS):
-        if items := _parse(combined(fields, spelling.offer_field)):
+        value = combined(fields, spelling.offer_field)
+        if value and len(value) > _LONGEST_OFFER:
+            raise Violation(Code.EXCESSIVE_LOAD, f"subprotocols above {_LONGEST_OFFER} bytes")
+        if items := _parse(value):
             used = replace(spelling, quoted=isinstance(items[0], str))
             offers[used] = tuple(map(str, items))
     return offers

@@ -30,6 +30,9 @@ _HPACK_TABLE_SIZE = 4096
 #: A server's header block is decoded up to this many times `limits.header_size`. That keeps HPACK
 #: in step, so one large response does not end a connection that other clients share.
 _OVERSIZE_FACTOR = 4
+#: What a client's block can gain from HPACK's two tables without using an entry twice. By doing
+#: that, 30 bytes could make us process 64 KB of fields.
+_MOST_FROM_TABLES = 2 * _HPACK_TABLE_SIZE
 
 
 @dataclass
@@ -176,4 +179,13 @@ class H2StateMachine(H2Connection):
         if self.config.client_side and size(fields) > self._header_size:
             self._limited["header_size"] += 1
             problem = Violation(Code.EXCESSIVE_LOAD, "header fields above the limit")
+        elif not self.config.client_side and _is_inflated(fields, len(frame.data)):
+            self._limited["header_size"] += 1
+            problem = Violation(Code.EXCESSIVE_LOAD, "header fields repeated from HPACK's table")
         return [], [HeadersReceived(frame.stream_id, fields, end_stream, problem)]
+
+
+def _is_inflated(fields: Fields, encoded_size: int) -> bool:
+    """Huffman coding gains less than a factor of two."""
+    decoded_size = sum(len(name) + len(value) for name, value in fields)
+    return decoded_size > 2 * encoded_size + _MOST_FROM_TABLES
