@@ -54,6 +54,7 @@ class H3Connection(HttpConnection):
             self.sessions,
             self._on_request_stream,
             self._only_session,
+            self._on_stray_datagram,
         )
         self._control: Stream | None = None
         #: What `:protocol: webtransport` means to this peer. Set with `negotiated`.
@@ -181,6 +182,10 @@ class H3Connection(HttpConnection):
         if self._session_count == 1 and self.negotiated and not self.negotiated.flow_control:
             return next(iter(self.sessions.values()), None)
         return None
+
+    def _on_stray_datagram(self, stream_id: int) -> None:
+        if isinstance(stream := self.requests.get(stream_id), H3RequestStream):
+            stream.on_stray_datagram()
 
     def _on_reset_delivered(self, stream_id: int) -> None:
         self._resetting.remove(stream_id)

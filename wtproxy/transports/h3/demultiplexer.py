@@ -32,6 +32,7 @@ class Demultiplexer:
         sessions: Mapping[int, HttpSession],
         on_request: Callable[[PendingStream], None],
         only_session: Callable[[], HttpSession | None],
+        on_stray_datagram: Callable[[int], None],
     ) -> None:
         #: The lowest id of a request that has not begun to arrive.
         self.next_request_id = 0
@@ -40,6 +41,7 @@ class Demultiplexer:
         self._sessions = sessions
         self._on_request = on_request
         self._only_session = only_session
+        self._on_stray_datagram = on_stray_datagram
         self._early = EarlyBuffer(context, account)
         #: The client's bidirectional streams that may still turn out to be sessions.
         self._undecided: set[int] = set()
@@ -69,6 +71,7 @@ class Demultiplexer:
             self._early.datagrams.push(datagram)
         else:
             self._counters.dropped_datagrams[Drop.NO_SESSION] += 1
+            self._on_stray_datagram(session_id)
 
     def postpone(self, session_id: int) -> None:
         """Buffer what arrives for a session that has ended, until `decide`."""

@@ -30,7 +30,7 @@ class H3RequestStream(RequestStream):
         self._partial_frame = BufferSize(quic.held)
         self._reader = records.RecordReader(self._should_buffer)
         self._has_headers = False
-        #: For a request of ours: whether it is a CONNECT, and the final status once it has come.
+        #: Whether it is a CONNECT and, for a request of ours, the final status once it has come.
         self._is_connect = False
         self._status: bytes | None = None
         #: Whether what is written can no longer reach the peer.
@@ -124,6 +124,7 @@ class H3RequestStream(RequestStream):
 
     def _on_headers(self, block: Fields) -> None:
         self._has_headers = True
+        self._is_connect |= not self._quic.local and (b":method", b"CONNECT") in block
         if self._quic.local and self._status is None and block and block[0][1] >= b"200":
             self._status = block[0][1]
             if self._is_stopped and self._outlives_stop:
@@ -159,6 +160,11 @@ class H3RequestStream(RequestStream):
             raise ConnectionViolation(H3Error.H3_FRAME_ERROR, "a stream ended inside a frame")
         self.received_end = True
         self.listener.on_end()
+
+    def on_stray_datagram(self) -> None:
+        """RFC 9297 §2. A CONNECT's may be for a session that has just ended or been refused."""
+        if not (self._is_connect or self.received_end):
+            self.reject(Violation(Code.DATAGRAM, "a datagram for a request that takes none"))
 
     def on_quic_reset(self, code: int, reliable_size: int, final_size: int) -> None:
         self._on_peer_abort("reset", code)
