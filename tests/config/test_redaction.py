@@ -2,12 +2,14 @@
 
 import json
 import logging
+from unittest.mock import AsyncMock
 
 import pytest
 
-from wtproxy.config import Log
+from wtproxy.config import Config, Loaded, Log
 from wtproxy.config.references import Redactor
 from wtproxy.ops.logs import LogHandler
+from wtproxy.ops.reloading import Reloader
 
 A = "'${env:A}'"
 
@@ -58,10 +60,13 @@ def test_the_forms_that_a_value_takes(value, text, shown):
     assert Redactor({value: "$"})(text) == shown
 
 
-def test_the_log_still_hides_what_a_reload_has_replaced(capfd):
+async def test_the_log_still_hides_what_a_reload_has_replaced(capfd):
+    old, new = (
+        Config((), (), (), {}, log=Log(format="json"), replaced={server: "${file:server}"})
+        for server in ("old.internal:1", "new.internal:1")
+    )
     handler = LogHandler()
-    handler.configure(Log(format="json"), {"old.internal:1": "${file:server}"})
-    handler.configure(Log(format="json"), {"new.internal:1": "${file:server}"})
+    await Reloader(old, lambda: Loaded(new, ()), AsyncMock(), handler).reload()
     fields = {"server": "old.internal:1"}
     handler.emit(logging.makeLogRecord({"msg": "session", "levelname": "INFO", "fields": fields}))
     handler.flush()

@@ -3,6 +3,8 @@
 import pytest
 
 from tests.support.real import events, eventually, run_wtproxy, upstream
+from wtproxy.config.references import Redactor
+from wtproxy.ops import metrics
 
 NAME = "a-name-that-is-secret"
 
@@ -37,3 +39,13 @@ def test_an_address_that_cannot_be_bound_is_not_shown(deployment):
     assert status == 1
     assert "${file:address}" in command.output
     assert "192.0.2.77" not in command.output
+
+
+def test_series_that_hiding_makes_alike_are_added_up():
+    redact = Redactor(dict.fromkeys(("before-a-reload", "after-a-reload"), "${file:name}"))
+    counts = {
+        ("before-a-reload", "h3", "h3", "closed"): 2,
+        ("after-a-reload", "h3", "h3", "closed"): 1,
+    }
+    text = metrics.render({"wtproxy_sessions_total": counts}, redact).decode()
+    assert 'route="${file:name}",upstream="h3"} 3.0' in text

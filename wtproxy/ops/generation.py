@@ -15,7 +15,7 @@ from wtproxy.ops.generations import SharedPlaces
 from wtproxy.ops.handover import Inheritance, State, encode_metrics
 from wtproxy.ops.link import Message
 from wtproxy.ops.logs import LogHandler
-from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.metrics import Snapshot, redacted
 from wtproxy.ops.predecessor import Predecessor
 from wtproxy.ops.reloading import Reloader
 from wtproxy.ops.supervisor import Supervisor, worker_count
@@ -75,11 +75,9 @@ class Generation:
             "wtproxy_generations": {(): 1},
             "wtproxy_upgrades_total": {(result,): n for result, n in self.upgrades.items()},
         }
-        snapshot, redact = await self.workers.snapshot() | self.reloader.snapshot(), self.redact
+        snapshot = await self.workers.snapshot() | self.reloader.snapshot()
         snapshot["wtproxy_udp_receive_drops_total"]["client",] -= self.earlier_drops
-        return {
-            name: {redact(k): v for k, v in each.items()} for name, each in snapshot.items()
-        } | own
+        return redacted(snapshot, self.redact) | own
 
     async def status(self, state: State, *, with_metrics: bool = True) -> Message:
         """What a newer generation is told of this one."""

@@ -23,14 +23,12 @@ from wtproxy.ops.log_writer import LogWriter
 _BARE = re.compile(r"[!#-<>-\[\]-~]+")
 #: Seconds' worth of `Log.rate` that may come at once.
 _BURST = 10
-_MOST_EARLIER_VALUES = 64
 
 
 class LogHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.settings = Log()
-        self._replaced: dict[str, str] = {}
         self._redact = Redactor({})
         self.dropped: Counter[str] = Counter()
         self._budgets: dict[str, TokenBucket] = {}
@@ -43,11 +41,7 @@ class LogHandler(logging.Handler):
     def configure(self, settings: Log, replaced: Mapping[str, str] | None = None) -> None:
         """`replaced` is `Config.replaced`: the values to keep out of the log."""
         self.settings = settings
-        # What began before a reload is logged after it, with the values of its own time.
-        replaced = replaced or {}
-        earlier = [each for each in self._replaced.items() if each[0] not in replaced]
-        self._replaced = dict([*earlier[-_MOST_EARLIER_VALUES:], *replaced.items()])
-        self._redact = Redactor(self._replaced)
+        self._redact = Redactor(replaced or {})
         self._budgets.clear()
         logger.setLevel(settings.level.upper())
 

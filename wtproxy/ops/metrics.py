@@ -124,9 +124,17 @@ def cumulative(snapshot: Snapshot) -> Snapshot:
     }
 
 
+def redacted(snapshot: Snapshot, redact: Callable[[Labels], Labels]) -> Snapshot:
+    """Series whose labels become the same are merged."""
+    return merge(
+        {name: {redact(labels): value}}
+        for name, values in snapshot.items()
+        for labels, value in values.items()
+    )
+
+
 def render(snapshot: Snapshot, redact: Callable[[Labels], Labels] = tuple) -> bytes:
-    shown = {name: {redact(k): v for k, v in values.items()} for name, values in snapshot.items()}
-    return generate_latest(_Collector(shown))
+    return generate_latest(_Collector(redacted(snapshot, redact)))
 
 
 class _Collector(Collector):
