@@ -132,9 +132,11 @@ class Admin:
             if first is not row:
                 first["load"] += row["load"]
                 first["healthy"] &= row["healthy"]
+        redact = self._redactor  # an older generation's rows come redacted
+        by_shown_key = {redact(each): row for each, row in merged.items()}
         for row in older:
-            if key(row) in merged:
-                merged[key(row)]["load"] += row["load"]
+            if same := by_shown_key.get(redact(key(row))):
+                same["load"] += row["load"]
         return list(merged.values())
 
     async def _drain(self, name: str, address: str, verb: str, call: Call) -> Answer:

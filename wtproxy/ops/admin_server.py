@@ -26,7 +26,6 @@ class Call:
     body: bytes
     #: The IP address that it came from.
     caller: str
-    host: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +88,6 @@ async def _read_call(stream: trio.SocketStream, parser: h11.Connection) -> Call:
             raise EOFError
     assert head is not None
     fields = dict(head.headers)
-    target, host = head.target.decode("latin-1"), fields.get(b"host", b"").decode("latin-1")
+    target = head.target.decode("latin-1")
     caller = stream.socket.getpeername()[0].removeprefix("::ffff:")
-    return Call(head.method.decode(), target, fields.get(b"authorization", b""), body, caller, host)
+    return Call(head.method.decode(), target, fields.get(b"authorization", b""), body, caller)

@@ -242,6 +242,8 @@ class Process:
                 self.is_replaced = False
                 self._on_older_change()
                 self._start_services()
+                if "reload" in self._wanted:  # it may have been held for the new process
+                    self._on_request("reload")
             return None
         finally:
             self._successor = None
