@@ -7,7 +7,7 @@ import signal
 import pytest
 import trio
 
-from tests.support.real import eventually, upstream
+from tests.support.real import Gateway, eventually, upstream
 from wtproxy import config
 from wtproxy.gateway.places import LocalPlaces
 from wtproxy.net.loop import open_loop
@@ -72,3 +72,31 @@ async def test_a_second_signal_ahead_of_the_drain_is_not_forgotten(deployment, a
         supervisor.stop()  # its worker never exits
         await supervisor.drain()
     assert trio.current_time() < settings.timeouts.drain
+
+
+async def test_a_reload_says_that_a_policy_failed_in_a_worker(deployment, keys):
+    gateway = deployment.gateway(**keys)
+    (deployment.directory / "policy.py").write_text(
+        f"import os\nassert os.getpid() == {gateway.pid}\nasync def admit(request): pass"
+    )
+    deployment.write(routes=[{"upstream": "app", "policy": "policy.py:admit"}], **keys)
+
+    gateway.send_signal(signal.SIGHUP)
+
+    error = (await eventually(lambda: gateway.event("reload_failed")))["error"]
+    assert "raised AssertionError at policy.py:2" in error
+    assert "TLS" not in error
+
+
+async def test_a_bug_in_an_admin_query_costs_no_session(deployment, local, keys):
+    (deployment.directory / "policy.py").write_text(
+        "from wtproxy.gateway.view import View\nView.describe = None\nasync def admit(_): pass"
+    )
+    path = deployment.write(routes=[{"upstream": "app", "policy": "policy.py:admit"}], **keys)
+    with Gateway("run", path) as gateway:  # a deployment would object to the traceback
+        probe = await local.session(gateway.port, "h3")
+
+        gateway.get("/sessions")
+
+        assert "TypeError" in gateway.event("internal_error")["traceback"]
+        await probe.echo(1000)

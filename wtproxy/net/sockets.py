@@ -48,6 +48,14 @@ class Bound:
         return is_ipv6_only(sock)
 
 
+def inherit(descriptor: int) -> socket.socket:
+    """A socket that the parent process has passed on."""
+    sock = socket.socket(fileno=descriptor)
+    sock.setblocking(False)
+    sock.set_inheritable(False)
+    return sock
+
+
 def is_ipv6_only(sock: socket.socket) -> bool:
     return sock.family == socket.AF_INET6 and bool(sock.getsockopt(*_IPV6_ONLY))
 

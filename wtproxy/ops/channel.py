@@ -1,9 +1,12 @@
-"""Messages between the supervisor and a worker. Only they hold the socket, so pickle is safe."""
+"""Messages between the supervisor and a worker. Only they hold the socket, so pickle is safe.
+
+The first is a `WorkerSetup`. Each later one is a method of `SupervisedWorker` with its arguments.
+Each gets one reply, in order.
+"""
 
 import pickle
 import socket
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Any
 
 import trio
@@ -11,23 +14,12 @@ import trio
 from wtproxy.config import Address, Config, Listener
 from wtproxy.quic.ids import ConnectionIds
 
-_LENGTH_SIZE = 4
+LENGTH_SIZE = 4
 
 
-class Command(Enum):
-    """Sent with an argument. Each gets one reply, in order."""
-
-    START = auto()
-    #: Its reply is None, or why nothing was changed.
-    CONFIGURE = auto()
-    SNAPSHOT = auto()
-    #: Its argument is a `Query`, and its reply a list of the one answer.
-    ASK = auto()
-    START_ACCEPTING = auto()
-    NOTE_OLDER = auto()
-    WIND_DOWN = auto()
-    DRAIN = auto()
-    STOP = auto()
+def encode(message: object) -> bytes:
+    data = pickle.dumps(message)
+    return len(data).to_bytes(LENGTH_SIZE) + data
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,14 +44,13 @@ class Channel:
         self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
 
     async def send(self, message: object) -> None:
-        data = pickle.dumps(message)
         try:
-            await self._stream.send_all(len(data).to_bytes(_LENGTH_SIZE) + data)
+            await self._stream.send_all(encode(message))
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             raise ChannelClosed from None
 
     async def receive(self) -> Any:
-        return pickle.loads(await self._read(int.from_bytes(await self._read(_LENGTH_SIZE))))
+        return pickle.loads(await self._read(int.from_bytes(await self._read(LENGTH_SIZE))))
 
     def close(self) -> None:
         self._stream.socket.close()

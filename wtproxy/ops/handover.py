@@ -27,6 +27,7 @@ from typing import Any, Self
 from wtproxy.config import Address
 from wtproxy.gateway.gateway import new_instance
 from wtproxy.net.ports import Port
+from wtproxy.net.sockets import inherit
 from wtproxy.ops.link import Link, Message
 from wtproxy.ops.metrics import HISTOGRAMS, METRICS, Snapshot
 from wtproxy.ops.workers import StartError
@@ -144,13 +145,6 @@ class Inheritance:
             older,
             decode_metrics(message["counters"]),
         )
-
-
-def inherit(descriptor: int) -> socket.socket:
-    sock = socket.socket(fileno=descriptor)
-    sock.setblocking(False)
-    sock.set_inheritable(False)
-    return sock
 
 
 def encode_metrics(snapshot: Snapshot) -> list[Any]:

@@ -8,9 +8,9 @@ from typing import Any
 
 from wtproxy.gateway.places import LocalPlaces, Wanted
 from wtproxy.net.loop import Loop
+from wtproxy.ops.channel import LENGTH_SIZE, encode
 
 _READ_SIZE = 65536
-_LENGTH_SIZE = 4
 
 
 class _Link:
@@ -25,8 +25,7 @@ class _Link:
         loop.watch(sock, self._read)
 
     def send(self, message: object) -> None:
-        data = pickle.dumps(message)
-        self._output += len(data).to_bytes(_LENGTH_SIZE) + data
+        self._output += encode(message)
         self._loop.scheduler.last(self._write)
 
     def close(self) -> None:
@@ -44,10 +43,8 @@ class _Link:
         if not data:
             self.close()
         self._input += data
-        while len(self._input) >= (
-            end := _LENGTH_SIZE + int.from_bytes(self._input[:_LENGTH_SIZE])
-        ):
-            message = pickle.loads(self._input[_LENGTH_SIZE:end])
+        while len(self._input) >= (end := LENGTH_SIZE + int.from_bytes(self._input[:LENGTH_SIZE])):
+            message = pickle.loads(self._input[LENGTH_SIZE:end])
             del self._input[:end]
             self._on_message(message)
 

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any, Self
 
-from wtproxy.ops.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance, inherit
+from wtproxy.net.sockets import inherit
+from wtproxy.ops.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance
 from wtproxy.ops.link import Link
 from wtproxy.ops.workers import StartError
 

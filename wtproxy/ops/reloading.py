@@ -140,7 +140,7 @@ class Reloader:
         try:
             await self._workers.configure(config)
         except OSError as error:
-            self._fail(f"cannot set up TLS: {error}")
+            self._fail(f"cannot apply it: {error}")
             return False
         self.config = config
         self._logs.configure(config.log, config.replaced)

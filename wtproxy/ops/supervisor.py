@@ -18,10 +18,11 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import Command, WorkerSetup
+from wtproxy.ops.channel import WorkerSetup
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.places_link import PlacesServer
 from wtproxy.ops.queries import Query, T
+from wtproxy.ops.worker import DRAIN_POLL, SupervisedWorker
 from wtproxy.ops.worker_slot import WorkerSlot
 from wtproxy.ops.workers import StartError
 from wtproxy.quic.ids import ConnectionIds
@@ -59,7 +60,7 @@ class Supervisor:
         self._config = config
         self._instance = instance
         self._ids = ids
-        self._accepting = False
+        self._accepting = self._is_stopping = False
         self._drain_deadline = trio.CancelScope()
         self._slots = [WorkerSlot(n, share, self._start) for n, share in enumerate(shares)]
 
@@ -82,17 +83,17 @@ class Supervisor:
 
     async def start_accepting(self) -> None:
         self._accepting = True
-        await self._each(lambda slot: slot.call(Command.START_ACCEPTING))
+        await self._each(lambda slot: slot.call(SupervisedWorker.start_accepting))
 
     async def note_older(self, tags: Collection[int]) -> None:
         self._ids.others.older = frozenset(tags)
-        await self._each(lambda slot: slot.call(Command.NOTE_OLDER, tags))
+        await self._each(lambda slot: slot.call(SupervisedWorker.note_older, tags))
 
     async def wind_down(self, quic: Collection[str]) -> bool:
         busy = set(self._slots)
 
         async def tell(slot: WorkerSlot) -> None:
-            if await slot.call(Command.WIND_DOWN, quic) is not False:
+            if await slot.call(SupervisedWorker.wind_down, quic) is not False:
                 busy.remove(slot)
 
         for slot in self._slots:
@@ -104,15 +105,14 @@ class Supervisor:
         for slot in self._slots:
             slot.permanent = False
         self._end_within(self._config.timeouts.drain)
-        self._loop.spawn(lambda: self._each(self._begin_drain))
         with self._drain_deadline:
-            await self._each(lambda slot: slot.stopped.wait())
+            await self._each(self._drain)
         for slot in self._slots:
             slot.kill()
 
     def stop(self) -> None:
         self._end_within(0)
-        self._loop.spawn(lambda: self._each(lambda slot: slot.call(Command.STOP)))
+        self._is_stopping = True
 
     async def snapshot(self) -> Snapshot:
         await self._each(WorkerSlot.refresh, _SCRAPE_TIMEOUT)
@@ -131,7 +131,7 @@ class Supervisor:
         answers: dict[int, T] = {}
 
         async def ask_one(slot: WorkerSlot) -> None:
-            for answer in await slot.call(Command.ASK, query) or ():
+            for answer in await slot.call(SupervisedWorker.try_ask, query) or ():
                 answers[slot.number] = answer
 
         await self._each(ask_one, _SCRAPE_TIMEOUT)
@@ -146,7 +146,7 @@ class Supervisor:
         self._config, problems = config, []
 
         async def offer(slot: WorkerSlot) -> None:
-            if problem := await slot.call(Command.CONFIGURE, config):
+            if problem := await slot.call(SupervisedWorker.try_configure, config):
                 problems.append(f"worker {slot.number}: {problem}")
 
         await self._each(offer)
@@ -170,11 +170,17 @@ class Supervisor:
             self._config, sockets, self._instance, ids, drained, theirs.fileno(), self._accepting
         )
 
-    async def _begin_drain(self, slot: WorkerSlot) -> None:
-        await slot.call(Command.DRAIN)
+    async def _drain(self, slot: WorkerSlot) -> None:
+        def poll() -> Awaitable[bool | None]:
+            return slot.call(SupervisedWorker.poll_drain, self._is_stopping)
+
+        await poll()
         for bound in slot.sockets:
-            if bound.tcp:
+            if bound.tcp:  # the kernel takes clients until our copy is closed too
                 bound.tcp.close()
+        while await poll() is False:  # noqa: ASYNC110
+            await trio.sleep(DRAIN_POLL)
+        await slot.stop()
 
     async def _each(
         self, action: Callable[[WorkerSlot], Awaitable[object]], seconds: float = float("inf")

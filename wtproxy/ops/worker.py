@@ -24,7 +24,7 @@ from wtproxy.ops.snapshot import take_snapshot
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.transports.h3.connection import CLOSE_DELAY
 
-_DRAIN_POLL = 0.02
+DRAIN_POLL = 0.02
 
 
 def tracing_for(qlog: Path | None = None) -> Tracing:
@@ -40,7 +40,7 @@ def tracing_for(qlog: Path | None = None) -> Tracing:
 
 
 class Worker:
-    """The `Workers` of a gateway that has only one, and also each of a supervisor's."""
+    """The `Workers` of a gateway that has only one."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class Worker:
             self.gateway.drain()
         with self._drain_deadline, trio.move_on_after(self.gateway.config.timeouts.drain):
             while not self._delivered:  # noqa: ASYNC110
-                await trio.sleep(_DRAIN_POLL)
+                await trio.sleep(DRAIN_POLL)
             await trio.sleep(CLOSE_DELAY)
         with self._loop:
             self.gateway.close("the gateway stopped")
@@ -130,3 +130,38 @@ class Worker:
 
     async def ask(self, query: Query[T]) -> dict[int | None, T]:
         return {None: await query(self.gateway)}
+
+
+class SupervisedWorker(Worker):
+    """One of a supervisor's, which sends it method calls and waits for each to return."""
+
+    _is_draining = _is_drained = False
+
+    async def try_configure(self, config: Config) -> str | None:
+        """Return why nothing was changed."""
+        try:
+            await self.configure(config)
+        except (OSError, ValueError) as error:
+            return str(error)
+        return None
+
+    async def try_ask(self, query: Query[T]) -> list[T]:
+        """Return the one answer, or none. A bug in a query must not end the sessions."""
+        try:
+            return [await query(self.gateway)]
+        except Exception:
+            log.bug("query")
+            return []
+
+    async def poll_drain(self, at_once: bool) -> bool:
+        """Begin the drain, unless it has begun, and return whether it is over."""
+        if at_once:
+            self.stop()
+        if not self._is_draining:
+            self._is_draining = True
+            self._loop.spawn(self._drain)
+        return self._is_drained
+
+    async def _drain(self) -> None:
+        await self.drain()
+        self._is_drained = True

@@ -3,22 +3,25 @@
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
 from wtproxy import log
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import Channel, ChannelClosed, Command, WorkerSetup
+from wtproxy.ops.channel import Channel, ChannelClosed, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.worker import SupervisedWorker
 
 #: A worker that takes longer to answer is hung, and is replaced.
 _TIMEOUT = 30.0
 #: Between a worker's start and the next one's, so that one that cannot start does not spin.
 _RESTART_INTERVAL = 1.0
+
+T = TypeVar("T")
 
 
 class WorkerSlot:
@@ -35,7 +38,7 @@ class WorkerSlot:
         self.restarts = 0
         #: Set when the first process has started or failed to.
         self.tried = trio.Event()
-        self.stopped = trio.Event()
+        self._stopped = trio.Event()
         #: Whether a process that ends is replaced.
         self.permanent = True
         self._start = start
@@ -70,20 +73,31 @@ class WorkerSlot:
             if self.permanent:
                 self.restarts += 1
                 await trio.sleep_until(not_before)
-        self.stopped.set()
+        self._stopped.set()
 
-    async def call(self, command: Command, argument: object = None) -> Any:
-        """Return the reply, or None if there is no worker. It must not be cancelled midway."""
+    async def call(self, method: Callable[..., Awaitable[T]], *arguments: object) -> T | None:
+        """Call a method of `SupervisedWorker`, or return None if there is no worker.
+
+        It must not be cancelled midway.
+        """
         async with self._lock:
             with suppress(ChannelClosed):
-                return await self._exchange(self._channel, command, argument)
+                reply: T = await self._exchange(self._channel, (method, arguments))
+                return reply
             return None
 
     async def refresh(self) -> None:
         channel = self._channel
-        snapshot = await self.call(Command.SNAPSHOT)
+        snapshot = await self.call(SupervisedWorker.snapshot)
         if snapshot and self._channel is channel:
             self._latest |= snapshot  # out of descriptors, it cannot read its CPU time
+
+    async def stop(self) -> None:
+        """Have a worker that has drained exit, but not before its last counts are fetched."""
+        await self.refresh()
+        if self._channel:
+            self._channel.close()
+        await self._stopped.wait()
 
     def kill(self) -> None:
         if self._process:
@@ -98,7 +112,7 @@ class WorkerSlot:
                     start = self._start(self, cleanup)
                     self._process = process = await _spawn(theirs, start)
                 with suppress(ChannelClosed):
-                    await self._exchange(channel, Command.START, start)
+                    await self._exchange(channel, start)
                     self._channel = channel
                     log.info("worker_started", worker=self.number, pid=process.pid)
                     self.tried.set()
@@ -109,10 +123,10 @@ class WorkerSlot:
             channel.close()
             cleanup.close()
 
-    async def _exchange(self, channel: Channel | None, command: Command, argument: object) -> Any:
+    async def _exchange(self, channel: Channel | None, message: object) -> Any:
         if channel is not None:
             with trio.move_on_after(_TIMEOUT):
-                await channel.send((command, argument))
+                await channel.send(message)
                 return await channel.receive()
             log.error("worker_hung", worker=self.number)
             self.kill()

@@ -17,7 +17,7 @@ class Workers(Protocol):
     drained: set[tuple[str, str]]
 
     async def configure(self, config: Config) -> None:
-        """Raises `OSError` if TLS cannot be set up, and then the old one stays."""
+        """Raises `OSError` if it cannot be applied, and then the old one stays."""
 
     async def start_accepting(self) -> None:
         """Start to take TCP connections."""
