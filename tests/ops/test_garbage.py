@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from wtproxy.core.scheduler import Scheduler
-from wtproxy.ops import garbage
+from wtproxy.ops.workers import garbage
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from tests.upgrade.helpers import failed_upgrade, start_with_hook, upgrade
 
 RELOADS_AND_DIES_TAKING_OVER = """
 import os, signal, time
-from wtproxy.ops.worker import Worker
+from wtproxy.ops.workers.worker import Worker
 
 def die(_):
     os.kill({pid}, signal.SIGHUP)

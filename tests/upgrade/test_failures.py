@@ -17,15 +17,15 @@ from tests.upgrade.helpers import (
 from wtproxy.apps.checks import CheckFailed
 
 BROKEN_CODE = "import sys; sys.modules['wtproxy.cli'] = None"
-BROKEN_WORKER = "import os, sys; 'wtproxy.ops.child' in sys.orig_argv and os._exit(3)"
+BROKEN_WORKER = "import os, sys; 'wtproxy.ops.workers.child' in sys.orig_argv and os._exit(3)"
 #: By then it has steered new clients to itself, and the old process has left the admin port.
 DIES_TAKING_OVER = """
 import os
-from wtproxy.ops.worker import Worker
+from wtproxy.ops.workers.worker import Worker
 Worker.start_accepting = lambda self: os._exit(4)
 """
 HANGS = "import os, pathlib, time; pathlib.Path({!r}).write_text(str(os.getpid())); time.sleep(99)"
-IMPATIENT = "from wtproxy.ops import successor; successor.START_TIMEOUT = 1"
+IMPATIENT = "from wtproxy.ops.upgrade import successor; successor.START_TIMEOUT = 1"
 
 
 async def test_broken_files_and_code_and_then_good_ones(deployment, local, keys):

@@ -6,8 +6,8 @@ import socket
 import pytest
 
 from wtproxy.config import Address
-from wtproxy.ops.handover import Inheritance
-from wtproxy.ops.link import Link
+from wtproxy.ops.upgrade.handover import Inheritance
+from wtproxy.ops.upgrade.link import Link
 from wtproxy.ops.workers import StartError
 from wtproxy.quic.ids import ConnectionIds
 

@@ -11,7 +11,7 @@ from tests.support.real import Gateway, eventually, upstream
 from wtproxy import config
 from wtproxy.gateway.places import LocalPlaces
 from wtproxy.net.loop import open_loop
-from wtproxy.ops.supervisor import Supervisor
+from wtproxy.ops.workers.supervisor import Supervisor
 from wtproxy.quic.ids import ConnectionIds
 
 LIMIT = resource.RLIMIT_NOFILE

@@ -16,7 +16,7 @@ from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import bind
 from wtproxy.ops import logs
 from wtproxy.ops.process import STOP_SIGNALS, raise_descriptor_limit
-from wtproxy.ops.worker import tracing_for
+from wtproxy.ops.workers.worker import tracing_for
 from wtproxy.wire.dialects import Carriage
 
 

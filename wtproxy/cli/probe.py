@@ -19,7 +19,7 @@ from wtproxy.core.limits import Timeouts
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import open_loop
 from wtproxy.ops import logs
-from wtproxy.ops.worker import tracing_for
+from wtproxy.ops.workers.worker import tracing_for
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.fields import Field
 from wtproxy.wire.messages import Request

@@ -11,16 +11,16 @@ from wtproxy.config.references import Redactor
 from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.ports import Ports
-from wtproxy.ops.generations import SharedPlaces
-from wtproxy.ops.handover import Inheritance, State, encode_metrics
-from wtproxy.ops.link import Message
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot, redacted
-from wtproxy.ops.predecessor import Predecessor
 from wtproxy.ops.reloading import Reloader
-from wtproxy.ops.supervisor import Supervisor, worker_count
-from wtproxy.ops.worker import Worker
+from wtproxy.ops.upgrade.handover import Inheritance, State, encode_metrics
+from wtproxy.ops.upgrade.link import Message
+from wtproxy.ops.upgrade.older import SharedPlaces
+from wtproxy.ops.upgrade.predecessor import Predecessor
 from wtproxy.ops.workers import Workers
+from wtproxy.ops.workers.supervisor import Supervisor, worker_count
+from wtproxy.ops.workers.worker import Worker
 from wtproxy.quic.ids import ConnectionIds
 
 

@@ -1,14 +1,14 @@
 """What the admin endpoint asks of one generation, answered from that generation's workers.
 
-The newest asks the older ones in the same words, so they are part of `wtproxy.ops.handover`.
+The newest asks the older ones in the same words, so they are part of `wtproxy.ops.upgrade.handover`.
 """
 
 from functools import partial
 from typing import Any
 
 from wtproxy.ops import queries
-from wtproxy.ops.link import Message
 from wtproxy.ops.queries import Query, Row
+from wtproxy.ops.upgrade.link import Message
 from wtproxy.ops.workers import Workers
 
 

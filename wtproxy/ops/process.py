@@ -21,15 +21,15 @@ from wtproxy.net.sockets import BindError
 from wtproxy.ops import admin_server, logs, metrics, redirect, systemd
 from wtproxy.ops.admin import Admin
 from wtproxy.ops.generation import Generation
-from wtproxy.ops.generations import Generations
-from wtproxy.ops.handover import Older, State
 from wtproxy.ops.inspection import inspect
-from wtproxy.ops.link import Message
 from wtproxy.ops.metrics import Snapshot
-from wtproxy.ops.predecessor import Predecessor
 from wtproxy.ops.queries import Row
-from wtproxy.ops.retirement import Retirement, must_stay
-from wtproxy.ops.successor import Successor, UpgradeError
+from wtproxy.ops.upgrade.handover import OlderGeneration, State
+from wtproxy.ops.upgrade.link import Message
+from wtproxy.ops.upgrade.older import OlderGenerations
+from wtproxy.ops.upgrade.predecessor import Predecessor
+from wtproxy.ops.upgrade.retirement import Retirement, must_stay
+from wtproxy.ops.upgrade.successor import Successor, UpgradeError
 from wtproxy.ops.workers import StartError
 from wtproxy.quic.ids import TAGS
 
@@ -110,7 +110,7 @@ class Process:
         self._generation = generation
         self._inheritance = generation.inheritance
         self._ports = generation.ports
-        self._older = Generations(
+        self._older = OlderGenerations(
             loop, self._inheritance, generation.places, self._on_older_change, self._on_request
         )
         #: What signals have asked for, and a successor would have to be told.
@@ -270,7 +270,9 @@ class Process:
                 self._retirement.on_link_closed()
 
         own = self._inheritance
-        this = Older(own.number, own.tag, os.getpid(), must_stay(own.number), successor.their_link)
+        this = OlderGeneration(
+            own.number, own.tag, os.getpid(), must_stay(own.number), successor.their_link
+        )
         inheritance = replace(
             own,
             number=own.number + 1,

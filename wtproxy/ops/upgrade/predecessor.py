@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 from wtproxy.net.sockets import inherit
-from wtproxy.ops.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance
-from wtproxy.ops.link import Link
+from wtproxy.ops.upgrade.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance
+from wtproxy.ops.upgrade.link import Link
 from wtproxy.ops.workers import StartError
 
 

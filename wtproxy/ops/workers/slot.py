@@ -12,9 +12,9 @@ import trio
 from wtproxy import log
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import Channel, ChannelClosed, WorkerSetup
 from wtproxy.ops.metrics import Snapshot
-from wtproxy.ops.worker import SupervisedWorker
+from wtproxy.ops.workers.channel import Channel, ChannelClosed, WorkerSetup
+from wtproxy.ops.workers.worker import SupervisedWorker
 
 #: A worker that takes longer to answer is hung, and is replaced.
 _TIMEOUT = 30.0
@@ -137,7 +137,7 @@ async def _spawn(channel: socket.socket, start: WorkerSetup) -> trio.Process:
     descriptors = [fd for _, _, *pair in start.sockets for fd in pair if fd is not None]
     return await trio.lowlevel.open_process(
         # -P, so that a `wtproxy` in the working directory cannot stand in for this one.
-        [sys.executable, "-P", "-m", "wtproxy.ops.child", str(channel.fileno())],
+        [sys.executable, "-P", "-m", "wtproxy.ops.workers.child", str(channel.fileno())],
         stdin=subprocess.DEVNULL,
         pass_fds=[channel.fileno(), start.places, *descriptors],
     )

@@ -10,9 +10,9 @@ import trio
 from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import Bound, inherit
 from wtproxy.ops import logs
-from wtproxy.ops.channel import Channel, ChannelClosed, WorkerSetup
-from wtproxy.ops.places_link import RemotePlaces
-from wtproxy.ops.worker import SupervisedWorker
+from wtproxy.ops.workers.channel import Channel, ChannelClosed, WorkerSetup
+from wtproxy.ops.workers.places import RemotePlaces
+from wtproxy.ops.workers.worker import SupervisedWorker
 
 
 async def _main(descriptor: int) -> None:

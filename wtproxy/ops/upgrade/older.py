@@ -14,9 +14,9 @@ import trio
 from wtproxy.gateway.places import LocalPlaces, Wanted
 from wtproxy.net.loop import Loop
 from wtproxy.ops import metrics
-from wtproxy.ops.handover import Inheritance, Older, State, decode_metrics
-from wtproxy.ops.link import Message
 from wtproxy.ops.metrics import Snapshot
+from wtproxy.ops.upgrade.handover import Inheritance, OlderGeneration, State, decode_metrics
+from wtproxy.ops.upgrade.link import Message
 
 #: How long a busy generation is waited for. It is above its own wait for a busy worker.
 _TIMEOUT = 3.0
@@ -58,7 +58,7 @@ def _name(key: Hashable) -> str:
     return json.dumps(key, default=lambda part: part.hex() if type(part) is bytes else str(part))
 
 
-class Generations:
+class OlderGenerations:
     """`on_change` is called when one drains or ends, and `on_signal` with what one passes on."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Generations:
         self._is_closed = False
 
     @property
-    def living(self) -> list[Older]:
+    def living(self) -> list[OlderGeneration]:
         return [each for each in self._inheritance.older if each.state is not State.ENDED]
 
     @property
@@ -112,9 +112,9 @@ class Generations:
 
     async def ask(self, op: str, **arguments: Any) -> list[Any]:
         """Return the answers that come in time, the oldest generation's first."""
-        answers: dict[Older, Any] = dict.fromkeys(self.living)
+        answers: dict[OlderGeneration, Any] = dict.fromkeys(self.living)
 
-        async def ask_one(older: Older) -> None:
+        async def ask_one(older: OlderGeneration) -> None:
             answers[older] = await older.link.call(op, **arguments)
 
         with trio.move_on_after(_TIMEOUT):
@@ -140,7 +140,7 @@ class Generations:
             ]
         )
 
-    def update(self, older: Older, status: Message) -> None:
+    def update(self, older: OlderGeneration, status: Message) -> None:
         if "metrics" in status:
             older.metrics |= decode_metrics(status["metrics"])
         older.places = status["places"]
@@ -151,7 +151,7 @@ class Generations:
         if older.state is State.ENDED and not older.stays:
             self._forget(older)
 
-    def _forget(self, older: Older) -> None:
+    def _forget(self, older: OlderGeneration) -> None:
         older.link.close()  # it waits for this, so that its last counts are not lost
         inheritance = self._inheritance
         if older in inheritance.older:
@@ -159,19 +159,19 @@ class Generations:
             counted = metrics.cumulative(older.metrics)
             inheritance.counters = metrics.merge([inheritance.counters, counted])
 
-    async def _refresh(self, older: Older, with_metrics: bool) -> None:
+    async def _refresh(self, older: OlderGeneration, with_metrics: bool) -> None:
         with trio.move_on_after(_TIMEOUT):
             async with self._locks[older]:  # so that answers are taken in their order
                 status = await older.link.call("status", metrics=with_metrics)
                 if status and older.state is not State.ENDED and not self._is_closed:
                     self.update(older, status)
 
-    async def _keep_fresh(self, older: Older) -> None:
+    async def _keep_fresh(self, older: OlderGeneration) -> None:
         while older.state is not State.ENDED and not self._is_closed:
             await self._refresh(older, True)
             await trio.sleep(_REFRESH_INTERVAL)
 
-    async def _serve(self, older: Older) -> None:
+    async def _serve(self, older: OlderGeneration) -> None:
         async def answer(message: Message, _: list[socket.socket]) -> None:
             if message["op"] == "changed":
                 await self._refresh(older, False)

@@ -16,11 +16,11 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
-from wtproxy.ops.garbage import GarbageCollector
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.queries import Query, T
 from wtproxy.ops.snapshot import take_snapshot
+from wtproxy.ops.workers.garbage import GarbageCollector
 from wtproxy.quic.ids import ConnectionIds
 from wtproxy.transports.h3.connection import CLOSE_DELAY
 

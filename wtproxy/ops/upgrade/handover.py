@@ -28,8 +28,8 @@ from wtproxy.config import Address
 from wtproxy.gateway.gateway import new_instance
 from wtproxy.net.ports import Port
 from wtproxy.net.sockets import inherit
-from wtproxy.ops.link import Link, Message
 from wtproxy.ops.metrics import HISTOGRAMS, METRICS, Snapshot
+from wtproxy.ops.upgrade.link import Link, Message
 from wtproxy.ops.workers import StartError
 from wtproxy.quic.ids import TAGS
 
@@ -45,7 +45,7 @@ class State(StrEnum):
 
 
 @dataclass(eq=False, slots=True)
-class Older:
+class OlderGeneration:
     """An older generation, as a newer one knows it."""
 
     number: int
@@ -71,7 +71,7 @@ class Inheritance:
     instance: bytes = field(default_factory=new_instance)
     ports: list[Port] = field(default_factory=list)
     #: The oldest first.
-    older: list[Older] = field(default_factory=list)
+    older: list[OlderGeneration] = field(default_factory=list)
     #: The counters of the generations that are gone.
     counters: Snapshot = field(default_factory=dict)
 
@@ -125,7 +125,7 @@ class Inheritance:
             for each in message["ports"]
         ]
         older = [
-            Older(
+            OlderGeneration(
                 each["number"],
                 each["tag"],
                 each["pid"],

@@ -9,9 +9,9 @@ import trio
 from wtproxy import log
 from wtproxy.ops import systemd
 from wtproxy.ops.generation import Generation
-from wtproxy.ops.handover import State
 from wtproxy.ops.inspection import inspect
-from wtproxy.ops.link import Link, Message
+from wtproxy.ops.upgrade.handover import State
+from wtproxy.ops.upgrade.link import Link, Message
 
 #: Seconds between checks for clients.
 _POLL = 0.1

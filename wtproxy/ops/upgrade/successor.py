@@ -12,8 +12,8 @@ from typing import TextIO
 
 import trio
 
-from wtproxy.ops.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance
-from wtproxy.ops.link import Link, Message
+from wtproxy.ops.upgrade.handover import LINK_VARIABLE, STDERR_VARIABLE, Inheritance
+from wtproxy.ops.upgrade.link import Link, Message
 
 #: A new process that does not serve by then is hung. It is above a worker's own limit.
 START_TIMEOUT = 45.0

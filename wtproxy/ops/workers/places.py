@@ -8,7 +8,7 @@ from typing import Any
 
 from wtproxy.gateway.places import LocalPlaces, Wanted
 from wtproxy.net.loop import Loop
-from wtproxy.ops.channel import LENGTH_SIZE, encode
+from wtproxy.ops.workers.channel import LENGTH_SIZE, encode
 
 _READ_SIZE = 65536
 

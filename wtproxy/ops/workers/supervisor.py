@@ -18,13 +18,13 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import Bound
 from wtproxy.ops import metrics
-from wtproxy.ops.channel import WorkerSetup
 from wtproxy.ops.metrics import Snapshot
-from wtproxy.ops.places_link import PlacesServer
 from wtproxy.ops.queries import Query, T
-from wtproxy.ops.worker import DRAIN_POLL, SupervisedWorker
-from wtproxy.ops.worker_slot import WorkerSlot
 from wtproxy.ops.workers import StartError
+from wtproxy.ops.workers.channel import WorkerSetup
+from wtproxy.ops.workers.places import PlacesServer
+from wtproxy.ops.workers.slot import WorkerSlot
+from wtproxy.ops.workers.worker import DRAIN_POLL, SupervisedWorker
 from wtproxy.quic.ids import ConnectionIds
 
 #: How long a scrape waits for a busy worker before it goes on with older figures.
