@@ -3,11 +3,12 @@
 import signal
 import sys
 
+from wtproxy.ops.signals import DEFERRED_SIGNALS
+
 
 def main() -> int:
     if sys.argv[1:2] == ["run"]:
-        # These would end a process that is still loading. They wait until the gateway is ready.
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP, signal.SIGUSR2})
+        signal.pthread_sigmask(signal.SIG_BLOCK, DEFERRED_SIGNALS)
     from wtproxy import cli
 
     return cli.main()

@@ -18,7 +18,7 @@ from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import Loop, open_loop
 from wtproxy.net.sockets import BindError, bind, bind_tcp
 from wtproxy.ops import logs
-from wtproxy.ops.process import STOP_SIGNALS
+from wtproxy.ops.signals import STOP_SIGNALS
 from wtproxy.ops.workers.worker import Worker
 
 _GATEWAY, _PAGE_PORT = Address("127.0.0.1", 4433), 4480

@@ -15,7 +15,8 @@ from wtproxy.net.listening import ListenerSockets
 from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import bind
 from wtproxy.ops import logs
-from wtproxy.ops.process import STOP_SIGNALS, raise_descriptor_limit
+from wtproxy.ops.process import raise_descriptor_limit
+from wtproxy.ops.signals import STOP_SIGNALS
 from wtproxy.ops.workers.worker import tracing_for
 from wtproxy.wire.dialects import Carriage
 

@@ -81,7 +81,10 @@ class Ports:
                     sock.listen(BACKLOG)
 
     def steer(self, draining: Set[int] = frozenset(), *, lone_too: bool = False) -> None:
-        """Send new clients to this generation. A lone socket needs that before another joins it."""
+        """Send new clients to this generation. `draining` has the tags of those that refuse them.
+
+        A port with one socket needs no program, unless another is about to join it: `lone_too`.
+        """
         for port in self.all:
             try:
                 if self._tag in port.readers and (lone_too or len(port.sockets) > 1):

@@ -90,8 +90,8 @@ def bind(listener: Listener, others: Iterable[Address] = ()) -> Bound:
     return bound
 
 
-def bind_tcp(address: Address, others: Iterable[Address] = ()) -> socket.socket:
-    sock = bind(Listener(address, (Carriage.H2,)), others).tcp
+def bind_tcp(address: Address) -> socket.socket:
+    sock = bind(Listener(address, (Carriage.H2,))).tcp
     assert sock is not None
     return sock
 

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from wtproxy.config import Address, UpstreamTls
 from wtproxy.net.tls import Tls
+from wtproxy.quic.server_cache import LONGEST_TRUST
 from wtproxy.quic.verifier import Verifier, received_leaf, verified_until
 
 _MOST_SESSIONS = 1024
-#: A resumed handshake checks no certificate, so a full one is due after this many seconds.
-_LONGEST_TRUST = 3600
 #: A server sends its ticket with its first data or soon after, if it sends one at all.
 _READS_FOR_A_TICKET = 3
 
@@ -75,7 +74,7 @@ class ResumingTls(Tls):
         if done and not self._ssl.session_reused:
             self._cache.forget(self._key)
             expiry = math.inf if self._verifier.hashes else verified_until(self._ssl)
-            self._trusted_until = min(expiry, time.time() + _LONGEST_TRUST)
+            self._trusted_until = min(expiry, time.time() + LONGEST_TRUST.total_seconds())
         return done
 
     def _check_hash(self, done: bool) -> None:

@@ -1,1 +1,1 @@
-"""The life of the process: signals, reload, drain, workers, the admin endpoint, metrics, logs."""
+"""The life of the process: signals, reloads, workers, upgrades, ACME, admin, metrics and logs."""

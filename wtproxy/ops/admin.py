@@ -19,9 +19,8 @@ from wtproxy.ops.admin_server import Answer, Call
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.queries import Row
 from wtproxy.ops.workers import Workers
+from wtproxy.wire.capsules import MAX_CLOSE_MESSAGE
 
-#: Of a close's code and its message (H3 §6).
-_LARGEST_CODE, _LONGEST_REASON = 2**32 - 1, 1024
 _JSON = "application/json"
 
 
@@ -181,8 +180,8 @@ def _read_close(body: bytes) -> tuple[int, str]:
     try:
         given = json.loads(body or b"{}")
         code, reason = given.pop("code", 0), given.pop("reason", "")
-        is_code = type(code) is int and 0 <= code <= _LARGEST_CODE
-        if is_code and len(reason.encode()) <= _LONGEST_REASON and not given:
+        is_code = type(code) is int and 0 <= code < 2**32
+        if is_code and len(reason.encode()) <= MAX_CLOSE_MESSAGE and not given:
             return code, reason
     except (ValueError, AttributeError, TypeError, RecursionError):
         pass

@@ -11,6 +11,7 @@ import h11
 import trio
 
 from wtproxy.net.loop import Loop
+from wtproxy.net.sockets import client_address
 
 _MOST_CLIENTS = 64
 #: For a whole request and its response.
@@ -89,5 +90,5 @@ async def _read_call(stream: trio.SocketStream, parser: h11.Connection) -> Call:
     assert head is not None
     fields = dict(head.headers)
     target = head.target.decode("latin-1")
-    caller = stream.socket.getpeername()[0].removeprefix("::ffff:")
+    caller = client_address(stream.socket.getpeername()).host
     return Call(head.method.decode(), target, fields.get(b"authorization", b""), body, caller)

@@ -1,6 +1,6 @@
 """What the admin endpoint asks of one generation, answered from that generation's workers.
 
-The newest asks the older ones in the same words, so they are part of `wtproxy.ops.upgrade.handover`.
+The newest asks the older ones with the same ops, so they are part of `upgrade/handover.py`.
 """
 
 from functools import partial

@@ -24,6 +24,8 @@ HISTOGRAMS = {
     "wtproxy_loss_ratio": LOSS_BOUNDS,
 }
 SUM = "sum"
+#: Seconds between fetches of another process's snapshot. What it counts in between dies with it.
+REFRESH_INTERVAL = 5.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,11 +5,10 @@ import resource
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import trio
 
@@ -24,23 +23,18 @@ from wtproxy.ops.generation import Generation
 from wtproxy.ops.inspection import inspect
 from wtproxy.ops.metrics import Snapshot
 from wtproxy.ops.queries import Row
-from wtproxy.ops.upgrade.handover import OlderGeneration, State
+from wtproxy.ops.signals import DEFERRED_SIGNALS, STOP_SIGNALS, Signals
+from wtproxy.ops.upgrade.handover import State
 from wtproxy.ops.upgrade.link import Message
 from wtproxy.ops.upgrade.older import OlderGenerations
 from wtproxy.ops.upgrade.predecessor import Predecessor
 from wtproxy.ops.upgrade.retirement import Retirement, must_stay
 from wtproxy.ops.upgrade.successor import Successor, UpgradeError
 from wtproxy.ops.workers import StartError
-from wtproxy.quic.ids import TAGS
 
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-#: `wtproxy.__main__` blocks these, and workers that start before `ready` inherit that.
-_DEFERRED_SIGNALS = (signal.SIGHUP, signal.SIGUSR2)
 #: Past the drain deadline, for an older generation to say goodbye to its peers.
 _GRACE = 3.0
 _POLL = 0.02
-
-T = TypeVar("T")
 
 
 async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
@@ -50,14 +44,14 @@ async def run(loaded: Loaded, load: Callable[[], Loaded]) -> None:
     for warning in loaded.warnings:
         log.warning("config", problem=warning)
     raise_descriptor_limit()
-    with trio.open_signal_receiver(*STOP_SIGNALS, *_DEFERRED_SIGNALS) as received:
-        signals = _Signals(received)
+    with trio.open_signal_receiver(*STOP_SIGNALS, *DEFERRED_SIGNALS) as received:
+        signals = Signals(received)
         try:
             async with open_loop() as loop:
                 generation = await Generation.start(loop, config, load, writer, predecessor)
                 process = Process(loop, generation)
                 await process.begin(predecessor)
-                signal.pthread_sigmask(signal.SIG_UNBLOCK, _DEFERRED_SIGNALS)
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, DEFERRED_SIGNALS)
                 loop.spawn(partial(signals.deliver, process.on_signal))
                 retirement = await process.serve()
         except (BindError, StartError) as error:
@@ -80,22 +74,6 @@ def raise_descriptor_limit() -> None:
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-
-
-class _Signals:
-    """Names each signal. A stop may then come both directly and passed on, and count as one."""
-
-    def __init__(self, received: AsyncIterator[int]) -> None:
-        self._received = received
-        self._stop = "stop"
-
-    async def deliver(self, on_signal: Callable[[str], None]) -> None:
-        async for number in self._received:
-            if number in STOP_SIGNALS:
-                on_signal(self._stop)
-                self._stop = "stop_now"
-            else:
-                on_signal("reload" if number == signal.SIGHUP else "upgrade")
 
 
 class Process:
@@ -158,9 +136,9 @@ class Process:
             if "upgrade" not in self._wanted:
                 await self._wake.wait()
                 self._wake = trio.Event()
-            elif (successor := await self._upgrade()) and self._retirement:
-                await self._retirement.run(successor.quic)
-                return self._retirement
+            elif retirement := await self._upgrade():
+                await retirement.run()
+                return retirement
         await self._stop()
         return None
 
@@ -209,27 +187,34 @@ class Process:
 
     def _on_older_change(self) -> None:
         self._ports.keep_readers(self._older.tags)
-        if (
-            self.ready and not self.is_replaced
-        ):  # else the sockets are closed, or another's to steer
+        # Otherwise the sockets are closed, or the new process steers them.
+        if self.ready and not self.is_replaced:
             self._ports.steer(self._older.draining_tags)
         self._loop.spawn(lambda: self.workers.note_older(self._older.tags))
 
     def _start_services(self) -> None:
         """Start the tasks that only the newest generation may run."""
-        loop, ports, reloader = self._loop, self._ports, self._generation.reloader
-        tasks: list[Callable[[], Awaitable[None]]] = [reloader.watch_certificates]
-        if ports.redirect:
-            tasks.append(partial(_serve_copy, redirect.serve, loop, ports.redirect, reloader))
-        if ports.admin:
-            answer = Admin(self).answer
-            tasks.append(partial(_serve_copy, admin_server.serve, loop, ports.admin, answer))
-        self._services = [trio.CancelScope() for _ in tasks]
-        for scope, task in zip(self._services, tasks, strict=True):
-            loop.spawn(partial(_run_in, scope, task))
+        ports, reloader = self._ports, self._generation.reloader
 
-    async def _upgrade(self) -> Successor | None:
-        """Return the new process if it has taken over."""
+        async def run(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
+            with scope:
+                await task()
+
+        async def serve_redirect() -> None:
+            if ports.redirect:
+                await redirect.serve(self._loop, await _duplicate(ports.redirect), reloader)
+
+        async def serve_admin() -> None:
+            if ports.admin:
+                answer = Admin(self).answer
+                await admin_server.serve(self._loop, await _duplicate(ports.admin), answer)
+
+        for task in reloader.watch_certificates, serve_redirect, serve_admin:
+            self._services.append(scope := trio.CancelScope())
+            self._loop.spawn(partial(run, scope, task))
+
+    async def _upgrade(self) -> Retirement | None:
+        """Return None unless a new process has taken over."""
         self._wanted -= {"upgrade", "reload"}
         try:
             successor = await self._start_successor()
@@ -249,11 +234,11 @@ class Process:
             self._successor = None
         systemd.notify(f"MAINPID={successor.pid}")
         self._older.close()
-        self._retirement = Retirement(self._generation, successor.link)
+        self._retirement = Retirement(self._generation, successor.link, successor.quic)
         for op in sorted(self._wanted):
             self._retirement.pass_on(op)
         successor.confirmed.set()
-        return successor
+        return self._retirement
 
     async def _start_successor(self) -> Successor:
         if sys.platform != "linux":
@@ -269,25 +254,16 @@ class Process:
             if self._retirement:
                 self._retirement.on_link_closed()
 
-        own = self._inheritance
-        this = OlderGeneration(
-            own.number, own.tag, os.getpid(), must_stay(own.number), successor.their_link
-        )
-        inheritance = replace(
-            own,
-            number=own.number + 1,
-            tag=(own.tag + 1) % TAGS,
-            ports=list(self._ports.all),
-            older=[*own.older, this],
-        )
+        stays = must_stay(self._inheritance.number)
+        inheritance = self._inheritance.for_successor(self._ports.all, stays, successor.their_link)
         await successor.start(inheritance, partial(self._loop.spawn, serve_link))
         return successor
 
     async def _hand_over(self) -> Message:
         """Callers of the admin and redirect ports wait in the backlog for the new process."""
         self.is_replaced = True
-        for scope in self._services:
-            scope.cancel()
+        while self._services:
+            self._services.pop().cancel()
         status = await self._generation.status(State.SERVING)
         return {"status": status, "drained": sorted(self.workers.drained)}
 
@@ -312,22 +288,9 @@ class Process:
         log.always("stopped")
 
 
-async def _serve_copy(
-    serve: Callable[[Loop, socket.socket, T], Awaitable[None]],
-    loop: Loop,
-    sock: socket.socket,
-    argument: T,
-) -> None:
+async def _duplicate(sock: socket.socket) -> socket.socket:
     """A server closes its socket when it is cancelled, and a failed upgrade needs that again."""
     while True:
-        try:
-            copy = sock.dup()
-        except OSError:  # out of descriptors
-            await trio.sleep(_POLL)
-        else:
-            return await serve(loop, copy, argument)
-
-
-async def _run_in(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
-    with scope:
-        await task()
+        with suppress(OSError):  # out of descriptors
+            return sock.dup()
+        await trio.sleep(_POLL)

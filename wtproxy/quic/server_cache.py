@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from aioquic import tls
 
-#: After this, a server must show its chain and have it verified again.
+#: A resumed handshake checks no certificate, so a full one is due after this. TCP does the same.
 LONGEST_TRUST = timedelta(hours=1)
 #: Of tickets, and of tokens: one for each of the dials that a pool may have under way.
 MOST_KEPT = 64

@@ -20,7 +20,7 @@ import os
 import secrets
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Self
 
@@ -65,6 +65,7 @@ class Inheritance:
     """What a generation begins with. The defaults are those of the first."""
 
     number: int = 1
+    #: What stands for the generation in its connection ids.
     tag: int = field(default_factory=lambda: secrets.randbelow(TAGS))
     #: For tickets, tokens and stateless resets.
     secret: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
@@ -74,6 +75,12 @@ class Inheritance:
     older: list[OlderGeneration] = field(default_factory=list)
     #: The counters of the generations that are gone.
     counters: Snapshot = field(default_factory=dict)
+
+    def for_successor(self, ports: list[Port], stays: bool, link: Link) -> Self:
+        """`stays` describes this process, and `link` is the successor's end of their link."""
+        this = OlderGeneration(self.number, self.tag, os.getpid(), stays, link)
+        number, tag = self.number + 1, (self.tag + 1) % TAGS
+        return replace(self, number=number, tag=tag, ports=list(ports), older=[*self.older, this])
 
     def encode(self, pass_on: Callable[[socket.socket], int]) -> Message:
         """`pass_on` returns the descriptor that a socket will have in the new process."""

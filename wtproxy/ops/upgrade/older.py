@@ -20,8 +20,6 @@ from wtproxy.ops.upgrade.link import Message
 
 #: How long a busy generation is waited for. It is above its own wait for a busy worker.
 _TIMEOUT = 3.0
-#: Between snapshots that nobody asked for: what a killed generation's counters can miss.
-_REFRESH_INTERVAL = 5.0
 #: The gauges that are summed over the generations. The others describe the newest.
 _LOADS = (
     "wtproxy_sessions_active",
@@ -101,7 +99,10 @@ class OlderGenerations:
             older.link.close()
 
     def leave_open(self) -> None:
-        """Only this process's exit may close the links, as a container ends with its first."""
+        """Leak the links, so that only this process's exit closes them.
+
+        The first process exits when its link closes, and that would end a container too early.
+        """
         for older in self._inheritance.older:
             with suppress(OSError):
                 os.dup(older.link.sock.fileno())
@@ -169,7 +170,7 @@ class OlderGenerations:
     async def _keep_fresh(self, older: OlderGeneration) -> None:
         while older.state is not State.ENDED and not self._is_closed:
             await self._refresh(older, True)
-            await trio.sleep(_REFRESH_INTERVAL)
+            await trio.sleep(metrics.REFRESH_INTERVAL)
 
     async def _serve(self, older: OlderGeneration) -> None:
         async def answer(message: Message, _: list[socket.socket]) -> None:

@@ -1,4 +1,4 @@
-"""A process after an upgrade has replaced it: it serves its clients out, and answers the newest."""
+"""A process that an upgrade has replaced: it serves its last clients, and answers the newest."""
 
 import os
 import socket
@@ -31,7 +31,10 @@ def must_stay(generation: int) -> bool:
 
 
 class Retirement:
-    def __init__(self, generation: Generation, link: Link) -> None:
+    """`quic` has the addresses at which the new process serves QUIC."""
+
+    def __init__(self, generation: Generation, link: Link, quic: list[str]) -> None:
+        self._quic = quic
         self._generation: Generation | None = generation
         self._number = generation.inheritance.number
         self._link = link
@@ -68,19 +71,19 @@ class Retirement:
             return generation.redact(await inspect(generation.workers, self._number, message))
         return None
 
-    async def run(self, quic: list[str]) -> None:
-        """Return when no client is left. `quic` has the addresses that the new process serves."""
+    async def run(self) -> None:
+        """Return when no client is left."""
         generation = self._generation
         assert generation is not None
         workers, timeouts = generation.workers, generation.reloader.config.timeouts
         began = trio.current_time()
-        await workers.wind_down(quic)
+        await workers.wind_down(self._quic)
         generation.ports.keep_only_own_udp()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._report_places, generation)
             with self._serving, trio.move_on_after(timeouts.upgrade):
                 await trio.sleep_until(began + _SHORTEST_LIFE)
-                while not await workers.wind_down(quic):  # noqa: ASYNC110
+                while not await workers.wind_down(self._quic):  # noqa: ASYNC110
                     await trio.sleep(_POLL)
             self._state = State.DRAINING
             await self._report()  # before it refuses clients, so that none is steered here
@@ -110,7 +113,10 @@ class Retirement:
             await self._link.call("changed")
 
     async def _report_places(self, generation: Generation) -> None:
-        """A user who leaves must soon have a place again. This takes a tenth of the time."""
+        """Report each change, so that a user who leaves soon has a place again.
+
+        A large count is slow to send, so each pause is nine times as long as the report before it.
+        """
         reported = None
         while True:
             began = trio.current_time()

@@ -10,6 +10,7 @@ import trio
 from wtproxy.net.loop import open_loop
 from wtproxy.net.sockets import Bound, inherit
 from wtproxy.ops import logs
+from wtproxy.ops.signals import DEFERRED_SIGNALS, STOP_SIGNALS
 from wtproxy.ops.workers.channel import Channel, ChannelClosed, WorkerSetup
 from wtproxy.ops.workers.places import RemotePlaces
 from wtproxy.ops.workers.worker import SupervisedWorker
@@ -46,7 +47,7 @@ def _inherit(descriptor: int | None) -> socket.socket | None:
 
 if __name__ == "__main__":
     # A terminal or systemd may signal the whole group. The supervisor alone decides what follows.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2):
+    for number in STOP_SIGNALS + DEFERRED_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     with suppress(ChannelClosed):
         trio.run(_main, int(sys.argv[1]))

@@ -29,8 +29,6 @@ from wtproxy.quic.ids import ConnectionIds
 
 #: How long a scrape waits for a busy worker before it goes on with older figures.
 _SCRAPE_TIMEOUT = 2.0
-#: Between snapshots that nobody asked for: what a dying worker's counters can miss.
-_REFRESH_INTERVAL = 5.0
 #: Past the drain deadline, for a worker to say goodbye to its peers and exit.
 _GRACE = 2.0
 
@@ -201,5 +199,5 @@ class Supervisor:
 
 async def _keep_fresh(slot: WorkerSlot) -> None:
     while True:
-        await trio.sleep(_REFRESH_INTERVAL)
+        await trio.sleep(metrics.REFRESH_INTERVAL)
         await slot.refresh()
