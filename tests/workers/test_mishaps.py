@@ -7,7 +7,7 @@ import signal
 import pytest
 import trio
 
-from tests.support.real import Gateway, eventually, upstream
+from tests.support.real import Gateway, eventually, upstream, wait_until
 from wtproxy import config
 from wtproxy.gateway.places import LocalPlaces
 from wtproxy.net.loop import open_loop
@@ -100,3 +100,16 @@ async def test_a_bug_in_an_admin_query_costs_no_session(deployment, local, keys)
 
         assert "TypeError" in gateway.event("internal_error")["traceback"]
         await probe.echo(1000)
+
+
+def test_lines_that_the_supervisor_drops_are_counted(deployment):
+    admin = {"address": "127.0.0.1:0", "token": "a-token-of-sufficient-length"}
+    gateway = deployment.gateway(
+        upstreams={"app": upstream(1)}, workers=2, admin=admin, log={"rate": 1}
+    )
+
+    def is_counted():
+        assert gateway.get("/sessions/1/close", "POST")[0] == 401  # it logs a warning
+        return gateway.metric("wtproxy_log_lines_dropped_total")
+
+    wait_until(is_counted, gateway)

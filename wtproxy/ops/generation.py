@@ -12,7 +12,7 @@ from wtproxy.net.drops import receive_drops
 from wtproxy.net.loop import Loop
 from wtproxy.net.ports import Ports
 from wtproxy.ops.logs import LogHandler
-from wtproxy.ops.metrics import Snapshot, redacted
+from wtproxy.ops.metrics import Snapshot, merge, redacted
 from wtproxy.ops.reloading import Reloader
 from wtproxy.ops.upgrade.handover import Inheritance, State, encode_metrics
 from wtproxy.ops.upgrade.link import Message
@@ -31,6 +31,7 @@ class Generation:
     places: SharedPlaces
     workers: Workers
     reloader: Reloader
+    logs: LogHandler
     #: What the kernel had counted on its UDP sockets while earlier generations read them.
     earlier_drops: int
     upgrades: Counter[str]
@@ -62,7 +63,7 @@ class Generation:
             workers = await Supervisor(loop, config, ports.shares, *shared).start()
         reloader = Reloader(config, load, workers, logs)
         upgrades = Counter(success=0, failure=0)
-        return cls(inheritance, ports, places, workers, reloader, drops, upgrades)
+        return cls(inheritance, ports, places, workers, reloader, logs, drops, upgrades)
 
     @property
     def redact(self) -> Redactor:
@@ -75,7 +76,9 @@ class Generation:
             "wtproxy_generations": {(): 1},
             "wtproxy_upgrades_total": {(result,): n for result, n in self.upgrades.items()},
         }
-        snapshot = await self.workers.snapshot() | self.reloader.snapshot()
+        snapshot = merge(
+            [await self.workers.snapshot(), self.reloader.snapshot(), self.logs.snapshot()]
+        )
         snapshot["wtproxy_udp_receive_drops_total"]["client",] -= self.earlier_drops
         return redacted(snapshot, self.redact) | own
 

@@ -19,6 +19,7 @@ from wtproxy.config.references import Redactor
 from wtproxy.core.token_bucket import TokenBucket
 from wtproxy.log import logger
 from wtproxy.ops.log_writer import LogWriter
+from wtproxy.ops.metrics import Snapshot
 
 _BARE = re.compile(r"[!#-<>-\[\]-~]+")
 #: Seconds' worth of `Log.rate` that may come at once.
@@ -58,6 +59,9 @@ class LogHandler(logging.Handler):
         else:
             self.dropped[event] += 1
             self._unreported[event] += 1
+
+    def snapshot(self) -> Snapshot:
+        return {"wtproxy_log_lines_dropped_total": {(): self.dropped.total()}}
 
     def flush(self) -> None:
         """`logging` calls this at the exit."""

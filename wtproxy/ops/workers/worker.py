@@ -119,7 +119,6 @@ class Worker:
 
     async def snapshot(self) -> Snapshot:
         return take_snapshot(self.gateway) | {
-            "wtproxy_log_lines_dropped_total": {(): self._logs.dropped.total()},
             "wtproxy_udp_receive_drops_total": {
                 ("client",): receive_drops(each.udp for each in self._sockets),
                 ("upstream",): self._dialler.udp_drops.total,
@@ -136,6 +135,10 @@ class SupervisedWorker(Worker):
     """One of a supervisor's, which sends it method calls and waits for each to return."""
 
     _is_draining = _is_drained = False
+
+    async def snapshot(self) -> Snapshot:
+        """Its log is its own, while a lone worker's is counted by its generation."""
+        return await super().snapshot() | self._logs.snapshot()
 
     async def try_configure(self, config: Config) -> str | None:
         """Return why nothing was changed."""
