@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict, dataclass, field
 
 #: Coverage has levelled off once it has gained less than 1% in the later half of its time, if
-#: that was at least so many seconds and so many runs.
-QUIET_SECONDS, QUIET_RUNS = 10, 2000
+#: that was at least so many seconds or so many runs.
+QUIET_SECONDS, QUIET_RUNS = 60, 100_000
 
 
 @dataclass
@@ -46,8 +46,8 @@ class Progress:
     @property
     def is_level(self):
         seconds, runs = self.last_gain
-        is_long = self.seconds - seconds >= max(seconds, QUIET_SECONDS)
-        return is_long and self.runs - runs >= QUIET_RUNS
+        is_long = self.seconds - seconds >= QUIET_SECONDS or self.runs - runs >= QUIET_RUNS
+        return is_long and self.seconds >= 2 * seconds
 
 
 def table(progresses):
