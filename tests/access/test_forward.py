@@ -87,7 +87,7 @@ def test_the_token_is_checked_first_and_the_verifier_may_name_another_user(guard
     [asked] = gateway.other.requests
     asked.answer(fields=[(b"x-user", b"u2")])
     gateway.finish(client)
-    assert [each["user"] for each in gateway.sim.gateway.sessions()] == ["u2"]
+    assert [each.user for each in gateway.sim.gateway.transactions] == ["u2"]
 
 
 def test_another_site_s_websocket_brings_the_verifier_no_cookie(guard):

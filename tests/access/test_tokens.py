@@ -178,7 +178,7 @@ def test_claims_go_as_text_or_json_even_into_forwarding_fields(guard):
     seen = gateway.ask(f"/rooms?token={token(sub=7, groups=['a', 'b'], name='Zoë')}").seen
     found = [dict(seen.fields).get(name.encode()) for name in mapping.values()]
     assert found == [b"7", b'["a","b"]', "Zoë".encode(), None]
-    assert gateway.sim.gateway.sessions()[0]["user"] == "7"
+    assert [each.user for each in gateway.sim.gateway.transactions] == ["7"]
 
 
 @pytest.mark.parametrize("closes", [True, False])

@@ -15,7 +15,7 @@ from tests.support.memory.quic_peers import CLIENT, SERVER, OurPeer
 from tests.support.programs import on_path
 from tests.support.real import TIMEOUT
 from wtproxy.config import UpstreamTls
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.net.certificates import Certificates
 from wtproxy.quic.handshake import client_configuration
 
@@ -26,7 +26,7 @@ Scheme = aioquic_tls.SignatureAlgorithm
 
 
 def store(*issued):
-    certificates = Certificates(Tracing())
+    certificates = Certificates(Diagnostics())
     certificates.configure(issued)
     return certificates
 

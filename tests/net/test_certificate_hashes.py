@@ -9,7 +9,7 @@ from tests.support import pki
 from tests.support.real import DialFailed
 from wtproxy.config import Address, UpstreamTls
 from wtproxy.config.devcert import make_certificate
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.core.failure import Cause
 from wtproxy.net import tls
 from wtproxy.net.tls_sessions import ResumingTls, SessionCache
@@ -45,10 +45,10 @@ async def test_a_listed_certificate_is_no_use_without_its_key(local):
 
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 def test_a_server_with_another_certificate_gets_nothing_after_the_hello(version):
-    context = tls.server_context(make_certificate(), ["h2"], Tracing())
+    context = tls.server_context(make_certificate(), ["h2"], Diagnostics())
     context.maximum_version, context.verify_mode = version, ssl.CERT_REQUIRED
     server, settings = tls.Tls(context), replace(pinned(OTHER.sha256), client_certificate=OTHER)
-    context = tls.client_context(settings, "h2", Tracing())
+    context = tls.client_context(settings, "h2", Diagnostics())
     client = ResumingTls(context, settings, Address("127.0.0.1", 1), SessionCache())
     client.handshake(b"")
     server.handshake(client.encrypt())

@@ -18,7 +18,7 @@ from tests.support.memory.quic import QuicSimulation
 from tests.support.programs import on_path
 from wtproxy.config import Address, Certificate, UpstreamTls
 from wtproxy.config.devcert import make_certificate
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.core.failure import Cause
 from wtproxy.net import tls
 from wtproxy.net.tls_sessions import ResumingTls, SessionCache
@@ -201,7 +201,7 @@ def on_tcp(certificate, ca, name, directory):
     context.set_ciphers("DEFAULT:@SECLEVEL=0")
     context.load_cert_chain(both)
     server, settings = tls.Tls(context), UpstreamTls(ca, name)
-    context = tls.client_context(settings, "h2", Tracing())
+    context = tls.client_context(settings, "h2", Diagnostics())
     client = ResumingTls(context, settings, Address("127.0.0.1", 1), SessionCache())
     client.handshake(b"")
     server.handshake(client.encrypt())

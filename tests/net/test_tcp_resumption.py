@@ -15,7 +15,7 @@ from tests.support import pki
 from tests.support.programs import on_path
 from tests.support.real import TIMEOUT, DialFailed
 from wtproxy.config import Address, UpstreamTls
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.core.failure import Cause
 from wtproxy.net import certificates, tls, tls_sessions
 from wtproxy.net.tls_sessions import SavedSession, SessionCache
@@ -114,7 +114,7 @@ class Origin:
     def restart(self, days=30):
         """With a new certificate and a new ticket key."""
         certificate = self._authority.issue("localhost", days=days)
-        self._context = tls.server_context(certificate, ["http/1.1"], Tracing())
+        self._context = tls.server_context(certificate, ["http/1.1"], Diagnostics())
         self._context.maximum_version = self._version
 
     async def start(self, nursery):

@@ -10,7 +10,7 @@ from aioquic.tls import CipherSuite, Epoch
 from tests.support.memory import BAD_LINK, LinkConditions
 from tests.support.memory.quic import QuicSimulation
 from tests.support.memory.quic_peers import CLIENT, SERVER
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.quic import protection
 from wtproxy.quic.mtu import LARGE_SIZE
 from wtproxy.quic.session_queue import SessionQueue
@@ -130,7 +130,7 @@ def test_packet_numbers_and_offsets_outgrow_their_short_forms(sim, boundary):
 
 
 def test_a_trace_names_every_packet_and_stream_byte(own_certificate, tmp_path):
-    sim = QuicSimulation(own_certificate, tracing=Tracing(qlog=tmp_path))
+    sim = QuicSimulation(own_certificate, diagnostics=Diagnostics(qlog=tmp_path))
     client, server = sim.pair()
     exchange(sim, (client, server), size=30_000)
     server.connection.close(0, "")

@@ -17,7 +17,7 @@ from wtproxy.net.sockets import bind
 from wtproxy.ops import logs
 from wtproxy.ops.process import raise_descriptor_limit
 from wtproxy.ops.signals import STOP_SIGNALS
-from wtproxy.ops.workers.worker import tracing_for
+from wtproxy.ops.workers.worker import diagnostics_for
 from wtproxy.wire.dialects import Carriage
 
 
@@ -55,7 +55,7 @@ async def _serve(arguments: argparse.Namespace) -> None:
         async with open_loop() as loop:
             # Behind a gateway, every connection comes from one address.
             limits = Limits(connections_per_address=Limits().connections)
-            context = Context(loop.scheduler, limits, tracing=tracing_for())
+            context = Context(loop.scheduler, limits, diagnostics=diagnostics_for())
             acceptor = Acceptor(context, [certificate], EchoService, shared.h3_dialects(arguments))
             ListenerSockets(loop, acceptor, bound)
             log.always("ready", listen=bound.address, sha256=certificate.sha256.hex())

@@ -19,7 +19,7 @@ from wtproxy.core.limits import Timeouts
 from wtproxy.net.dialler import Dialler
 from wtproxy.net.loop import open_loop
 from wtproxy.ops import logs
-from wtproxy.ops.workers.worker import tracing_for
+from wtproxy.ops.workers.worker import diagnostics_for
 from wtproxy.wire.dialects import Carriage
 from wtproxy.wire.fields import Field
 from wtproxy.wire.messages import Request
@@ -96,7 +96,7 @@ def main(arguments: argparse.Namespace) -> int:
 async def _probe(plan: Plan, patience: float) -> Report:
     async with open_loop() as loop:
         timeouts = Timeouts(connect=patience, handshake=patience)
-        context = Context(loop.scheduler, timeouts=timeouts, tracing=tracing_for())
+        context = Context(loop.scheduler, timeouts=timeouts, diagnostics=diagnostics_for())
         return await probe(Dialler(loop), context, plan)
 
 

@@ -19,7 +19,7 @@ class CongestionControl(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Tracing:
+class Diagnostics:
     """Where to write what a debugger of connections needs. Both are off by default."""
 
     #: A directory that gets one qlog file for each QUIC connection.
@@ -34,7 +34,7 @@ class Context:
     limits: Limits = field(default_factory=Limits)
     timeouts: Timeouts = field(default_factory=Timeouts)
     counters: Counters = field(default_factory=Counters)
-    tracing: Tracing = field(default_factory=Tracing)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     congestion_control: CongestionControl = CongestionControl.BBR
 
     def timer(self) -> Timer:

@@ -102,9 +102,6 @@ class Gateway:
     def upstream_connections(self) -> set[HttpConnection]:
         return self._dial_context.connections
 
-    def sessions(self) -> list[dict[str, object]]:
-        return [self.view.describe(each) for each in self.transactions if each.is_session]
-
     def drain(self) -> None:
         """Take nothing new, and ask the clients to leave."""
         self.acceptor.drain()

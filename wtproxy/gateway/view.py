@@ -5,7 +5,7 @@ from wtproxy.gateway.transaction import Transaction
 from wtproxy.wire.parameters import without_parameters
 
 #: Of a path, a host or a user.
-_LONGEST_TEXT = 512
+LONGEST_TEXT = 512
 
 
 class View:
@@ -26,9 +26,9 @@ class View:
         return {
             "id": transaction.id,
             "client": str(transaction.client.address),
-            **({"user": transaction.user[:_LONGEST_TEXT]} if transaction.user else {}),
-            "host": request.authority[:_LONGEST_TEXT].decode(),
-            "path": path[:_LONGEST_TEXT].decode(errors="backslashreplace"),
+            **({"user": transaction.user[:LONGEST_TEXT]} if transaction.user else {}),
+            "host": request.authority[:LONGEST_TEXT].decode(),
+            "path": path[:LONGEST_TEXT].decode(errors="backslashreplace"),
             "route": route and route.name,
             "server": server and str(server),
             "status": transaction.status,

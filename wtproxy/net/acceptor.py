@@ -44,7 +44,7 @@ class Acceptor:
         h3_dialects: Sequence[H3Dialect] = H3_DIALECTS,
     ) -> None:
         self.limiter = ConnectionLimiter()
-        self.certificates = Certificates(context.tracing)
+        self.certificates = Certificates(context.diagnostics)
         self.draining = False
         #: For the `Date` of responses over QUIC. Whoever owns the sockets sets it.
         self.wall_clock: Callable[[], float] | None = None

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 from wtproxy.config import Certificate
 from wtproxy.config.pem import Role
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.net import tls
 from wtproxy.quic.client_hello import ClientHello
 from wtproxy.quic.signatures import SCHEMES, key_type
@@ -33,20 +33,20 @@ _FirstBytes = WeakKeyDictionary[ssl.SSLObject | ssl.SSLSocket, bytearray]
 class Certificates:
     _first_context: ssl.SSLContext
 
-    def __init__(self, tracing: Tracing) -> None:
-        self._tracing = tracing
+    def __init__(self, diagnostics: Diagnostics) -> None:
+        self._diagnostics = diagnostics
         self._renew_at = -math.inf
         self._first_bytes: _FirstBytes = WeakKeyDictionary()
 
     def configure(self, certificates: Sequence[Certificate]) -> None:
         """Call this first. It raises `OSError`, and then has changed nothing."""
         challenges = {
-            each.names[0]: tls.server_context(each, [ACME_ALPN], self._tracing)
+            each.names[0]: tls.server_context(each, [ACME_ALPN], self._diagnostics)
             for each in certificates
             if each.role is Role.CHALLENGE
         }
         certificates = [each for each in certificates if each.role is not Role.CHALLENGE]
-        self._contexts = {c: tls.server_context(c, _ALPN, self._tracing) for c in certificates}
+        self._contexts = {c: tls.server_context(c, _ALPN, self._diagnostics) for c in certificates}
         self._challenges = challenges
         self._has_several_key_types = len({key_type(each.key) for each in certificates}) > 1
         self._by_name: dict[str, list[Certificate]] = defaultdict(list)
@@ -64,7 +64,7 @@ class Certificates:
         has no certificate, so it and its tickets outlast any change of certificates.
         """
         if (now := time.monotonic()) >= self._renew_at:
-            self._first_context = tls.server_context(None, _ALPN, self._tracing)
+            self._first_context = tls.server_context(None, _ALPN, self._diagnostics)
             self._first_context.sni_callback = self._switch
             self._renew_at = now + _TICKET_KEY_LIFE
         return self._first_context

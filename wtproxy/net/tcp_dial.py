@@ -75,7 +75,7 @@ class _ClientHandshake(TcpHandshake):
         if not self._settings.enabled:
             self._establish()
             return
-        context = client_context(self._settings, self._alpn, self._connection.context.tracing)
+        context = client_context(self._settings, self._alpn, self._connection.context.diagnostics)
         self._tls = ResumingTls(context, self._settings, self._address, self._sessions)
         self._on_data(b"")
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wtproxy.config import Certificate, UpstreamTls
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.quic.verifier import CIPHERS, Verifier
 
 _RECORD = 16384
@@ -71,26 +71,29 @@ class Tls:
 
 
 def server_context(
-    certificate: Certificate | None, alpn: Sequence[str], tracing: Tracing
+    certificate: Certificate | None, alpn: Sequence[str], diagnostics: Diagnostics
 ) -> ssl.SSLContext:
-    return _prepare(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), certificate, alpn, tracing)
+    return _prepare(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), certificate, alpn, diagnostics)
 
 
 @functools.lru_cache(maxsize=256)  # reading the system's roots takes tens of milliseconds
-def client_context(tls: UpstreamTls, alpn: str, tracing: Tracing) -> ssl.SSLContext:
+def client_context(tls: UpstreamTls, alpn: str, diagnostics: Diagnostics) -> ssl.SSLContext:
     context = Verifier(tls.ca, tls.certificate_hashes).new_context()
-    return _prepare(context, tls.client_certificate, [alpn], tracing)
+    return _prepare(context, tls.client_certificate, [alpn], diagnostics)
 
 
 def _prepare(
-    context: ssl.SSLContext, certificate: Certificate | None, alpn: Sequence[str], tracing: Tracing
+    context: ssl.SSLContext,
+    certificate: Certificate | None,
+    alpn: Sequence[str],
+    diagnostics: Diagnostics,
 ) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
     context.set_ciphers(CIPHERS)
     context.set_alpn_protocols(alpn)
-    if tracing.key_log:
-        context.keylog_filename = tracing.key_log.name
+    if diagnostics.key_log:
+        context.keylog_filename = diagnostics.key_log.name
     if certificate:
         with _as_file(certificate.key_pem + certificate.chain_pem) as path:
             context.load_cert_chain(path)

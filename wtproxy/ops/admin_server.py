@@ -12,6 +12,7 @@ import trio
 
 from wtproxy.net.loop import Loop
 from wtproxy.net.sockets import client_address
+from wtproxy.transports.h1.parser import new_parser
 
 _MOST_CLIENTS = 64
 #: For a whole request and its response.
@@ -62,7 +63,7 @@ async def serve(loop: Loop, sock: socket.socket, handler: Handler) -> None:
 
 
 async def _serve_request(stream: trio.SocketStream, handler: Handler) -> None:
-    parser = h11.Connection(h11.SERVER, max_incomplete_event_size=_LARGEST_REQUEST)
+    parser = new_parser(is_client=False, largest_head=_LARGEST_REQUEST)
     try:
         call = await _read_call(stream, parser)
         answer = await handler(call)

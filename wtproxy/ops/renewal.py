@@ -6,7 +6,7 @@ from pathlib import Path
 
 from wtproxy.config import Certificate, Config, PemError
 from wtproxy.config.pem import Role, load_certificate
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.net.tls import server_context
 
 #: The files of a chain and of its key.
@@ -31,7 +31,7 @@ def renewed(config: Config, pairs: Collection[Pair]) -> tuple[Config, dict[Pair,
     for pair in pairs:
         try:
             certificate = load_certificate(*pair)
-            server_context(certificate, ["h2"], Tracing())  # OpenSSL may refuse it too
+            server_context(certificate, ["h2"], Diagnostics())  # OpenSSL may refuse it too
         except PemError as error:
             problems[pair] = str(error)
         except OSError as error:

@@ -124,8 +124,10 @@ def _configuration(
         max_datagram_frame_size=65535,
         max_stream_data=context.limits.stream_window,
         reliable_stream_reset=True,
-        quic_logger=QuicFileLogger(str(context.tracing.qlog)) if context.tracing.qlog else None,
-        secrets_log_file=context.tracing.key_log,
+        quic_logger=QuicFileLogger(str(context.diagnostics.qlog))
+        if context.diagnostics.qlog
+        else None,
+        secrets_log_file=context.diagnostics.key_log,
     )
     if identity:
         configuration.certificate, *configuration.certificate_chain = identity.chain

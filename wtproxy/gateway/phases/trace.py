@@ -12,12 +12,9 @@ from wtproxy.gateway import span_attributes
 from wtproxy.gateway.phases.record import settle_ending
 from wtproxy.gateway.trace import Trace
 from wtproxy.gateway.transaction import Phase, Pipeline, Transaction
-from wtproxy.gateway.view import View
+from wtproxy.gateway.view import LONGEST_TEXT, View
 from wtproxy.net.span_queue import SpanQueue
 from wtproxy.wire.trace_context import TraceContext
-
-#: Of an attribute, so that a span that waits for the collector has a bounded size.
-_LONGEST_TEXT = 512
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,4 +88,4 @@ class Tracer:
 
 def _text(value: object) -> str:
     """One string that is not valid Unicode would cost the whole batch."""
-    return str(value)[:_LONGEST_TEXT].encode(errors="backslashreplace").decode()
+    return str(value)[:LONGEST_TEXT].encode(errors="backslashreplace").decode()

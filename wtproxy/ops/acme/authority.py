@@ -16,7 +16,7 @@ from josepy.jwk import JWKEC
 from wtproxy.config import Certificate
 from wtproxy.config.acme import Acme
 from wtproxy.config.pem import Role, key_to_pem
-from wtproxy.core.context import Tracing
+from wtproxy.core.context import Diagnostics
 from wtproxy.net.tls import server_context
 from wtproxy.ops.acme.failure import OrderFailed
 from wtproxy.ops.acme.transport import Transport
@@ -115,7 +115,7 @@ class Order:
             raise errors.Error("the new certificate lacks some of the domains")
         if chain[0].not_valid_after_utc.timestamp() <= time.time():
             raise OrderFailed("the new certificate has expired already", "this machine's clock")
-        server_context(certificate, ["h2"], Tracing())  # refuses a weak chain, or another key's
+        server_context(certificate, ["h2"], Diagnostics())  # refuses a weak chain, or another key's
         return certificate
 
     @contextmanager

@@ -8,7 +8,7 @@ import trio
 
 from wtproxy import log
 from wtproxy.config import Config
-from wtproxy.core.context import Context, Tracing
+from wtproxy.core.context import Context, Diagnostics
 from wtproxy.gateway.gateway import Gateway
 from wtproxy.gateway.places import Places
 from wtproxy.net.dialler import Dialler
@@ -27,7 +27,7 @@ from wtproxy.transports.h3.connection import CLOSE_DELAY
 DRAIN_POLL = 0.02
 
 
-def tracing_for(qlog: Path | None = None) -> Tracing:
+def diagnostics_for(qlog: Path | None = None) -> Diagnostics:
     """Heeds SSLKEYLOGFILE. The file stays open for the life of the process."""
     name, key_log = os.environ.get("SSLKEYLOGFILE"), None
     if name:
@@ -36,7 +36,7 @@ def tracing_for(qlog: Path | None = None) -> Tracing:
             log.warning("key_log", file=name, note="whoever reads it can decrypt the traffic")
         except OSError as error:
             log.warning("key_log", file=name, error=error.strerror)
-    return Tracing(qlog, key_log)
+    return Diagnostics(qlog, key_log)
 
 
 class Worker:
@@ -54,7 +54,7 @@ class Worker:
         *,
         accepting: bool = True,
     ) -> None:
-        context = Context(loop.scheduler, tracing=tracing_for(config.log.qlog))
+        context = Context(loop.scheduler, diagnostics=diagnostics_for(config.log.qlog))
         self._dialler = Dialler(loop)
         self.gateway = Gateway(self._dialler, context, config, instance, places)
         self.drained: set[tuple[str, str]] = set()
