@@ -7,7 +7,9 @@ BIN := .venv/bin
 demo: .venv/.runtime
 	$(BIN)/wtproxy demo
 
+# The tests start hundreds of processes, and with PYTHONDONTWRITEBYTECODE each would compile anew.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q wtproxy
 	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: .venv/.dev

@@ -59,10 +59,11 @@ def test_a_request_too_large_for_the_backend_spares_the_connection_that_it_would
 @pytest.mark.parametrize("protocol", ["h2", "h3"])
 def test_offered_subprotocols_count_towards_that_size(protocol):
     sim = Simulation(backend=protocol, ends=Limits(header_size=4 * KIB))
-    first, connection = sim.new_client(), sim.connect(sim.gateway.address, "h2")
-    second = sim.open_session(connection, offer=["x" * 5000])
+    fields = [(b"cookie", b"x" * 3000)]
+    first, connection = sim.new_client(fields=fields), sim.connect(sim.gateway.address, "h2")
+    second = sim.open_session(connection, fields=fields, offer=["x" * 1500])
     sim.settle()
-    assert (first.ending, second.response.status) == (None, 431)
+    assert (first.response.status, first.ending, second.response.status) == (200, None, 431)
 
 
 def test_an_http1_upstream_takes_no_sessions():
