@@ -33,7 +33,7 @@ bench: .venv/.dev peers
 	fi
 	$(BIN)/python -m tests.bench $$(test -d .baseline && echo --source .baseline) $(BENCH)
 
-FUZZ_SECONDS ?= 60
+FUZZ_SECONDS ?= 600
 fuzz: .venv/.dev
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)

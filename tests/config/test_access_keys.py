@@ -26,6 +26,7 @@ FILES = {
         (f'auth: {{jwt: {{secret: "{SECRET}\\n2"}}}}', "has a control character"),
         (f"auth: {{jwt: {{secret: -----BEGIN {SECRET}}}}}", "looks like a public key"),
         ("auth: {jwt: {keys: 'http://a.test/jwks'}}", "is not an https URL"),
+        ("auth: {jwt: {keys: 'https://['}}", "is not an https URL"),
         ("auth: {jwt: {keys: none.json}}", "none.json does not exist"),
         ("auth: {jwt: {keys: empty.json}}", "has no key that can verify tokens"),
         ("auth: {jwt: {keys: key.pem}}", "use the public part"),

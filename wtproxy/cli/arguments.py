@@ -33,8 +33,11 @@ def checked(parse: Callable[[str], T]) -> Callable[[str], T]:
 
 def parse_url(text: str, scheme: str = "https") -> tuple[Address, str]:
     """Return the server, and the path with its query."""
-    url = urlsplit(text)
-    if url.scheme != scheme or not url.netloc:
+    try:
+        url = urlsplit(text)
+    except ValueError:  # such as for an unmatched bracket
+        url = None
+    if not url or url.scheme != scheme or not url.netloc:
         raise ValueError(f"{text!r} is not an https URL; write one such as https://localhost:4433/")
     target = (url.path or "/") + (f"?{url.query}" if url.query else "")
     return Address.parse(url.netloc, 443 if scheme == "https" else 80), quote(

@@ -57,8 +57,11 @@ class HttpsUrl:
 
     @classmethod
     def parse(cls, text: str) -> "HttpsUrl":
-        url = urlsplit(text)
-        if url.scheme != "https" or not url.netloc:
+        try:
+            url = urlsplit(text)
+        except ValueError:  # such as for an unmatched bracket
+            url = None
+        if not url or url.scheme != "https" or not url.netloc:
             raise ValueError(
                 f"{quote(text)} is not an https URL; write one such as https://example.com/jwks"
             )
