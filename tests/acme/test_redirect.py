@@ -10,7 +10,8 @@ import pytest
 from tests.support.programs import on_path
 from tests.support.real import TIMEOUT, listener_ports, upstream, wait_until
 from wtproxy import config
-from wtproxy.ops import https_port
+from wtproxy.net.sockets import Bound
+from wtproxy.ops import redirect
 
 
 @pytest.fixture(scope="module")
@@ -55,10 +56,10 @@ def test_curl_is_sent_to_the_port_that_was_bound(gateway, target, options, host)
 @pytest.mark.parametrize(
     ("ports", "expected"), [([8443, 9443], 8443), ([8443, 443], 443), ([443], 443)]
 )
-async def test_443_wins_and_then_the_first_port(deployment, ports, expected):
-    listeners = [{"address": f"127.0.0.1:{port}"} for port in ports]
-    path = deployment.write(listeners=listeners, upstreams={"app": upstream(1)})
-    assert await https_port.find(config.load(path).config, None) == expected
+def test_443_wins_and_then_the_first_port(ports, expected):
+    addresses = [config.Address("127.0.0.1", port) for port in ports]
+    bound = [Bound(config.Listener(each), each, None, None) for each in addresses]
+    assert redirect.https_port(bound) == expected
 
 
 @pytest.mark.parametrize(

@@ -200,10 +200,6 @@ def admin_routes(data):
     return head.startswith(b"HTTP/1.1 200")
 
 
-async def _https_port():
-    return 8443
-
-
 @target(
     "ops/redirect",
     _call(b"GET /a?b"),
@@ -212,8 +208,8 @@ async def _https_port():
 )
 def redirect_port(data):
     """A redirect must lead to our port of the host that the client named."""
-    reloader = SimpleNamespace(http_challenge={"token": "proof"}.get, https_port=_https_port)
-    trio.run(redirect._serve_request, stream := _Stream(data), reloader)
+    reloader = SimpleNamespace(http_challenge={"token": "proof"}.get)
+    trio.run(redirect._serve_request, stream := _Stream(data), 8443, reloader)
     if stream.answer.startswith(b"HTTP/1.1 308"):
         _, location, *others = stream.answer.splitlines()
         host = re.fullmatch(rb"location: https://([^/?#@\\]+):8443/[!-~]*", location)[1]

@@ -48,8 +48,6 @@ class Acceptor:
         self.draining = False
         #: For the `Date` of responses over QUIC. Whoever owns the sockets sets it.
         self.wall_clock: Callable[[], float] | None = None
-        #: Of the listeners that have TCP, in their order and as they were bound.
-        self.tcp_ports: list[int] = []
         self.accepted: Counter[Version] = Counter()
         self.failures: Counter[Cause] = Counter()
         self._serve = serve

@@ -36,7 +36,6 @@ class TcpAcceptor:
         self._full_since: tuple[float, int] | None = None
         self._timer = acceptor.context.timer()
         self._closed = False
-        acceptor.tcp_ports.append(sock.getsockname()[1])
         loop.closers.add(self.close)
         self._resume()
 

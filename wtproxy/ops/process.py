@@ -202,7 +202,8 @@ class Process:
 
         async def serve_redirect() -> None:
             if ports.redirect:
-                await redirect.serve(self._loop, await _duplicate(ports.redirect), reloader)
+                port = redirect.https_port(ports.shares[0])
+                await redirect.serve(self._loop, await _duplicate(ports.redirect), port, reloader)
 
         async def serve_admin() -> None:
             if ports.admin:

@@ -2,6 +2,7 @@
 
 import re
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from http import HTTPStatus
@@ -15,11 +16,11 @@ from wtproxy.config import Address
 from wtproxy.core.failure import Cause
 from wtproxy.net.connection_limiter import source_of
 from wtproxy.net.loop import Loop
-from wtproxy.net.sockets import client_address
-from wtproxy.ops.https_port import HTTPS_PORT
+from wtproxy.net.sockets import Bound, client_address
 from wtproxy.ops.reloading import Reloader
 from wtproxy.transports.h1.parser import new_parser
 
+_HTTPS_PORT = 443
 _MOST_CLIENTS, _MOST_PER_ADDRESS = 512, 32
 #: In seconds, for a whole request and its response.
 _DEADLINE = 10.0
@@ -31,14 +32,21 @@ _ABSOLUTE_FORM = re.compile(r"http://([^/?]*)/?(.*)", re.IGNORECASE)
 _CHALLENGES = "/.well-known/acme-challenge/"
 
 
-async def serve(loop: Loop, sock: socket.socket, reloader: Reloader) -> None:
+def https_port(listeners: Sequence[Bound]) -> int:
+    """Where clients are sent: 443 if a TCP listener has it, or else the first one's port."""
+    with_tcp = [each for each in listeners if each.listener.has_tcp] or listeners
+    ports = [each.address.port for each in with_tcp]
+    return _HTTPS_PORT if _HTTPS_PORT in ports else ports[0]
+
+
+async def serve(loop: Loop, sock: socket.socket, port: int, reloader: Reloader) -> None:
     """Once this is cancelled, the clients that it has accepted are still answered."""
     clients = _Clients()
 
     async def serve_one(stream: trio.SocketStream, source: str, scope: trio.CancelScope) -> None:
         try:
             with stream.socket, scope, suppress(trio.BrokenResourceError):
-                await _serve_request(stream, reloader)
+                await _serve_request(stream, port, reloader)
         finally:
             clients.remove(source, scope)
 
@@ -94,7 +102,7 @@ class _Clients:
         log.debug("connection_failed", client=address, cause=Cause.BUSY, error=why)
 
 
-async def _serve_request(stream: trio.SocketStream, reloader: Reloader) -> None:
+async def _serve_request(stream: trio.SocketStream, port: int, reloader: Reloader) -> None:
     parser = new_parser(is_client=False, largest_head=_LARGEST_HEAD)
     try:
         while (request := parser.next_event()) is h11.NEED_DATA:
@@ -104,7 +112,7 @@ async def _serve_request(stream: trio.SocketStream, reloader: Reloader) -> None:
     else:
         if not isinstance(request, h11.Request):
             return
-        response = await _answer(request, reloader)
+        response = _answer(request, port, reloader)
     await stream.send_all(response)
     # Closing with a body unread would reset the connection, and could lose the response.
     await stream.send_eof()
@@ -112,7 +120,7 @@ async def _serve_request(stream: trio.SocketStream, reloader: Reloader) -> None:
         pass
 
 
-async def _answer(request: h11.Request, reloader: Reloader) -> bytes:
+def _answer(request: h11.Request, port: int, reloader: Reloader) -> bytes:
     target = request.target.decode("ascii")  # h11 admits only visible characters
     authority = dict(request.headers).get(b"host", b"").decode("latin-1")
     if absolute := _ABSOLUTE_FORM.fullmatch(target):
@@ -122,9 +130,7 @@ async def _answer(request: h11.Request, reloader: Reloader) -> bytes:
     is_challenge = request.method == b"GET" and target.startswith(_CHALLENGES)
     if is_challenge and (proof := reloader.http_challenge(target.removeprefix(_CHALLENGES))):
         return _response(HTTPStatus.OK, "content-type: text/plain", body=proof.encode())
-    if not (port := await reloader.https_port()):
-        return _response(HTTPStatus.SERVICE_UNAVAILABLE)
-    authority = host[1] if port == HTTPS_PORT else f"{host[1]}:{port}"
+    authority = host[1] if port == _HTTPS_PORT else f"{host[1]}:{port}"
     return _response(HTTPStatus.PERMANENT_REDIRECT, f"location: https://{authority}{target}")
 
 

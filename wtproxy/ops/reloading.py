@@ -10,7 +10,7 @@ import trio
 
 from wtproxy import log
 from wtproxy.config import Config, ConfigError, Loaded
-from wtproxy.ops import https_port, renewal
+from wtproxy.ops import renewal
 from wtproxy.ops.acme.manager import Manager
 from wtproxy.ops.logs import LogHandler
 from wtproxy.ops.metrics import Snapshot
@@ -42,7 +42,6 @@ class Reloader:
         self._broken_pairs: set[renewal.Pair] = set()
         self._lock = trio.Lock()
         self._acme = Manager(config, self._publish_acme)
-        self._https_port: int | None = None
 
     async def reload(self) -> None:
         async with self._lock:
@@ -69,10 +68,6 @@ class Reloader:
     def http_challenge(self, token: str) -> str | None:
         """The answer to an HTTP-01 challenge that is under way."""
         return self._acme.http_challenges.get(token)
-
-    async def https_port(self) -> int | None:
-        self._https_port = self._https_port or await https_port.find(self.config, self._workers)
-        return self._https_port
 
     def snapshot(self) -> Snapshot:
         expiry: dict[tuple[str, ...], float] = {}
