@@ -115,6 +115,16 @@ def test_datagrams_beyond_the_links_rate_expire_and_the_rest_are_fresh(link):
     assert 250 < len(ages) <= 600 - path.context.counters.dropped_datagrams[Drop.EXPIRED] < 350
 
 
+def test_bursts_fit_the_short_queue_of_a_slow_link(link):
+    path = link(50_000, rtt=0.02, depth=0.1)
+    _, server = path.join()
+    for _ in range(1000):
+        server.send_datagram(bytes(1000))
+        path.run(0.01)
+    assert len(path.waits) > 0.9 * 10 * 50_000 / 1030
+    assert server.recovery.path_stats().loss < 0.2
+
+
 def test_frames_on_a_slow_link_end_in_order_and_early(link):
     path = link(300_000, depth=0.5)
     client, server = path.join()

@@ -19,7 +19,10 @@ INITIAL_RTT = 0.1
 #: No round trip counts as shorter, which keeps rates finite.
 _LEAST_RTT = 0.0001
 #: The pacer lets this many seconds' worth go at once, so that a late timer costs no rate.
-_BURST_TIME, _SMALLEST_BURST = 0.003, 10 * LARGE_SIZE
+_BURST_TIME = 0.003
+#: At a low rate it lets more go: ten packets if they take no longer than this, and always two.
+#: A longer burst would overflow a slow link's queue.
+_LONGEST_BURST_TIME, _USUAL_BURST, _SMALLEST_BURST = 0.06, 10 * LARGE_SIZE, 2 * LARGE_SIZE
 #: Two bytes name a packet only within 2**15 of the last that arrived (RFC 9000 §17.1).
 _MOST_AHEAD = 2**14
 _MOST_BARE_ACKS, _MOST_TIMED_OUT = 256, 64
@@ -27,6 +30,15 @@ _MOST_BARE_ACKS, _MOST_TIMED_OUT = 256, 64
 #: probe after an outage could come when the peer has already timed out.
 _LONGEST_BACKOFF = 1 / 32
 _MOST_DOUBLINGS = 30
+
+
+def _burst(rate: float) -> float:
+    """The bytes that may go at once at this pacing rate."""
+    if (size := rate * _BURST_TIME) > _USUAL_BURST:
+        return size
+    if (size := rate * _LONGEST_BURST_TIME) > _USUAL_BURST:
+        return _USUAL_BURST
+    return max(size, _SMALLEST_BURST)
 
 
 class Recovery:
@@ -102,11 +114,11 @@ class Recovery:
         room = controller.window - self.in_flight
         if self.sent and self.next_number - self.largest_acked > _MOST_AHEAD:
             return 0
-        if room <= _SMALLEST_BURST and self._paced_until <= now:
-            return room
         rate = controller.pacing_rate
-        burst = max(_SMALLEST_BURST, rate * _BURST_TIME) - max(0, self._paced_until - now) * rate
-        return min(room, int(burst))
+        burst = _burst(rate)
+        if self._paced_until > now:
+            burst -= (self._paced_until - now) * rate
+        return room if room < burst else int(burst)
 
     def resume_at(self) -> float:
         """When to try again after `allowance` ran out. Infinite if an ACK must come first."""
@@ -115,8 +127,8 @@ class Recovery:
         if controller.window - self.in_flight < LARGE_SIZE or is_far_ahead:
             return inf
         rate = controller.pacing_rate
-        wanted = max(2 * LARGE_SIZE, rate * _BURST_TIME / 2)
-        return self._paced_until - (max(_SMALLEST_BURST, rate * _BURST_TIME) - wanted) / rate
+        wanted = max(_SMALLEST_BURST, rate * _BURST_TIME / 2)
+        return self._paced_until - (_burst(rate) - wanted) / rate
 
     def on_sent(
         self, packets: list[Sent], size: int, is_app_limited: bool, is_urgent: bool, now: float
