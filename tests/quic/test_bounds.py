@@ -1,5 +1,6 @@
 """What a peer can make a connection hold, or do."""
 
+import gc
 import itertools
 import math
 import random
@@ -7,8 +8,11 @@ import tracemalloc
 from unittest.mock import Mock
 
 import pytest
+from aioquic.buffer import Buffer
+from aioquic.quic.connection import CRYPTO_BUFFER_SIZE
 from aioquic.quic.packet import QuicErrorCode
 
+from tests.quic.bottleneck import Bottleneck
 from tests.quic.forger import PING, Forger, datagram, stream
 from tests.support.memory.quic import QuicSimulation
 from tests.support.memory.quic_peers import SERVER
@@ -198,3 +202,19 @@ def test_streams_that_wait_for_their_session_count_as_buffered(own_certificate, 
     else:
         assert "early streams" in accepted[0].failure.detail
     assert sim.context.counters.buffered == 0
+
+
+def test_no_buffer_of_the_handshake_outlives_it(own_certificate):
+    def count():
+        gc.collect()
+        return sum(
+            isinstance(each, Buffer) and each.capacity >= CRYPTO_BUFFER_SIZE
+            for holder in gc.get_objects()
+            if type(holder) is dict
+            for each in holder.values()
+        )
+
+    path, before = Bottleneck(own_certificate, 10**6), count()
+    path.join()
+    path.settle()
+    assert count() == before

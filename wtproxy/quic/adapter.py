@@ -143,7 +143,8 @@ class AioquicAdapter(Handshake):
         super()._confirm_handshake()
         self._discard_epoch(Epoch.INITIAL)
         # TLS sends nothing more, and its buffers are nearly half of an idle connection.
-        self._crypto_buffers = dict.fromkeys(self._crypto_buffers, Buffer())
+        # The dict is changed in place, as `ServerTls` has it too.
+        self._crypto_buffers.update(dict.fromkeys(self._crypto_buffers, Buffer()))
 
     def _idle_timeout(self) -> float:
         """aioquic sees too few of the packets to tell when a connection is idle."""
