@@ -3,6 +3,7 @@
 import pytest
 
 from tests.quic.bottleneck import MBIT, Bottleneck
+from tests.support.memory.quic_peers import SERVER
 from wtproxy.core.counters import Drop
 from wtproxy.quic import bbr
 from wtproxy.quic.session_queue import SessionQueue
@@ -56,9 +57,28 @@ def test_a_longer_path_is_noticed(link):
     path = link(10 * MBIT, rtt=0.02)
     client = path.download()
     path.run(2)
-    next(iter(path.conditions.values())).latency = 0.05
+    path.conditions[SERVER].latency = 0.05
     path.run(13)
     assert path.shares(2, client)[0] > 0.85
+
+
+def test_a_shorter_round_trip_found_by_a_probe_does_not_prolong_the_probe(link):
+    path = link(5 * MBIT)
+    client = path.download()
+    conditions, controller = path.conditions[SERVER], path.accepted[-1].recovery.controller
+    path.run(1)
+    conditions.latency = 0.03
+    path.until(lambda: controller.phase is bbr.PROBE_RTT, timeout=12)
+    conditions.latency = 0.01
+    path.run(1)
+    assert path.shares(2, client)[0] > 0.9
+
+
+def test_a_flow_that_keeps_seeing_an_empty_queue_never_slows_down_to_look(link):
+    path = link(5 * MBIT)
+    client = path.download()
+    path.run(2)
+    assert min(path.shares(0.25, client)[0] for _ in range(48)) > 0.85
 
 
 def test_the_link_fills_again_after_an_outage(link):

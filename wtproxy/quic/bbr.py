@@ -40,8 +40,10 @@ _CRUISE_ROUNDS = 4, 7
 #: A probe that raised the bandwidth by this factor is followed by another at once. After
 #: more than so many of them in a row the path has changed, and startup begins again.
 _SUCCESS, _SUCCESSES = 1.1, 2
-#: The queue is emptied this often and for this long, to see the path's own round trip.
+#: When the path's own round trip has not been seen for this long, we empty the queue for this long.
 _PROBE_RTT_INTERVAL, _PROBE_RTT_TIME = 10.0, 0.2
+#: A round trip below this many times the shortest counts as the path's own.
+_NO_QUEUE = 1.05
 #: A round trip this many times the shortest, and this much more, means a queue.
 _QUEUE, _JITTER = 1.2, 0.002
 #: Loss is heavy from this share of a round's bytes on, if it is also this many bytes.
@@ -160,7 +162,9 @@ class Bbr:
             if rtt < self._next_min_rtt:
                 self._next_min_rtt = rtt
             if rtt < self.min_rtt:
-                self.min_rtt, self._renew_at = rtt, now + _PROBE_RTT_INTERVAL
+                self.min_rtt = rtt
+            if rtt < _NO_QUEUE * self.min_rtt and self.phase is not PROBE_RTT:
+                self._next_min_rtt, self._renew_at = inf, now + _PROBE_RTT_INTERVAL
         if now < self._renew_at:
             return
         if is_app_limited or self.phase is PROBE_RTT:  # we have put no queue on the path
@@ -168,7 +172,7 @@ class Bbr:
             self._renew_at = now + _PROBE_RTT_INTERVAL
             if self.phase is PROBE_RTT:
                 self._cruise()
-        else:
+        elif self.phase is CRUISE:  # a search for more bandwidth ends first
             self.phase, self._next_min_rtt = PROBE_RTT, inf
             self._renew_at = now + _PROBE_RTT_TIME + 2 * rtt
 
