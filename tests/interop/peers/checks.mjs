@@ -47,6 +47,7 @@ const errorCode = (promise) =>
   )
 
 // Chromium tells a page of a stop by two channels. If the one without the code is first, it says this.
+// That happens several times in a row while the page is busy, so a pause comes before another try.
 const STOP_WITHOUT_CODE = 'NetworkError: The stream was aborted by the remote server'
 
 export class Checks {
@@ -153,7 +154,8 @@ export class Checks {
       const { reader, writer } = await this.#establishedStream()
       await reader.cancel(errorWith(this.session, 100))
       const code = await errorCode(writer.closed)
-      if (code !== STOP_WITHOUT_CODE || tries === 3) return code
+      if (code !== STOP_WITHOUT_CODE || tries === 20) return code
+      await after(50)
     }
   }
 
