@@ -105,6 +105,17 @@ def test_in_a_game_every_ack_rides_on_a_datagram(sim):
     assert len(client.recovery.sent) + len(server.recovery.sent) == 1
 
 
+@pytest.mark.parametrize("kind", [0x10, 0x12, 0x13], ids=["data", "bidi", "uni"])
+def test_the_ack_of_new_credit_waits_for_the_next_frame_of_a_video(sim, kind):
+    forger = Forger(sim, sim.pair()[0])
+    sim.packets.clear()
+    forger.send(encode(kind, 2**30))
+    sim.run(1 / 30)
+    assert not sim.sent_by(SERVER)
+    sim.run(0.015)
+    assert len(sim.sent_by(SERVER)) == 1
+
+
 def test_a_peer_that_did_not_announce_the_extension_gets_none_of_its_frames(sim):
     client, server = sim.pair()
     stream_id = server.send(bytes(100_000))

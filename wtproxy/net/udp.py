@@ -24,7 +24,7 @@ _Ancillary = tuple[int, int, bytes]
 _BATCH = 1024
 #: The same in seconds, since packets are decrypted as they are read.
 _BATCH_TIME = 0.005
-#: A read of more than this is taken for part of a transfer, with more packets behind it.
+#: A packet of more than this is taken for part of a transfer, with more packets behind it.
 _LARGE = 1100
 _MAX_TRAIN = 65535
 #: What the kernel takes in one call.
@@ -118,7 +118,7 @@ class UdpSocket:
                 self._has_received = True
                 packets, own = _split(data, ancillary) if ancillary else ([data], ())
                 self._deliver(packets, (peer, own), now)
-                if not is_busy and len(data) <= _LARGE:
+                if not is_busy and len(packets[-1]) <= _LARGE:
                     return
                 is_busy = True
                 left -= len(packets)

@@ -26,10 +26,12 @@ from wtproxy.quic.stream import Stream
 from wtproxy.quic.stream_set import StreamSet
 from wtproxy.wire import varint
 
-#: What a packet holds, as bits: a frame that asks for an ACK, one that its sender would repeat,
-#: one that does not merely probe a path (RFC 9000 §9.1), and one that aioquic handled.
+#: What a packet holds, as bits: a frame that asks for an ACK, one whose sender may be waiting for
+#: that, one that does not merely probe a path (RFC 9000 §9.1), and one that aioquic handled.
 ELICITING, RELIABLE, NOT_PROBING, RARE = 1, 2, 4, 8
 _ORDINARY = ELICITING | RELIABLE | NOT_PROBING
+#: Nothing waits for the ACK of new credit, so it can go with our next data.
+_CREDIT = ELICITING | NOT_PROBING
 _PROBING_TYPES = types.PATH_CHALLENGE, types.PATH_RESPONSE, types.NEW_CONNECTION_ID
 _STREAM_FLAGS = HAS_OFFSET | HAS_LENGTH | FIN
 _MOST_STREAMS = 2**60
@@ -144,11 +146,14 @@ class FrameReader:
                 stream_id, limit = pull(), pull()
                 if stream := streams.find(stream_id, peer_writes=False):
                     stream.on_max_stream_data(limit)
+                return _CREDIT
             case types.MAX_DATA:
                 streams.scheduler.on_max_data(pull())
+                return _CREDIT
             case types.MAX_STREAMS_BIDI | types.MAX_STREAMS_UNI:
                 if streams.on_max_streams(kind == types.MAX_STREAMS_UNI, _count(pull())):
                     self._receive_queue.settle(self._on_streams_allowed)
+                return _CREDIT
             case types.RESET_STREAM | types.RESET_STREAM_AT:
                 stream_id, code, final_size = pull(), pull(), pull()
                 reliable_size = pull() if kind == types.RESET_STREAM_AT else None
