@@ -161,4 +161,8 @@ class Churn:
                     self.counts["cut by a restart"] += 1
                     await trio.sleep(0.1)
                 else:
-                    self.problems.append(f"{carriage} to {protocol}, {name}: {error!r}")
+                    late = began - self._down_until[protocol]
+                    self.problems.append(
+                        f"{carriage} to {protocol}, {name}, {late:.1f} s after an outage: {error!r}"
+                        f"\n  The gateway's last warning: {self._gateway.lines[-1]}"
+                    )
