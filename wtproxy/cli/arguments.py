@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 from wtproxy.config import Address, Certificate
+from wtproxy.config.address import split_url
 from wtproxy.config.devcert import make_certificate
 from wtproxy.config.hashes import parse_certificate_hash
 from wtproxy.config.pem import load_certificate
@@ -33,16 +34,10 @@ def checked(parse: Callable[[str], T]) -> Callable[[str], T]:
 
 def parse_url(text: str, scheme: str = "https") -> tuple[Address, str]:
     """Return the server, and the path with its query."""
-    try:
-        url = urlsplit(text)
-    except ValueError:  # such as for an unmatched bracket
-        url = None
-    if not url or url.scheme != scheme or not url.netloc:
+    if not (parts := split_url(text, scheme)):
         raise ValueError(f"{text!r} is not an https URL; write one such as https://localhost:4433/")
-    target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-    return Address.parse(url.netloc, 443 if scheme == "https" else 80), quote(
-        target, safe="/?%!$&'()*+,;=:@[]|\\"
-    )
+    server, target = parts
+    return server, quote(target, safe="/?%!$&'()*+,;=:@[]|\\")
 
 
 def add_listen(parser: argparse.ArgumentParser, default: str | None, shown: str) -> None:

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from urllib.parse import quote as percent_encode
-from urllib.parse import urlsplit
 
-from wtproxy.config.address import Address
+from wtproxy.config.address import Address, split_url
 from wtproxy.config.token_keys import TokenKey
 from wtproxy.config.wording import quote
 from wtproxy.wire.fields import is_token
@@ -57,16 +56,12 @@ class HttpsUrl:
 
     @classmethod
     def parse(cls, text: str) -> "HttpsUrl":
-        try:
-            url = urlsplit(text)
-        except ValueError:  # such as for an unmatched bracket
-            url = None
-        if not url or url.scheme != "https" or not url.netloc:
+        if not (parts := split_url(text, "https")):
             raise ValueError(
                 f"{quote(text)} is not an https URL; write one such as https://example.com/jwks"
             )
-        path = (url.path or "/") + (f"?{url.query}" if url.query else "")
-        return cls(Address.parse(url.netloc, 443), percent_encode(path, safe="/?%!$&'()*+,;=:@"))
+        server, path = parts
+        return cls(server, percent_encode(path, safe="/?%!$&'()*+,;=:@"))
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Self
+from urllib.parse import urlsplit
 
 from wtproxy.config.wording import quote
 
@@ -121,3 +122,15 @@ def _parse_port(address: str, port: str | None, lowest: int) -> int:
     if not re.fullmatch(r"[0-9]{1,5}", port) or not lowest <= int(port) <= 65535:
         raise ValueError(f"{quote(port)} is not a port; use a number from {lowest} to 65535")
     return int(port)
+
+
+def split_url(text: str, scheme: str) -> tuple[Address, str] | None:
+    """Return the server, and the path with its query. None if it is no URL with this scheme."""
+    try:
+        url = urlsplit(text)
+    except ValueError:  # such as for an unmatched bracket
+        return None
+    if url.scheme != scheme or not url.netloc:
+        return None
+    target = (url.path or "/") + (f"?{url.query}" if url.query else "")
+    return Address.parse(url.netloc, 443 if scheme == "https" else 80), target
